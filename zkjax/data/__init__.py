@@ -1,0 +1,1 @@
+"""What users bring: tables, frames and files. No JAX."""

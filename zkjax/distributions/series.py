@@ -1,0 +1,119 @@
+"""Sums and searches over the counts, with work that follows the width of each element's distribution."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from zkjax import limits
+from zkjax.distributions.derivatives import Derivatives
+
+BLOCK = 16
+_HALF = BLOCK // 2
+
+
+def block_offsets(like: Array, size: int = BLOCK) -> Array:
+    """0, 1, ... along a new first axis."""
+    return lax.broadcasted_iota(like.dtype, (size, *like.shape), 0)
+
+
+def among(y: Array, points: Array) -> Array:
+    """For each point, along a new first axis, whether `y` equals it."""
+    return points.reshape(points.shape + (1,) * y.ndim) == y[None]
+
+
+class Span(NamedTuple):
+    """What to sum, for each element."""
+
+    lower: Array
+    upper: Array
+    anchor: Array
+    """The count of the largest term."""
+    tail_ratio: Array
+
+
+def _tail_is_negligible(weights: Array, total: Array, limit: Array) -> Array:
+    """Bound the unsummed terms by a geometric series.
+
+    The ratio of the last two half-blocks bounds all later ratios where they fall, and `limit` where they rise.
+    """
+    near, far = weights[:_HALF].sum(0), weights[_HALF:].sum(0)
+    ratio = jnp.maximum(far / near, limit**_HALF)
+    tolerance = 1e-3 * jnp.finfo(total.dtype).eps
+    return (far == 0) | ((ratio < 1) & (far * ratio <= tolerance * total * (1 - ratio)))
+
+
+def log_series(terms: Callable[[Array], Derivatives], span: Span, holes: Array | None = None) -> Derivatives:
+    """The log of the sum of exp(terms) over the span, leaving out `holes`.
+
+    Terms are relative to the anchor's, so that none overflows. The sum runs up from the anchor and then down,
+    each way until a bound on the rest is negligible. A sum that diverges or is too long gives NaN.
+    """
+    lower, upper, anchor, limit = span
+    hopeless = ~(anchor < 2.0**53) | (jnp.isinf(upper) & ~(limit < 1))
+    first = jnp.where(anchor - lower < 2 * BLOCK, lower, anchor)
+    template = jax.eval_shape(terms, block_offsets(anchor))
+
+    def add_block(state: Any) -> Any:
+        sums, edge, direction, done = state
+        y = edge[None] + direction[None] * block_offsets(edge)
+        inside = (direction[None] != 0) & (y >= lower[None]) & (y <= upper[None])
+        term = terms(jnp.where(inside, y, jnp.where(hopeless, lower, anchor)[None]))
+        weights = jnp.where(inside, jnp.exp(term.value), 0)
+        kept = weights if holes is None else jnp.where(among(y, holes).any(0), 0, weights)
+        block = Derivatives(
+            kept.sum(0),
+            tuple((kept * score).sum(0) for score in term.score),
+            {pair: (kept * term.curvature(*pair)).sum(0) for pair in term.hessian},
+        )
+        sums, edge, rising = sums.plus(block), edge + direction * BLOCK, direction > 0
+        beyond_peak = ~rising | (edge > anchor)
+        settled = beyond_peak & _tail_is_negligible(weights, sums.value, jnp.where(rising, limit, 0))
+        ended = settled | (edge > upper) | (edge < lower) | ~jnp.isfinite(sums.value)
+        turn = ended & rising & (first > lower)
+        direction = jnp.where(turn, -1, jnp.where(ended, 0, direction))
+        return sums, jnp.where(turn, first - 1, edge), direction, done + BLOCK
+
+    empty = lower > upper
+    zeros = jax.tree.map(lambda _: jnp.zeros_like(anchor), template)
+    start = (zeros, first, (~empty & ~hopeless).astype(anchor.dtype), 0)
+    sums, _, direction, _ = lax.while_loop(
+        lambda state: jnp.any(state[2] != 0) & (state[3] < limits.SERIES_TERMS), add_block, start
+    )
+    failed = ~empty & (hopeless | (direction != 0) | jnp.isinf(sums.value))
+    return log_of_sums(sums, failed)
+
+
+def log_of_sums(sums: Derivatives, failed: Array) -> Derivatives:
+    """From sums of probabilities and their derivatives to the derivatives of the log."""
+    nothing = sums.value == 0
+    total = jnp.where(nothing, 1, sums.value) * jnp.where(failed, jnp.nan, 1)
+    score = tuple(moment / total for moment in sums.score)
+    hessian = {(i, j): moment / total - score[i] * score[j] for (i, j), moment in sums.hessian.items()}
+    return Derivatives(jnp.where(nothing & ~failed, -jnp.inf, jnp.log(total)), score, hessian)
+
+
+def first_count(holds: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
+    """The smallest count in [lower, upper] from which `holds` is true, by doubling and then bisection."""
+    reach = 1 / jnp.finfo(lower.dtype).eps
+
+    def is_open(state: Any) -> Array:
+        fails, passes = state
+        return (passes - fails > 1) & (fails < reach) & (jnp.isinf(passes) | (passes - fails > passes / reach))
+
+    def narrow(state: Any) -> Any:
+        fails, passes = state
+        probe = jnp.minimum(2 * fails - lower + 2, jnp.floor((fails + passes) / 2))
+        found, live = holds(jnp.maximum(probe, lower)), is_open(state)
+        return jnp.where(live & ~found, probe, fails), jnp.where(live & found, probe, passes)
+
+    return lax.while_loop(lambda state: jnp.any(is_open(state)), narrow, (lower - 1, upper))[1]
+
+
+def outward(position: Array, centre: Array, lower: float) -> Array:
+    """The counts in the order centre, centre + 1, centre - 1, ..., and upward once `lower` is reached."""
+    half = jnp.ceil(position / 2)
+    zigzag = centre + jnp.where(2 * half == position, -half, half)
+    return jnp.where(position <= 2 * (centre - lower), zigzag, lower + position)

@@ -1,0 +1,93 @@
+"""Rows made ready for the likelihood: statistics computed once, and a table reduced to its sufficient part."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from zkjax.distributions.base import Statistics
+from zkjax.distributions.series import among
+from zkjax.engine.rows import ROW_BLOCK, Rows
+from zkjax.engine.structure import Structure
+
+
+class Cells(NamedTuple):
+    rows: Rows
+    statistics: Statistics
+    constant: Array
+    """Minus infinity where the base cannot produce the count."""
+
+
+def cells_of(structure: Structure, rows: Rows) -> Cells:
+    body = structure.body
+    count = body.clip(rows.count)
+    constant = jnp.where(body.contains(rows.count), body.base._constant(count), -jnp.inf)
+    return Cells(rows, body.base._statistics(count), constant)
+
+
+def holds(rows: Rows, points: Array) -> Array:
+    """Points by rows: whether the row's count, or bin, holds the point."""
+    if rows.upper is None:
+        return among(rows.count, points)
+    return (rows.count[None] <= points[:, None]) & (points[:, None] <= rows.upper[None])
+
+
+def split_table(structure: Structure, rows: Rows, points: Array) -> tuple[Cells, Cells]:
+    """An exact table as its points and its other counts. For a linear base those become one cell of means."""
+    at_point = holds(rows, points)
+    elsewhere = ~at_point.any(0) & structure.body.contains(rows.count)
+    cells = cells_of(structure, rows)
+    features = jnp.stack([jnp.ones_like(rows.count), cells.constant, *cells.statistics])
+    # One product gives every sum; with shared counts it is a single matrix product for the whole batch.
+    sums = jnp.concatenate([at_point.astype(float), jnp.where(elsewhere[None], features, 0)]) @ rows.weight
+    frequencies, size = sums[: len(points)], sums[len(points), None]
+    if structure.base._linear:
+        constant, *statistics = (part[None] / jnp.maximum(size, 1e-300) for part in sums[len(points) + 1 :])
+        # A count of -1 matches no point.
+        rest = Cells(Rows(jnp.full(1, -1.0), size), tuple(statistics), constant)
+    else:
+        others = Rows(jnp.where(elsewhere, rows.count, -1), jnp.where(elsewhere, rows.weight, 0))
+        rest = Cells(others, cells.statistics, jnp.where(elsewhere, cells.constant, 0))
+    return cells_of(structure, Rows(points, frequencies)), rest
+
+
+def sufficient_cells(structure: Structure, rows: Rows, points: Array) -> Cells:
+    """The fewest cells with the same likelihood as `rows`."""
+    if not (structure.is_table and structure.base._linear and rows.upper is None):
+        return cells_of(structure, rows)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *split_table(structure, rows, points))
+
+
+def _length(tree: Any) -> int:
+    return jax.tree.leaves(tree)[0].shape[-1]
+
+
+def _block(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, index * ROW_BLOCK, ROW_BLOCK, a.ndim - 1), tree)
+
+
+def _is_one_block(tree: Any) -> bool:
+    return _length(tree) <= 2 * ROW_BLOCK or _length(tree) % ROW_BLOCK != 0
+
+
+def sum_over_blocks(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Sum a function of rows block by block: that stays in cache, and a hard row slows only its own block."""
+    if _is_one_block(tree):
+        return function(tree)
+    function = jax.jit(function)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, _block(tree, 0)))
+
+    def add(index: Array, sums: Any) -> Any:
+        return jax.tree.map(jnp.add, sums, function(_block(tree, index)))
+
+    return lax.fori_loop(0, _length(tree) // ROW_BLOCK, add, zeros)
+
+
+def map_over_blocks(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Apply a function whose results, like its arguments, have rows on their last axis."""
+    if _is_one_block(tree):
+        return function(tree)
+    blocks = lax.map(lambda index: function(_block(tree, index)), jnp.arange(_length(tree) // ROW_BLOCK))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), blocks)

@@ -1,0 +1,94 @@
+"""The working scale of the solvers: links for lone parameters, and orthonormal columns for coefficients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from zkjax.distributions.links import Link
+from zkjax.engine.linear import factor, gram, matmul, matvec
+from zkjax.engine.rows import Rows
+from zkjax.engine.structure import Structure
+
+COLLINEAR_BELOW = 1e-13
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    structure: Structure
+    rows: Rows
+    """The rows, with the working columns."""
+    to_coefficients: dict[int, Array]
+    from_coefficients: dict[int, Array]
+    collinear: Any = False
+
+    @classmethod
+    def unscaled(cls, structure: Structure, rows: Rows) -> "Coordinates":
+        same = {part: jnp.eye(width) for part, width in enumerate(structure.widths) if width}
+        return cls(structure, rows, same, same)
+
+    @classmethod
+    def whitened(cls, structure: Structure, rows: Rows, held: Array | None = None) -> "Coordinates":
+        """A `held` coefficient is scaled but not mixed with others, so that it can stay fixed."""
+        designs, forward, backward, collinear = list(rows.designs), {}, {}, jnp.array(False)
+        for part, design in enumerate(rows.designs):
+            if design is None:
+                continue
+            moments = gram(design, design, rows.weight / rows.weight.sum())
+            if held is not None:
+                free = ~held[structure.slices[part]]
+                moments = jnp.where(jnp.outer(free, free) | jnp.eye(len(free), dtype=bool), moments, 0)
+            root, pivot = factor(moments)
+            designs[part], forward[part], backward[part] = matmul(root, design), root.T, matmul(root, moments)
+            collinear |= ~(pivot > COLLINEAR_BELOW)
+        return cls(structure, rows._replace(designs=tuple(designs)), forward, backward, collinear)
+
+    def _by_part(self, vector: Array, lone: Callable[[Link, Array], Array], several: Callable[..., Array]) -> Array:
+        pieces = [
+            several(part, vector[where]) if width else lone(self.structure.link(part), vector[where])
+            for part, (where, width) in enumerate(zip(self.structure.slices, self.structure.widths))
+        ]
+        return jnp.concatenate(pieces)
+
+    def working(self, params: Array) -> Array:
+        def solve(part: int, beta: Array) -> Array:
+            # The stored inverse carries the rounding of the normal equations; one refinement removes it.
+            first = matvec(self.from_coefficients[part], beta)
+            return first + matvec(self.from_coefficients[part], beta - matvec(self.to_coefficients[part], first))
+
+        return self._by_part(params, lambda link, v: link.forward(v), solve)
+
+    def natural(self, x: Array) -> Array:
+        return self._by_part(x, lambda link, v: link.inverse(v), lambda p, v: matvec(self.to_coefficients[p], v))
+
+    def slopes(self, params: Array) -> tuple[Array, Array]:
+        """The first and second derivatives of each link; 1 and 0 for coefficients."""
+        return (
+            self._by_part(params, lambda link, v: link.slopes(v)[0], lambda _, v: jnp.ones_like(v)),
+            self._by_part(params, lambda link, v: link.slopes(v)[1], lambda _, v: jnp.zeros_like(v)),
+        )
+
+    def _mixing(self, blocks: dict[int, Array]) -> Array:
+        return block_diag(*(blocks.get(part, jnp.ones((1, 1))) for part in range(len(self.structure.widths))))
+
+    def _sandwich(self, matrix: Array, mixing: Array, scale: Array) -> Array:
+        if not self.structure.is_table:
+            matrix = matmul(matmul(mixing, matrix), mixing.T)
+        return matrix * scale[:, None] * scale[None, :]
+
+    def natural_covariance(self, covariance: Array, params: Array) -> Array:
+        return self._sandwich(covariance, self._mixing(self.to_coefficients), self.slopes(params)[0])
+
+    def natural_step(self, step: Array, params: Array) -> Array:
+        return matvec(self._mixing(self.to_coefficients), step) * self.slopes(params)[0]
+
+    def reach(self) -> Array:
+        """For each coordinate, the most that a unit step moves any row's predictor."""
+        pieces = [
+            jnp.ones(1) if design is None else jnp.abs(design).max(1)
+            for design in map(self.rows.design, range(len(self.structure.widths)))
+        ]
+        return jnp.concatenate(pieces)

@@ -1,0 +1,162 @@
+"""Louis's (1982) complete and missing information, derived by hand. The solvers use their difference.
+
+The missing datum of a row is its component. With r the posterior probability of the base, z_k that of mass k,
+and s and H the base's score and Hessian, a row contributes:
+
+    block                   complete                        missing
+    base, base              -r H                            r (1 - r) s s'
+    base, log-odds k        0                               -z_k r s
+    log-odds k, l           [k = l] pi_k - pi_k pi_l        [k = l] z_k - z_k z_l
+    base, pi_k              0                               -r s (1 / b + S_k)
+    pi_k, pi_l              [k = l] z_k / pi_k^2 + r / b^2  the same, less S_k S_l
+
+Here b is the base's share and S_k = z_k / pi_k - r / b is the score of pi_k.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from zkjax.distributions.derivatives import pairs
+from zkjax.engine.cells import Cells, holds
+from zkjax.engine.likelihood import (
+    base_terms,
+    in_parameter_order,
+    points_of,
+    predictors,
+    softmax_against_base,
+    stacked,
+    weighted_sum,
+)
+from zkjax.engine.linear import gram, total
+from zkjax.engine.structure import Structure
+
+_SMALLEST_PROBABILITY = 1e-150
+
+
+class ConstantMasses(NamedTuple):
+    score: Array
+    base_rate: Array
+    """r / b."""
+    base_share: Array
+    inner_score: list[Array]
+    diagonal: Array
+    """z_k / pi_k^2. It is infinite at a mass of 0, and cancels in the observed information."""
+
+
+class RowTerms(NamedTuple):
+    """By row, in the predictors of the base and of the masses with a formula."""
+
+    value: Array
+    score: list[Array]
+    complete: dict[tuple[int, int], Any]
+    missing: dict[tuple[int, int], Any]
+    masses: ConstantMasses | None = None
+
+
+def _add_component(inner: RowTerms, mass: Array, share: Array, log_share: Array) -> tuple[RowTerms, Array, Array]:
+    """Mix a mass into each row. Also returns r, and one over the row's probability."""
+    from_inner = share * jnp.exp(inner.value)
+    probability, has_mass = mass + from_inner, mass != 0
+    r = jnp.where(has_mass, from_inner / probability, 1)
+    value = jnp.where(has_mass, jnp.log(probability), log_share + inner.value)
+    complete = {pair: r * entry for pair, entry in inner.complete.items()}
+    missing = {(i, j): r * (entry + (1 - r) * inner.score[i] * inner.score[j]) for (i, j), entry in inner.missing.items()}
+    mixed = RowTerms(value, [r * score for score in inner.score], complete, missing)
+    return mixed, r, 1 / jnp.maximum(probability, _SMALLEST_PROBABILITY)
+
+
+def _add_varying_masses(inner: RowTerms, log_odds: Array, hit: Array) -> RowTerms:
+    shares, base, log_base = softmax_against_base(log_odds)
+    present = jnp.where(hit, shares, 0)
+    terms, _, reciprocal = _add_component(inner, total(present), base, log_base)
+    z, first = present * reciprocal[None], len(inner.score)
+    for k in range(len(shares)):
+        for i, score in enumerate(terms.score):
+            terms.complete[i, first + k], terms.missing[i, first + k] = 0.0, -z[k] * score
+    for k, m in pairs(len(shares)):
+        terms.complete[first + k, first + m] = shares[k] * ((k == m) - shares[m])
+        terms.missing[first + k, first + m] = z[k] * ((k == m) - z[m])
+    return terms._replace(score=[*terms.score, *(z - shares)])
+
+
+def _add_constant_masses(inner: RowTerms, masses: Array, hit: Array) -> RowTerms:
+    share = 1 - total(masses)
+    terms, r, reciprocal = _add_component(inner, total(jnp.where(hit, masses, 0)), share, jnp.log(share))
+    rate = jnp.where(hit, reciprocal[None], 0)
+    diagonal = jnp.where(hit, rate / masses, 0)
+    return terms._replace(masses=ConstantMasses(rate - (r / share)[None], r / share, share, terms.score, diagonal))
+
+
+class Louis:
+    """The log-likelihood of some cells at `x`, with its derivatives. What is not asked for is not computed."""
+
+    def __init__(self, structure: Structure, cells: Cells, points: Array, x: Array) -> None:
+        rows, eta = cells.rows, predictors(structure, cells.rows, x)
+        base = base_terms(structure, cells, points, eta, derive=True)
+        complete = {pair: -entry for pair, entry in base.hessian.items()}
+        terms = RowTerms(base.value, list(base.score), complete, dict.fromkeys(complete, 0.0))
+        for parts, add in (
+            (structure.varying_masses, _add_varying_masses),
+            (structure.constant_masses, _add_constant_masses),
+        ):
+            if parts:
+                terms = add(terms, stacked(eta, parts), holds(rows, points_of(structure, points, parts)))
+        inner = [*structure.base_parts, *structure.varying_masses]
+        self.structure, self.terms, self.weight = structure, terms, rows.weight
+        self.designs = [rows.design(part) for part in inner]
+        self.order = inner + structure.constant_masses
+
+    def value(self) -> Array:
+        return weighted_sum(self.weight, self.terms.value)
+
+    def row_scores(self) -> Array:
+        """Parameters by rows."""
+        scores = [jnp.broadcast_to(score, self.weight.shape)[None] for score in self.terms.score]
+        pieces = [score if design is None else design * score for design, score in zip(self.designs, scores)]
+        pieces += [self.terms.masses.score] if self.terms.masses else []
+        return in_parameter_order(self.structure, self.order, jnp.concatenate(pieces))
+
+    def gradient(self) -> Array:
+        pieces = [gram(design, None, self.weight * score) for design, score in zip(self.designs, self.terms.score)]
+        pieces += [gram(self.terms.masses.score, None, self.weight)] if self.terms.masses else []
+        return in_parameter_order(self.structure, self.order, jnp.concatenate(pieces)[:, 0])
+
+    def outer_product(self) -> Array:
+        scores = self.row_scores()
+        return gram(scores, scores, self.weight)
+
+    def _combination(self, complete: int, missing: int) -> Array:
+        terms, weight, designs = self.terms, self.weight, self.designs
+        blocks = {
+            (i, j): gram(designs[i], designs[j], weight * (complete * entry + missing * terms.missing[i, j]))
+            for (i, j), entry in terms.complete.items()
+        }
+        if masses := terms.masses:
+            last, pull = len(designs), masses.score + (1 / masses.base_share)[None]
+            for i, score in enumerate(masses.inner_score):
+                blocks[i, last] = -missing * gram(designs[i], pull, weight * score)
+            shared = (complete + missing) * total(weight * masses.base_rate / masses.base_share)
+            blocks[last, last] = shared - missing * gram(masses.score, masses.score, weight)
+        size = range(max(j for _, j in blocks) + 1)
+        matrix = jnp.block([[blocks[i, j] if i <= j else blocks[j, i].T for j in size] for i in size])
+        return in_parameter_order(self.structure, self.order, matrix, 2)
+
+    def complete(self) -> Array:
+        """Without the `shared_diagonal`."""
+        return self._combination(1, 0)
+
+    def missing(self) -> Array:
+        """Without the `shared_diagonal`."""
+        return self._combination(0, 1)
+
+    def observed(self) -> Array:
+        return self._combination(1, -1)
+
+    def shared_diagonal(self) -> Array:
+        diagonal = jnp.zeros(self.structure.size)
+        if not self.terms.masses:
+            return diagonal
+        sums = jnp.where(self.weight[None] > 0, self.weight[None] * self.terms.masses.diagonal, 0).sum(1)
+        return diagonal.at[self.structure.positions(self.structure.constant_masses)].set(sums)

@@ -1,0 +1,131 @@
+"""Choose the route for a batch, and give its hard datasets the extra work that they need."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from zkjax.engine.batching import Progress
+from zkjax.engine.moments import solve_moments
+from zkjax.engine.problem import Problem
+from zkjax.engine.profile import complete_conditional, solve_table
+from zkjax.engine.rows import Rows, take
+from zkjax.engine.search import approach, search
+from zkjax.engine.solution import Solution
+from zkjax.engine.status import MAX_STEPS, NO_FINITE_MLE, has_supremum, is_ok
+from zkjax.engine.structure import INFLATE, MODIFY, Structure
+from zkjax.errors import InputError, require_choice
+
+MAXIMUM_LIKELIHOOD = ("auto", "newton", "em", "lbfgs")
+METHODS = (*MAXIMUM_LIKELIHOOD, "moments", "conditional")
+STEPS = {"newton": 300, "em": 1500, "lbfgs": 500}
+
+# A chunk waits for its slowest dataset, so those that need more steps than this are rerun together.
+_FIRST_ROUND_STEPS = 14
+_EXTRA_STARTS = 12
+_LOOSE_VARIANCE = 0.1
+
+
+def has_closed_masses(structure: Structure, rows: Rows) -> bool:
+    """With several modified points the closed form can cancel, so those take the general route."""
+    return structure.is_table and rows.upper is None and (structure.kind == INFLATE or len(structure.mass_parts) == 1)
+
+
+def check_method(problem: Problem, method: str) -> None:
+    structure = problem.structure
+    require_choice("method", method, METHODS)
+    if method == "em" and structure.kind != INFLATE:
+        raise InputError("EM needs a latent mixture, and a model with modify has none: use method='auto'")
+    if method in MAXIMUM_LIKELIHOOD:
+        return
+    if not structure.is_table or problem.rows.upper is not None:
+        raise InputError(f"method={method!r} needs exact counts without covariates; for bins, see Table.recode")
+    if method == "moments" and (len(structure.base_parts) > 1 or problem.points.any()):
+        raise InputError("method='moments' needs a base with one parameter, and no mass other than at 0")
+    if method == "conditional" and (problem.points < structure.body.lower).any():
+        raise InputError("the base never produces these points, so method='conditional' is the same as 'auto'")
+
+
+def _update(solution: Solution, index: np.ndarray, better: Solution) -> None:
+    for whole, part in zip(solution, better):
+        whole[index] = part
+
+
+def _in_two_rounds(problem: Problem, kernel: Any, static: Any, *arguments: Any, **options: Any) -> Solution:
+    budget = STEPS["newton"] if problem.datasets == 1 else _FIRST_ROUND_STEPS
+    solution = problem.summed(kernel, static, *arguments, np.array([budget]), **options)
+    late = np.flatnonzero(solution.status == MAX_STEPS)
+    if len(late) and budget < STEPS["newton"]:
+        index = _at_least_two(late)
+        _update(solution, index, problem.take(index).summed(kernel, static, *take(arguments, index), np.array([STEPS["newton"]])))
+    return solution
+
+
+def _at_least_two(index: np.ndarray) -> np.ndarray:
+    """A lone dataset would compile a kernel of its own."""
+    return index if len(index) > 1 else np.repeat(index, 2)
+
+
+def newton_from(
+    problem: Problem, given: Any = np.nan, held: Any = False, jitter: Any = 0.0, signed: bool = False, **options: Any
+) -> Solution:
+    shape = (problem.datasets, problem.structure.size)
+    arguments = (np.broadcast_to(argument, shape) for argument in (given, held, jitter))
+    return _in_two_rounds(problem, search, (signed,), *arguments, **options)
+
+
+def solve_holding(problem: Problem, start: np.ndarray, held: np.ndarray) -> Solution:
+    """Maximise over the parameters that are not `held` at their values in `start`."""
+    return newton_from(problem, start, held, signed=problem.structure.kind == MODIFY)
+
+
+def _try_other_starts(problem: Problem, solution: Solution) -> None:
+    """A mixture regression that its data determine weakly can have several maxima. Keep the highest."""
+    doubtful = (solution.variance > _LOOSE_VARIANCE) | ~is_ok(solution.status)
+    doubtful = np.flatnonzero(doubtful & (solution.steps > 0) & np.isfinite(solution.loglik))
+    if not len(doubtful):
+        return
+    index = _at_least_two(doubtful) if problem.datasets > 1 else doubtful
+    hard, best = problem.take(index), Solution(*(part[index] for part in solution))
+    for jitter in np.random.default_rng(0).normal(size=(_EXTRA_STARTS, problem.structure.size)):
+        other = newton_from(hard, jitter=jitter)
+        gain = other.loglik - best.loglik
+        # A supremum at infinity is known only to about 1e-6, so it must win clearly, and it loses a tie.
+        wins = gain > np.where(other.status == NO_FINITE_MLE, 1e-5, 1e-7)
+        wins |= (gain > -1e-7) & is_ok(other.status) & (best.status == MAX_STEPS)
+        wins = np.flatnonzero(wins & has_supremum(other.status))
+        _update(best, wins, Solution(*(part[wins] for part in other)))
+    _update(solution, index, best)
+
+
+def _maximum_likelihood(problem: Problem, method: str, progress: Progress | None) -> Solution:
+    structure = problem.structure
+    if method == "auto" and has_closed_masses(structure, problem.rows):
+        return _in_two_rounds(problem, solve_table, (), progress=progress)
+    if method in ("auto", "newton"):
+        solution = newton_from(problem, progress=progress)
+    else:
+        reached, steps = problem.summed(approach, (method,), np.array([STEPS[method]]), progress=progress)
+        # Newton's checks decide the status, and its step puts a vanishing mass exactly on its bound.
+        solution = newton_from(problem, reached)
+        solution.steps[:] += steps.astype(np.int32)
+    if structure.kind == INFLATE and structure.mass_parts and not (structure.is_table and problem.rows.upper is None):
+        _try_other_starts(problem, solution)
+    return solution
+
+
+def _conditional(problem: Problem, progress: Progress | None) -> Solution:
+    if problem.structure.kind != INFLATE or not problem.structure.mass_parts:
+        return _maximum_likelihood(problem, "auto", progress)
+    free_masses = replace(problem, structure=replace(problem.structure, kind=MODIFY))
+    return problem.summed(complete_conditional, (), _maximum_likelihood(free_masses, "auto", progress))
+
+
+def solve(problem: Problem, method: str = "auto", progress: Callable[[int], None] | None = None) -> Solution:
+    check_method(problem, method)
+    if method == "moments":
+        return problem.summed(solve_moments, (), progress=progress)
+    if method == "conditional":
+        return _conditional(problem, progress)
+    return _maximum_likelihood(problem, method, progress)

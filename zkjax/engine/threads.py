@@ -1,0 +1,46 @@
+"""Threads over chunks of work. XLA hardly uses a second core on these kernels by itself."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_local = threading.local()
+
+
+def cores() -> int:
+    """The cores that this process may use, which a job scheduler may have limited."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def serially(function: Callable[[Task], Result], task: Task) -> Result:
+    """Run a task that has its core already, so that nothing inside it starts more threads."""
+    before, _local.busy = getattr(_local, "busy", False), True
+    try:
+        return function(task)
+    finally:
+        _local.busy = before
+
+
+def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+    """Results in order, with only a few tasks in flight, so that memory stays bounded."""
+    workers = cores()
+    if workers == 1 or getattr(_local, "busy", False) or (isinstance(tasks, list | range) and len(tasks) < 2):
+        yield from map(function, tasks)
+        return
+    pool = ThreadPoolExecutor(workers, "zkjax")
+    pending: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            pending.append(pool.submit(serially, function, task))
+            if len(pending) >= 4 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

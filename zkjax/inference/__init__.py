@@ -1,0 +1,1 @@
+"""Standard errors, intervals, tests and diagnostics, on arrays, over the batch axis."""

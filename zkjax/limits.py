@@ -1,0 +1,20 @@
+"""Sizes past which zkjax refuses a job at once, instead of running out of memory or time."""
+
+from zkjax.errors import InputError
+
+COUNT = 10**12
+POINTS = 64
+SERIES_TERMS = 2**22
+SUPPORT_WIDTH = 2**22
+COLUMNS = 1000
+ARRAY_CELLS = 5 * 10**8
+SAMPLE_SIZE = 10**12
+REPLICATES = 10**9
+RESAMPLES = 10**7
+SCENARIOS = 10**5
+FILE_BYTES = 2**31
+
+
+def require_within(what: str, size: float, limit: int, advice: str = "") -> None:
+    if size > limit:
+        raise InputError(f"{what} is {size:,.0f}, past the limit of {limit:,}{'; ' if advice else ''}{advice}")
