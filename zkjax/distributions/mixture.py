@@ -9,20 +9,21 @@ from jax import Array, lax
 
 from zkjax.distributions.base import Params
 from zkjax.distributions.derivatives import Derivatives, by_forward_mode
+from zkjax.distributions.logarithm import log
 from zkjax.distributions.series import among, first_count, log_series
 from zkjax.distributions.truncation import Truncated
 
 
 def log_mix(mass: Array, weight: Array, log_base: Array) -> Array:
     """log(mass + weight exp(log_base)), with the right derivatives where the mass is 0 or negative."""
-    log_mass = jnp.log(jnp.abs(lax.stop_gradient(mass)))
+    log_mass = log(jnp.abs(lax.stop_gradient(mass)))
     shift = lax.stop_gradient(jnp.maximum(log_mass, log_base))
     shift = jnp.where(jnp.isfinite(shift), shift, 0)
     # At a mass of 0 the slope is 1 / f(y). It saturates where its square would overflow.
     ceiling = jnp.log(jnp.finfo(shift.dtype).max) * jnp.where(mass == 0, 0.45, 0.999)
     total = mass * jnp.exp(jnp.minimum(-shift, ceiling)) + weight * jnp.exp(log_base - shift)
     nothing = total <= 0
-    return jnp.where(nothing, -jnp.inf, shift + jnp.log(jnp.where(nothing, 1, total)))
+    return jnp.where(nothing, -jnp.inf, shift + log(jnp.where(nothing, 1, total)))
 
 
 @dataclass(frozen=True)

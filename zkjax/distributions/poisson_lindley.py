@@ -9,6 +9,7 @@ from jax import Array
 from zkjax.distributions.base import HandDerived, Parameter, Statistics
 from zkjax.distributions.derivatives import Derivatives
 from zkjax.distributions.links import Link
+from zkjax.distributions.logarithm import log
 from zkjax.distributions.poisson_draws import draw_poisson
 
 
@@ -40,7 +41,7 @@ class PoissonLindley(HandDerived):
     def _derivatives(self, statistics: Statistics, *params: Array) -> Derivatives:
         (y,), (theta,) = statistics, params
         shifted, decay = y + theta + 2, 1 / (theta + 1)
-        value = 2 * jnp.log(theta) + jnp.log(shifted) - (y + 3) * jnp.log1p(theta)
+        value = 2 * jnp.log(theta) + log(shifted) - (y + 3) * jnp.log1p(theta)
         first = 2 / theta + 1 / shifted - (y + 3) * decay
         second = -2 / theta**2 - 1 / shifted**2 + (y + 3) * decay**2
         return Derivatives(value, (first,), {(0, 0): second}).chained(0, *_slopes(theta))

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from zkjax import limits
+from zkjax.distributions.fusion import dot, once
 from zkjax.distributions.derivatives import Derivatives
+from zkjax.distributions.logarithm import log
 
 BLOCK = 16
-_HALF = BLOCK // 2
 
 
 def block_offsets(like: Array, size: int = BLOCK) -> Array:
@@ -37,62 +38,72 @@ class Span(NamedTuple):
 def _tail_is_negligible(weights: Array, total: Array, limit: Array) -> Array:
     """Bound the unsummed terms by a geometric series.
 
-    The ratio of the last two half-blocks bounds all later ratios where they fall, and `limit` where they rise.
+    The ratio of the last two terms bounds all later ratios where they fall, and `limit` where they rise.
     """
-    near, far = weights[:_HALF].sum(0), weights[_HALF:].sum(0)
-    ratio = jnp.maximum(far / near, limit**_HALF)
-    tolerance = 1e-3 * jnp.finfo(total.dtype).eps
-    return (far == 0) | ((ratio < 1) & (far * ratio <= tolerance * total * (1 - ratio)))
+    last = weights[-1]
+    ratio = jnp.maximum(last / weights[-2], limit)
+    tolerance = 0.02 * jnp.finfo(total.dtype).eps
+    return (last == 0) | ((ratio < 1) & (last * ratio <= tolerance * total * (1 - ratio)))
 
 
-def log_series(terms: Callable[[Array], Derivatives], span: Span, holes: Array | None = None) -> Derivatives:
+def log_series(
+    terms: Callable[[Array], Derivatives],
+    span: Span,
+    holes: Array | None = None,
+    budget: Any = limits.SERIES_TERMS,
+    origin: float | None = None,
+) -> Derivatives:
     """The log of the sum of exp(terms) over the span, leaving out `holes`.
 
     Terms are relative to the anchor's, so that none overflows. The sum runs up from the anchor and then down,
-    each way until a bound on the rest is negligible. A sum that diverges or is too long gives NaN.
+    each way until a bound on the rest is negligible. One that diverges or exceeds `budget` terms gives NaN.
+    With `origin`, all elements run up from there in step, and share the work that depends on the count alone.
     """
     lower, upper, anchor, limit = span
     hopeless = ~(anchor < 2.0**53) | (jnp.isinf(upper) & ~(limit < 1))
-    first = jnp.where(anchor - lower < 2 * BLOCK, lower, anchor)
-    template = jax.eval_shape(terms, block_offsets(anchor))
+    if origin is None:
+        first = jnp.where(anchor - lower < 2 * BLOCK, lower, jnp.where(hopeless, lower, anchor))
+    else:
+        first = jnp.full((1,) * anchor.ndim, origin, anchor.dtype)
+    template = jax.eval_shape(terms, block_offsets(first))
 
     def add_block(state: Any) -> Any:
         sums, edge, direction, done = state
-        y = edge[None] + direction[None] * block_offsets(edge)
-        inside = (direction[None] != 0) & (y >= lower[None]) & (y <= upper[None])
-        term = terms(jnp.where(inside, y, jnp.where(hopeless, lower, anchor)[None]))
-        weights = jnp.where(inside, jnp.exp(term.value), 0)
+        stride = direction if origin is None else jnp.ones_like(edge)
+        y = edge[None] + stride[None] * block_offsets(edge)
+        term = terms(y)
+        term = term._replace(score=once(term.score))
+        weights = once(jnp.exp(jnp.where((y >= lower[None]) & (y <= upper[None]), term.value, -jnp.inf)))
         kept = weights if holes is None else jnp.where(among(y, holes).any(0), 0, weights)
         block = Derivatives(
-            kept.sum(0),
-            tuple((kept * score).sum(0) for score in term.score),
-            {pair: (kept * term.curvature(*pair)).sum(0) for pair in term.hessian},
+            # Ones that depend on y get a batch axis under vmap, which spares XLA a transposition.
+            dot(kept, once((y == y).astype(y.dtype))),
+            tuple(dot(kept, score) for score in term.score),
+            {pair: dot(kept, term.curvature(*pair)) for pair in term.hessian},
         )
-        sums, edge, rising = sums.plus(block), edge + direction * BLOCK, direction > 0
+        sums, edge, rising = sums.plus(block).unless(direction == 0, sums), edge + stride * BLOCK, direction > 0
         beyond_peak = ~rising | (edge > anchor)
         settled = beyond_peak & _tail_is_negligible(weights, sums.value, jnp.where(rising, limit, 0))
         ended = settled | (edge > upper) | (edge < lower) | ~jnp.isfinite(sums.value)
+        ended = once(ended)
         turn = ended & rising & (first > lower)
         direction = jnp.where(turn, -1, jnp.where(ended, 0, direction))
-        return sums, jnp.where(turn, first - 1, edge), direction, done + BLOCK
+        return sums, jnp.where(turn, first - 1, edge) if origin is None else edge, direction, done + BLOCK
 
     empty = lower > upper
     zeros = jax.tree.map(lambda _: jnp.zeros_like(anchor), template)
     start = (zeros, first, (~empty & ~hopeless).astype(anchor.dtype), 0)
-    sums, _, direction, _ = lax.while_loop(
-        lambda state: jnp.any(state[2] != 0) & (state[3] < limits.SERIES_TERMS), add_block, start
-    )
-    failed = ~empty & (hopeless | (direction != 0) | jnp.isinf(sums.value))
-    return log_of_sums(sums, failed)
+    sums, _, direction, _ = lax.while_loop(lambda state: jnp.any(state[2] != 0) & (state[3] < budget), add_block, start)
+    return once(_log_of_sums(sums, ~empty & (hopeless | (direction != 0) | jnp.isinf(sums.value))))
 
 
-def log_of_sums(sums: Derivatives, failed: Array) -> Derivatives:
+def _log_of_sums(sums: Derivatives, failed: Array) -> Derivatives:
     """From sums of probabilities and their derivatives to the derivatives of the log."""
     nothing = sums.value == 0
     total = jnp.where(nothing, 1, sums.value) * jnp.where(failed, jnp.nan, 1)
     score = tuple(moment / total for moment in sums.score)
     hessian = {(i, j): moment / total - score[i] * score[j] for (i, j), moment in sums.hessian.items()}
-    return Derivatives(jnp.where(nothing & ~failed, -jnp.inf, jnp.log(total)), score, hessian)
+    return Derivatives(jnp.where(nothing & ~failed, -jnp.inf, log(total)), score, hessian)
 
 
 def first_count(holds: Callable[[Array], Array], lower: Array, upper: Array) -> Array:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from zkjax.distributions.fusion import once
+from zkjax.distributions.logarithm import log, log1p, polynomial
 
 Slopes = tuple[Array, Array]
 """First and second derivatives."""
@@ -21,25 +23,18 @@ _SERIES_BELOW = 0.02
 _EXACT_FACTORS = 8
 
 
-def _polynomial(coefficients: Sequence[float], x: Array) -> Any:
-    total: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
-
-
 def _differentiated(coefficients: Sequence[float]) -> list[float]:
     return [j * c for j, c in enumerate(coefficients)][1:]
 
 
 def stirling_remainder(t: Array, terms: int = 3) -> Array:
     """log Gamma(1/t) less Stirling's formula. Three terms are exact for t below 1/256."""
-    return t * _polynomial(_STIRLING[:terms], t * t)
+    return t * polynomial(_STIRLING[:terms], t * t)
 
 
 def _stirling_slopes(t: Array) -> Slopes:
     first = [(2 * j + 1) * c for j, c in enumerate(_STIRLING)]
-    return _polynomial(first, t * t), 2 * t * _polynomial(_differentiated(first), t * t)
+    return polynomial(first, t * t), 2 * t * polynomial(_differentiated(first), t * t)
 
 
 def tabulated_log_factorial(y: Array) -> Array:
@@ -52,8 +47,8 @@ def tabulated_log_factorial(y: Array) -> Array:
 def log_factorial(y: Array) -> Array:
     """log y! for whole y, at a quarter of the cost of `gammaln`."""
     large = jnp.maximum(y, TABULATED)
-    stirling = (large + 0.5) * jnp.log(large) - large + HALF_LOG_TWO_PI + stirling_remainder(1 / large)
-    return jnp.where(y < TABULATED, tabulated_log_factorial(y), stirling)
+    stirling = (large + 0.5) * log(large) - large + HALF_LOG_TWO_PI + stirling_remainder(1 / large)
+    return once(jnp.where(y < TABULATED, tabulated_log_factorial(y), stirling))
 
 
 @jax.jit
@@ -61,9 +56,9 @@ def log_factorial_ratio(y: Array, anchor: Array) -> Array:
     """log(y! / anchor!), without subtracting two huge numbers."""
     high, base = jnp.maximum(y, TABULATED - 1), jnp.maximum(anchor, TABULATED - 1)
     gap = high - base
-    above = (high + 0.5) * jnp.log1p(gap / base) + gap * (jnp.log(base) - 1)
+    above = (high + 0.5) * log1p(gap / base) + gap * (jnp.log(base) - 1)
     above += stirling_remainder(1 / high) - stirling_remainder(1 / base)
-    return tabulated_log_factorial(y) - tabulated_log_factorial(anchor) + above
+    return once(tabulated_log_factorial(y) - tabulated_log_factorial(anchor) + above)
 
 
 @jax.jit
@@ -71,7 +66,7 @@ def log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x, smooth through x = 0."""
     small = jnp.abs(x) < _SERIES_BELOW
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    return jnp.where(small, _polynomial(_LOG1P_RATIO, near), jnp.log1p(far) / far)
+    return once(jnp.where(small, polynomial(_LOG1P_RATIO, near), log1p(far) / far))
 
 
 @jax.jit
@@ -80,10 +75,10 @@ def log1p_ratio_slopes(x: Array) -> Slopes:
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
     first = (1 / (1 + far) - log1p_ratio(x)) / far
     second = (-1 / (1 + far) ** 2 - 2 * first) / far
-    once = _differentiated(_LOG1P_RATIO)
+    series = _differentiated(_LOG1P_RATIO)
     return (
-        jnp.where(small, _polynomial(once, near), first),
-        jnp.where(small, _polynomial(_differentiated(once), near), second),
+        jnp.where(small, polynomial(series, near), first),
+        jnp.where(small, polynomial(_differentiated(series), near), second),
     )
 
 
@@ -95,7 +90,7 @@ def _split_rising(y: Array, alpha: Array) -> tuple[Array, Array, Array]:
 
 def _for_exact_factors(y: Array, alpha: Array, term: Callable[[Array, Array], Array]) -> Array:
     j = jnp.arange(1, _EXACT_FACTORS, dtype=alpha.dtype).reshape((-1,) + (1,) * alpha.ndim)
-    terms = term(j, alpha[None])
+    terms = once(term(j, alpha[None]))
     return sum((jnp.where(y > i + 1, terms[i], 0) for i in range(_EXACT_FACTORS - 1)), jnp.zeros_like(y))
 
 
@@ -106,8 +101,8 @@ def log_rising(y: Array, alpha: Array) -> Array:
     x = a * m
     ratio = log1p_ratio(x)
     remainder = stirling_remainder(a / (1 + x), len(_STIRLING)) - stirling_remainder(a, len(_STIRLING))
-    rest = m * (jnp.log1p(alpha * _EXACT_FACTORS) + ratio - 1) + (m - 0.5) * x * ratio + remainder
-    return rest + _for_exact_factors(y, alpha, lambda j, alpha: jnp.log1p(alpha * j))
+    rest = m * (log1p(alpha * _EXACT_FACTORS) + ratio - 1) + (m - 0.5) * x * ratio + remainder
+    return rest + _for_exact_factors(y, alpha, lambda j, alpha: log1p(alpha * j))
 
 
 @jax.jit
@@ -121,6 +116,7 @@ def log_rising_slopes(y: Array, alpha: Array) -> Slopes:
     )
     in_a = m**2 * ratio1 + (m - 0.5) * m * damp + top1 * damp**2 - low1
     in_a2 = m**3 * ratio2 - (m - 0.5) * (m * damp) ** 2 + (top2 * damp - 2 * m * top1) * damp**3 - low2
+    in_a = once(in_a)
     first = m * slope + in_a * shrink**2
     second = (in_a2 * shrink**2 - 2 * slope * in_a) * shrink**2 - m * slope**2
     return (
@@ -135,6 +131,6 @@ def poisson_log_pmf(y: Array, lam: Array, excess: Array) -> Array:
     direct = y * jnp.log(lam) - lam - log_factorial(y)
     central = (y >= TABULATED) & (jnp.abs(excess) < _SERIES_BELOW * lam)
     count, x = jnp.where(central, y, TABULATED), jnp.where(central, excess, 0) / lam
-    deviance = lam * x * x * _polynomial([(-1) ** j / ((j + 1) * (j + 2)) for j in range(10)], x)
+    deviance = lam * x * x * polynomial([(-1) ** j / ((j + 1) * (j + 2)) for j in range(10)], x)
     saddle = -deviance - HALF_LOG_TWO_PI - 0.5 * jnp.log(count) - stirling_remainder(1 / count)
     return jnp.where(central, saddle, direct)

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from zkjax import limits
 from zkjax.distributions.base import Base, Params, Statistics
 from zkjax.distributions.derivatives import Derivatives, by_forward_mode, log_difference, value_only
 from zkjax.distributions.series import Span, first_count, log_series
 
 # A probability found by subtraction loses digits as it shrinks; below this share it is summed instead.
 _LOG_SMALL_SHARE = math.log(1e-3)
+_NEAR_ORIGIN = 64
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Truncated:
     base: Base
     lower: float
     upper: float
+    budget: Any = field(default=limits.SERIES_TERMS, compare=False)
+    """The most terms that a sum may take."""
 
     @classmethod
     def of(cls, base: Base, support: tuple[int, int | None] | None) -> "Truncated":
@@ -79,11 +83,25 @@ class Truncated:
         def total(params: Params, constants: Any) -> Derivatives:
             span, holes = constants
             _, at_anchor, terms = self.relative_terms(span, params, derive)
-            return log_series(terms, span, holes).plus(at_anchor)
+            return log_series(terms, span, holes, self.budget).plus(at_anchor)
 
         span = self.span(lower, upper, params)
         params = tuple(jnp.broadcast_to(p, span.anchor.shape) for p in params)
         return (total if derive else by_forward_mode(total))(params, (span, holes))
+
+    def _summed_from_origin(self, params: Params) -> Derivatives:
+        """The normaliser and its derivatives. Rows whose mode is small, the usual case, share their counts."""
+        span = self.span(self.lower, self.upper, params)
+        near = span.anchor < self.lower + _NEAR_ORIGIN
+        shift = self.base._terms(jnp.where(near, span.anchor, self.lower), params, True).value
+
+        def terms(y: Array) -> Derivatives:
+            found = self.base._terms(self.clip(y), tuple(p[None] for p in params), True)
+            return found._replace(value=found.value - shift[None])
+
+        shared = log_series(terms, span._replace(upper=jnp.where(near, span.upper, -1)), None, self.budget, self.lower)
+        shared = shared._replace(value=shared.value + shift)
+        return shared.unless(~near, self._summed(self.lower, jnp.where(near, -1, self.upper), params, True))
 
     def mass(self, lower: Any, upper: Any, params: Params, derive: bool) -> Derivatives:
         """The log of the sum of the base's terms from `lower` to `upper`, before normalising."""
@@ -122,7 +140,9 @@ class Truncated:
         return value_only(self.base._kernel(statistics, *params))
 
     def normaliser(self, params: Params, derive: bool, holes: Array | None = None) -> Derivatives:
-        if self.needs_normaliser:
+        if derive and not self.base.normalised and params[0].size > 1:
+            total = self._summed_from_origin(params)
+        elif self.needs_normaliser:
             total = self.mass(self.lower, self.upper, params, derive)
         else:
             total = self.base._terms(jnp.full((), self.lower, params[0].dtype), params, derive).zero()

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from zkjax.distributions.fusion import once
 from zkjax.distributions.base import Statistics
 from zkjax.distributions.series import among
 from zkjax.engine.rows import ROW_BLOCK, Rows
@@ -24,7 +25,7 @@ def cells_of(structure: Structure, rows: Rows) -> Cells:
     body = structure.body
     count = body.clip(rows.count)
     constant = jnp.where(body.contains(rows.count), body.base._constant(count), -jnp.inf)
-    return Cells(rows, body.base._statistics(count), constant)
+    return Cells(rows, body.base._statistics(count), once(constant))
 
 
 def holds(rows: Rows, points: Array) -> Array:
@@ -34,17 +35,20 @@ def holds(rows: Rows, points: Array) -> Array:
     return (rows.count[None] <= points[:, None]) & (points[:, None] <= rows.upper[None])
 
 
+def frequencies_of(shares: Array, weight: Array) -> Array:
+    return jnp.stack([weight @ share for share in shares]) if 0 < len(shares) <= 4 else shares @ weight
+
+
 def split_table(structure: Structure, rows: Rows, points: Array) -> tuple[Cells, Cells]:
     """An exact table as its points and its other counts. For a linear base those become one cell of means."""
     at_point = holds(rows, points)
     elsewhere = ~at_point.any(0) & structure.body.contains(rows.count)
     cells = cells_of(structure, rows)
-    features = jnp.stack([jnp.ones_like(rows.count), cells.constant, *cells.statistics])
-    # One product gives every sum; with shared counts it is a single matrix product for the whole batch.
-    sums = jnp.concatenate([at_point.astype(float), jnp.where(elsewhere[None], features, 0)]) @ rows.weight
-    frequencies, size = sums[: len(points)], sums[len(points), None]
+    frequencies = frequencies_of(at_point.astype(float), rows.weight)
     if structure.base._linear:
-        constant, *statistics = (part[None] / jnp.maximum(size, 1e-300) for part in sums[len(points) + 1 :])
+        features = [jnp.ones_like(rows.count), cells.constant, *cells.statistics]
+        size, *sums = ((rows.weight @ jnp.where(elsewhere, feature, 0))[None] for feature in features)
+        constant, *statistics = (part / jnp.maximum(size, 1e-300) for part in sums)
         # A count of -1 matches no point.
         rest = Cells(Rows(jnp.full(1, -1.0), size), tuple(statistics), constant)
     else:
@@ -57,7 +61,7 @@ def sufficient_cells(structure: Structure, rows: Rows, points: Array) -> Cells:
     """The fewest cells with the same likelihood as `rows`."""
     if not (structure.is_table and structure.base._linear and rows.upper is None):
         return cells_of(structure, rows)
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *split_table(structure, rows, points))
+    return once(jax.tree.map(lambda *parts: jnp.concatenate(parts), *split_table(structure, rows, points)))
 
 
 def _length(tree: Any) -> int:

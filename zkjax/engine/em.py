@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zkjax.engine.linear import factor
-from zkjax.engine.loop import Evaluation, Objective, Proposal, State, inner, largest, limited, maximise
+from zkjax.engine.linear import factor, inner
+from zkjax.engine.loop import Evaluation, Objective, Proposal, State, largest, limited, maximise
 from zkjax.engine.status import CONVERGED, MAX_STEPS
 from zkjax.engine.structure import Structure
 

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from zkjax.engine.loop import Evaluation, Objective, Proposal, State, inner, largest, limited, maximise
+from zkjax.engine.linear import inner
+from zkjax.engine.loop import Evaluation, Objective, Proposal, State, largest, limited, maximise
 from zkjax.engine.status import CONVERGED, MAX_STEPS
 
 _SMALL_GRADIENT = 1e-9

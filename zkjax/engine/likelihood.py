@@ -5,11 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from zkjax.distributions.fusion import once
 from zkjax.distributions.base import Params
 from zkjax.distributions.derivatives import Derivatives
+from zkjax.distributions.logarithm import log
 from zkjax.distributions.mixture import Mixture, log_mix
 from zkjax.engine.cells import Cells, holds
-from zkjax.engine.linear import gram, matvec, total
+from zkjax.engine.linear import gram, inner, total
 from zkjax.engine.rows import Rows
 from zkjax.engine.structure import HURDLE, Structure
 
@@ -19,7 +21,7 @@ Predictors = list[Array]
 
 def predictors(structure: Structure, rows: Rows, x: Array) -> Predictors:
     result = [
-        x[where] if rows.design(part) is None else matvec(rows.design(part).T, x[where])
+        x[where] if rows.design(part) is None else x[where] @ rows.design(part)
         for part, where in enumerate(structure.slices)
     ]
     return result if rows.offset is None else [result[0] + rows.offset, *result[1:]]
@@ -58,7 +60,7 @@ def base_terms(structure: Structure, cells: Cells, points: Array, eta: Predictor
         if holes is not None:
             mass = body.without(holes, mass, lower, upper, params, derive)
         terms = terms.unless(binned, mass)
-    return on_working_scale(structure, terms.minus(body.normaliser(params, derive, holes)), params)
+    return once(on_working_scale(structure, terms.minus(body.normaliser(params, derive, holes)), params))
 
 
 def softmax_against_base(log_odds: Array) -> tuple[Array, Array, Array]:
@@ -66,7 +68,7 @@ def softmax_against_base(log_odds: Array) -> tuple[Array, Array, Array]:
     shift = jax.lax.stop_gradient(jnp.maximum(log_odds.max(0) - 300, 0))
     odds, base = jnp.exp(log_odds - shift[None]), jnp.exp(-shift)
     scale = base + total(odds)
-    return odds / scale[None], base / scale, -shift - jnp.log(scale)
+    return odds / scale[None], base / scale, -shift - log(scale)
 
 
 def stacked(eta: Predictors, parts: list[int]) -> Array:
@@ -93,7 +95,7 @@ def row_loglik(structure: Structure, cells: Cells, points: Array, eta: Predictor
 
 
 def weighted_sum(weight: Array, value: Array) -> Array:
-    return total(jnp.where(weight > 0, weight * value, 0))
+    return inner(weight, jnp.where(weight > 0, value, 0))
 
 
 def in_parameter_order(structure: Structure, parts: list[int], array: Array, axes: int = 1) -> Array:

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from zkjax.distributions.fusion import once
 
 _UNROLL_UP_TO = 4
+_BY_VECTOR_UP_TO = 12
 _PIVOT_FLOOR = 1e-14
 
 
@@ -24,13 +26,22 @@ class Factor(NamedTuple):
 
 def total(array: Array) -> Array:
     """The sum over the first axis. A short one is unrolled, which XLA fuses into the loop over datasets."""
+    if array.ndim == 0:
+        return array
     if 0 < len(array) <= _UNROLL_UP_TO:
         return sum(array[1:], array[0]) if len(array) > 1 else array[0]
     return array.sum(0)
 
 
+def inner(left: Array, right: Array) -> Array:
+    """`right` may be a single value."""
+    if left.size <= _UNROLL_UP_TO:
+        return total(left * right)
+    return left.sum() * total(right) if right.size == 1 else once(left) @ once(right)
+
+
 def matvec(matrix: Array, vector: Array) -> Array:
-    return total(matrix.T * vector[:, None])
+    return total(matrix.T * vector[:, None]) if len(vector) <= _UNROLL_UP_TO else matrix @ vector
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -72,17 +83,30 @@ def factor(matrix: Array, free: Array | None = None) -> Factor:
         matrix = jnp.where(free[:, None] & free[None, :], matrix, identity)
     scale = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(matrix)), 1e-300))
     eliminate = _eliminate_scalars if len(matrix) <= _UNROLL_UP_TO else _eliminate_arrays
-    t, pivots = eliminate(matrix * scale[:, None] * scale[None, :])
+    t, pivots = once(eliminate(once(matrix * scale[:, None] * scale[None, :])))
     scale = scale if free is None else jnp.where(free, scale, 0)
     root = t * lax.rsqrt(jnp.maximum(jnp.abs(pivots), _PIVOT_FLOOR))[:, None] * scale[None, :]
-    return Factor(root, pivots.min())
+    return Factor(once(root), pivots.min())
 
 
 def gram(left: Array | None, right: Array | None, weight: Array) -> Array:
-    """The sum over rows of weight left right', where None stands for a column of ones."""
-    weighted = weight[None] if left is None else left * weight[None]
+    """The sum over rows of weight left right', where None stands for a column of ones.
+
+    For a few columns, XLA's matrix-vector product is several times faster than its matrix product.
+    """
+    weight = once(weight)
     if right is None:
-        return total(weighted.T)[:, None]
+        return total(weight)[None, None] if left is None else weighted_sums(left, weight)[:, None]
+    if left is None:
+        return weighted_sums(right, weight)[None, :]
     if len(weight) <= _UNROLL_UP_TO:
-        return matmul(weighted, right.T)
-    return jnp.einsum("in,jn->ij", weighted, right)
+        return matmul(left * weight[None], right.T)
+    if min(len(left), len(right)) > _BY_VECTOR_UP_TO:
+        return (left * weight[None]) @ right.T
+    if len(left) > len(right):
+        return gram(right, left, weight).T
+    return jnp.stack([right @ (weight * column) for column in left])
+
+
+def weighted_sums(columns: Array, weight: Array) -> Array:
+    return matvec(columns, weight) if len(weight) <= _UNROLL_UP_TO else columns @ weight

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from zkjax.distributions.fusion import once
 
 from zkjax.engine.linear import total
 from zkjax.engine.status import INVALID, MAX_STEPS
@@ -27,6 +28,8 @@ class Objective(NamedTuple):
     """How far a unit step in each coordinate can move a row's predictor."""
     magnitude: Array
     """The size of the terms that the value sums, which sets its rounding error."""
+    cautious: Any = False
+    """Which coordinates must approach 0 in stages, because an overshoot makes a series very long."""
 
     def free(self, x: Array, gradient: Array) -> Array:
         """All but the held coordinates and those that the gradient presses against their bound."""
@@ -57,15 +60,12 @@ def largest(values: Array) -> Array:
     return jnp.abs(values).max()
 
 
-def inner(left: Array, right: Array) -> Array:
-    return total(left * right)
-
-
 def limited(objective: Objective, x: Array, step: Array) -> Array:
     """Shorten a step to a safe length, and to end exactly on the first bound in its way."""
     step = step / jnp.maximum(1, largest(step / (2.5 + jnp.abs(x) / 2)))
     if not objective.bounded.any():
         return step
+    step = step / jnp.maximum(1, jnp.where(objective.cautious & (x > 0), -step / (0.5 * x + 0.03), 0).max())
     step = jnp.where(objective.bounded & (x <= 0), jnp.maximum(step, 0), step)
     room = jnp.where(objective.bounded & (x + step < 0), x / -step, jnp.inf)
     scale = jnp.minimum(room.min(), 1)
@@ -81,11 +81,11 @@ def maximise(objective: Objective, solver: Solver, memory: Any, start: Array, st
 
     def advance(state: State) -> State:
         last = state.proposal
-        trial = moved(objective, state.x, last.step)
-        found = objective.evaluate(trial)
+        trial = once(moved(objective, state.x, last.step))
+        found = once(objective.evaluate(trial))
         finite = jnp.isfinite(found.value + total(found.gradient) + total(total(found.information)))
         noise = 4e-15 * (objective.magnitude + jnp.abs(found.value))
-        better = finite & (last.trusted | (found.value >= state.value - noise))
+        better = once(finite & (last.trusted | (found.value >= state.value - noise)))
         status = jnp.where(state.steps == 0, INVALID, MAX_STEPS)
         retry = Proposal(last.fallback, last.fallback / 2, status, last.memory)
         accepted = (trial, found.value, solver(objective, trial, found, last.memory))

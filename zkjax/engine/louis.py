@@ -18,7 +18,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from zkjax.distributions.fusion import once
 from zkjax.distributions.derivatives import pairs
+from zkjax.distributions.logarithm import log
 from zkjax.engine.cells import Cells, holds
 from zkjax.engine.likelihood import (
     base_terms,
@@ -29,9 +31,10 @@ from zkjax.engine.likelihood import (
     stacked,
     weighted_sum,
 )
-from zkjax.engine.linear import gram, total
+from zkjax.engine.linear import gram, inner, total
 from zkjax.engine.structure import Structure
 
+# Keeps the square of a score finite where a mass is 0 and the base all but rules the count out.
 _SMALLEST_PROBABILITY = 1e-150
 
 
@@ -55,23 +58,24 @@ class RowTerms(NamedTuple):
     masses: ConstantMasses | None = None
 
 
-def _add_component(inner: RowTerms, mass: Array, share: Array, log_share: Array) -> tuple[RowTerms, Array, Array]:
+def _add_component(rest: RowTerms, mass: Array, share: Array, log_share: Array) -> tuple[RowTerms, Array, Array]:
     """Mix a mass into each row. Also returns r, and one over the row's probability."""
-    from_inner = share * jnp.exp(inner.value)
-    probability, has_mass = mass + from_inner, mass != 0
-    r = jnp.where(has_mass, from_inner / probability, 1)
-    value = jnp.where(has_mass, jnp.log(probability), log_share + inner.value)
-    complete = {pair: r * entry for pair, entry in inner.complete.items()}
-    missing = {(i, j): r * (entry + (1 - r) * inner.score[i] * inner.score[j]) for (i, j), entry in inner.missing.items()}
-    mixed = RowTerms(value, [r * score for score in inner.score], complete, missing)
-    return mixed, r, 1 / jnp.maximum(probability, _SMALLEST_PROBABILITY)
+    from_inner = share * jnp.exp(rest.value)
+    probability, has_mass = mass + from_inner, jnp.abs(mass) > _SMALLEST_PROBABILITY
+    reciprocal = once(1 / jnp.maximum(probability, _SMALLEST_PROBABILITY))
+    r = jnp.where(has_mass, from_inner * reciprocal, 1)
+    value = jnp.where(has_mass, log(probability), log_share + rest.value)
+    complete = {pair: r * entry for pair, entry in rest.complete.items()}
+    missing = {(i, j): r * (entry + (1 - r) * rest.score[i] * rest.score[j]) for (i, j), entry in rest.missing.items()}
+    mixed = RowTerms(value, [r * score for score in rest.score], complete, missing)
+    return mixed, r, reciprocal
 
 
-def _add_varying_masses(inner: RowTerms, log_odds: Array, hit: Array) -> RowTerms:
+def _add_varying_masses(rest: RowTerms, log_odds: Array, hit: Array) -> RowTerms:
     shares, base, log_base = softmax_against_base(log_odds)
     present = jnp.where(hit, shares, 0)
-    terms, _, reciprocal = _add_component(inner, total(present), base, log_base)
-    z, first = present * reciprocal[None], len(inner.score)
+    terms, _, reciprocal = _add_component(rest, total(present), base, log_base)
+    z, first = present * reciprocal[None], len(rest.score)
     for k in range(len(shares)):
         for i, score in enumerate(terms.score):
             terms.complete[i, first + k], terms.missing[i, first + k] = 0.0, -z[k] * score
@@ -81,9 +85,9 @@ def _add_varying_masses(inner: RowTerms, log_odds: Array, hit: Array) -> RowTerm
     return terms._replace(score=[*terms.score, *(z - shares)])
 
 
-def _add_constant_masses(inner: RowTerms, masses: Array, hit: Array) -> RowTerms:
+def _add_constant_masses(rest: RowTerms, masses: Array, hit: Array) -> RowTerms:
     share = 1 - total(masses)
-    terms, r, reciprocal = _add_component(inner, total(jnp.where(hit, masses, 0)), share, jnp.log(share))
+    terms, r, reciprocal = _add_component(rest, total(jnp.where(hit, masses, 0)), share, jnp.log(share))
     rate = jnp.where(hit, reciprocal[None], 0)
     diagonal = jnp.where(hit, rate / masses, 0)
     return terms._replace(masses=ConstantMasses(rate - (r / share)[None], r / share, share, terms.score, diagonal))
@@ -103,10 +107,10 @@ class Louis:
         ):
             if parts:
                 terms = add(terms, stacked(eta, parts), holds(rows, points_of(structure, points, parts)))
-        inner = [*structure.base_parts, *structure.varying_masses]
+        parts = [*structure.base_parts, *structure.varying_masses]
         self.structure, self.terms, self.weight = structure, terms, rows.weight
-        self.designs = [rows.design(part) for part in inner]
-        self.order = inner + structure.constant_masses
+        self.designs = [rows.design(part) for part in parts]
+        self.order = parts + structure.constant_masses
 
     def value(self) -> Array:
         return weighted_sum(self.weight, self.terms.value)
@@ -137,7 +141,7 @@ class Louis:
             last, pull = len(designs), masses.score + (1 / masses.base_share)[None]
             for i, score in enumerate(masses.inner_score):
                 blocks[i, last] = -missing * gram(designs[i], pull, weight * score)
-            shared = (complete + missing) * total(weight * masses.base_rate / masses.base_share)
+            shared = 0 if complete == -missing else inner(weight, masses.base_rate) / masses.base_share[0]
             blocks[last, last] = shared - missing * gram(masses.score, masses.score, weight)
         size = range(max(j for _, j in blocks) + 1)
         matrix = jnp.block([[blocks[i, j] if i <= j else blocks[j, i].T for j in size] for i in size])

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from zkjax.distributions.fusion import once
 
-from zkjax.engine.linear import factor, total
-from zkjax.engine.loop import Evaluation, Objective, Proposal, inner, largest, limited, maximise, moved
+from zkjax.engine.linear import factor, inner, total
+from zkjax.engine.loop import Evaluation, Objective, Proposal, largest, limited, maximise, moved
 from zkjax.engine.status import CONVERGED, MAX_STEPS, NO_FINITE_MLE, NOT_IDENTIFIED
 
 SINGULAR_BELOW = 1e-11
@@ -38,7 +39,7 @@ def _direction(objective: Objective, x: Array, found: Evaluation) -> tuple[Array
 
     def solve(free: Array) -> tuple[Array, Array, Array]:
         factored = factor(found.information, free)
-        step = factored.solve(jnp.where(free, found.gradient, 0))
+        step = once(factored.solve(jnp.where(free, found.gradient, 0)))
         return step, factored.pivot, total(factored.root**2).max()
 
     def blocked(step: Array) -> Array:
@@ -58,15 +59,15 @@ def _direction(objective: Objective, x: Array, found: Evaluation) -> tuple[Array
     return lax.while_loop(lambda state: state[4] | blocked(state[1]).any(), hold_blocked, start)[1:4]
 
 
-def newton_step(objective: Objective, x: Array, found: Evaluation, _: Outlook) -> Proposal:
+def newton_step(objective: Objective, x: Array, found: Evaluation, _: Any) -> Proposal:
     step, pivot, variance = _direction(objective, x, found)
-    gain, length = inner(step, found.gradient) / 2, largest(step * objective.reach)
+    gain, length = once((inner(step, found.gradient) / 2, largest(step * objective.reach)))
     flat, regular = gain < _FLAT_GAIN, pivot > SINGULAR_BELOW
     settled = (gain < _SMALL_GAIN + 1e-22 * objective.magnitude) & (length < _SMALL_STEP)
     status = jnp.where(settled, jnp.where(regular & (variance < _HUGE_VARIANCE), CONVERGED, NOT_IDENTIFIED), MAX_STEPS)
     status = jnp.where(flat & (length > _LONG_STEP), NO_FINITE_MLE, status)
     status = jnp.where(flat & (jnp.abs(pivot) <= SINGULAR_BELOW), NOT_IDENTIFIED, status)
-    step = limited(objective, x, step)
+    step = once(limited(objective, x, step))
     trusted = regular & (gain < 1e-5 + 1e-13 * objective.magnitude) & (length < 1e-2)
     return Proposal(step, step / 2, status, Outlook(gain, variance), trusted)
 

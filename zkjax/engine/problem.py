@@ -17,6 +17,8 @@ class Problem:
     rows: Rows
     points: np.ndarray
     """Datasets (or 1) by points."""
+    workload: int = 1
+    """The number of datasets in the whole job, if this batch is only a part of it."""
 
     @cached_property
     def datasets(self) -> int:
@@ -32,15 +34,16 @@ class Problem:
         return np.broadcast_to(self.rows.weight.sum(-1), self.datasets)
 
     def take(self, index: Any) -> "Problem":
-        return Problem(self.structure, *take((self.rows, self.points), index))
+        return Problem(self.structure, *take((self.rows, self.points), index), max(self.workload, self.datasets))
 
     def with_rows(self, rows: Rows) -> "Problem":
         return replace(self, rows=rows)
 
     def summed(self, kernel: Any, static: tuple[Any, ...], *arguments: Any, **options: Any) -> Any:
         """Run a kernel that sums over rows."""
-        return run(kernel, (self.structure, *static), self.compact, self.points, *arguments, **options)
+        return run(kernel, (self.structure, *static), self.compact, self.points, *arguments, workload=self.workload, **options)
 
     def by_row(self, kernel: Any, static: tuple[Any, ...], *arguments: Any) -> np.ndarray:
         """Run a kernel that gives an array with the rows on its last axis."""
-        return run(kernel, (self.structure, *static), self.rows, self.points, *arguments)[..., : self.rows.length]
+        result = run(kernel, (self.structure, *static), self.rows, self.points, *arguments, workload=self.workload)
+        return result[..., : self.rows.length]

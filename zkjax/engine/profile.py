@@ -5,102 +5,156 @@ pi_k = (n_k - c f(k)) / n; otherwise pi_k is exactly 0. For `modify`, every poin
 """
 
 
+import operator
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from zkjax.distributions.fusion import once
+from zkjax.distributions.base import Params
 from zkjax.distributions.derivatives import Derivatives
-from zkjax.engine.cells import Cells, split_table
+from zkjax.distributions.logarithm import log
+from zkjax.engine.cells import split_table
 from zkjax.engine.likelihood import base_params, kernel_terms, on_working_scale, weighted_sum
-from zkjax.engine.linear import total
+from zkjax.engine.linear import inner, total
 from zkjax.engine.loop import Evaluation, Objective
-from zkjax.engine.newton import Maximum, newton
+from zkjax.engine.newton import Maximum, newton, newton_step
 from zkjax.engine.rows import Rows
 from zkjax.engine.solution import Solution, solution
-from zkjax.engine.starts import Overview, base_start, overview
-from zkjax.engine.status import CONVERGED, is_ok
+from zkjax.engine.starts import base_start, overview, within_budget
+from zkjax.engine.status import CONVERGED, MAX_STEPS, is_ok
 from zkjax.engine.structure import INFLATE, Structure
+
+_SEPARATE_UP_TO = 4
 
 
 class Allocation(NamedTuple):
-    inflated: Array
+    inflated: list[Array]
     expected: Array
     """c."""
     shared: Array
     """The observations that are not at an inflated point."""
 
 
-def allocate(frequencies: Array, f: Array, seen: Overview, signed: bool) -> Allocation:
-    def given(inflated: Array) -> Allocation:
-        shared = seen.others + total(jnp.where(inflated, 0, frequencies))
-        return Allocation(inflated, shared / (1 - total(jnp.where(inflated, f, 0))), shared)
-
-    if signed:
-        return given(jnp.ones(f.shape, bool))
-    # c only falls, so each round adds a point or changes nothing.
-    start = Allocation(jnp.zeros(f.shape, bool), seen.size, seen.size)
-    return lax.fori_loop(0, len(f), lambda _, a: given(frequencies > a.expected * f), start, unroll=len(f) <= 4)
+def _sum(arrays: Iterable[Array]) -> Any:
+    return sum(total(array) for array in arrays)
 
 
-def _terms(structure: Structure, x: Array, derive: bool, *groups: Cells) -> list[Derivatives]:
-    params = base_params(structure, [x[part, None] for part in structure.base_parts])
-    normaliser = structure.body.normaliser(params, derive)
-    found = (kernel_terms(structure, cells, params, derive).minus(normaliser) for cells in groups)
-    return [on_working_scale(structure, terms, params) for terms in found]
+class Profile:
+    """An exact table, as a function of the base's working parameters."""
 
+    def __init__(self, structure: Structure, rows: Rows, points: Array) -> None:
+        self.structure, self.seen = within_budget(structure, rows), overview(structure, rows, points)
+        at_points, self.rest = split_table(structure, rows, points)
+        # Under vmap, a scalar for each point vectorises over the datasets; a short array does not.
+        groups = range(len(points)) if len(points) <= _SEPARATE_UP_TO else [slice(None)]
+        self.at_points = [jax.tree.map(operator.itemgetter(group), at_points) for group in groups]
+        if structure.base._linear:
+            self.rest = jax.tree.map(operator.itemgetter(0), self.rest)
+        self.frequencies = [cells.rows.weight for cells in self.at_points]
 
-def _objective(structure: Structure, at_points: Cells, rest: Cells, seen: Overview) -> Objective:
-    frequencies, weight, parts = at_points.rows.weight, rest.rows.weight, structure.base_parts
-    saturated = jnp.where(frequencies > 0, frequencies * jnp.log(frequencies / seen.size), 0)
+    def _params(self, x: Array) -> Params:
+        return base_params(self.structure, [x[part] for part in self.structure.base_parts])
 
-    def evaluate(x: Array) -> Evaluation:
-        point, other = _terms(structure, x, True, at_points, rest)
-        f = jnp.exp(point.value)
-        inflated, c, shared = allocate(frequencies, f, seen, structure.kind != INFLATE)
-        unexplained, plain = jnp.where(inflated, c * f, 0), jnp.where(inflated, 0, frequencies)
-        value = weighted_sum(weight, other.value) + weighted_sum(plain, point.value)
-        value += total(jnp.where(inflated, saturated, 0)) + shared * jnp.log(c / seen.size)
-        pull = [total(unexplained * score) for score in point.score]
-        gradient = [total(weight * other.score[i]) + total(plain * point.score[i]) + pull[i] for i in parts]
+    def _terms(self, x: Array) -> list[Derivatives]:
+        """Of the other counts, and then of the points."""
+        structure, params = self.structure, self._params(x)
+        normaliser = structure.body.normaliser(params, True)
+        found = (kernel_terms(structure, cells, params, True) for cells in (self.rest, *self.at_points))
+        other, *points = (on_working_scale(structure, terms.minus(normaliser), params) for terms in found)
+        return [other, *(points if structure.base._linear else once(points))]
+
+    def _allocate(self, f: list[Array]) -> Allocation:
+        def given(inflated: list[Array]) -> Allocation:
+            shared = self.seen.others + _sum(jnp.where(a, 0, n) for a, n in zip(inflated, self.frequencies))
+            return Allocation(inflated, shared / (1 - _sum(jnp.where(a, p, 0) for a, p in zip(inflated, f))), shared)
+
+        def refine(_: Any, last: Allocation) -> Allocation:
+            return given([n > last.expected * p for n, p in zip(self.frequencies, f)])
+
+        if self.structure.kind != INFLATE:
+            return given([jnp.ones(p.shape, bool) for p in f])
+        # c only falls, so each round adds a point or changes nothing.
+        rounds, start = len(self.structure.mass_parts), given([jnp.zeros(p.shape, bool) for p in f])
+        if rounds > _SEPARATE_UP_TO:
+            return lax.fori_loop(0, rounds, refine, start)
+        return reduce(lambda last, index: refine(index, last), range(rounds), start)
+
+    def evaluate(self, x: Array) -> tuple[Evaluation, Array]:
+        """The profile log-likelihood with its derivatives, and the masses that attain it."""
+        (other, *points), size, parts = self._terms(x), self.seen.size, self.structure.base_parts
+        f = [jnp.exp(once(point.value)) for point in points]
+        inflated, c, shared = once(self._allocate(f))
+        # The base is credited with all observations at a plain point, and with c f(k) at an inflated one.
+        plain = [jnp.where(a, 0, n) for a, n in zip(inflated, self.frequencies)]
+        credited = [jnp.where(a, c * p, 0) for a, p in zip(inflated, f)]
+        weighted = list(zip([self.rest.rows.weight, *plain], [other, *points]))
+        value = sum(weighted_sum(w, terms.value) for w, terms in weighted) + shared * log(c / size)
+        value += sum(weighted_sum(n - w, log(n / size)) for n, w in zip(self.frequencies, plain))
+        pull = [_sum(w * point.score[i] for w, point in zip(credited, points)) for i in parts]
+        gradient = [sum(inner(w, terms.score[i]) for w, terms in weighted) + pull[i] for i in parts]
         hessian = {
-            (i, j): total(weight * entry)
-            + total(plain * point.hessian[i, j] + unexplained * point.curvature(i, j))
+            (i, j): sum(inner(w, terms.hessian[i, j]) for w, terms in weighted)
+            + _sum(w * point.curvature(i, j) for w, point in zip(credited, points))
             + pull[i] * pull[j] / shared
-            for (i, j), entry in other.hessian.items()
+            for i, j in other.hessian
         }
         information = jnp.array([[-hessian[min(i, j), max(i, j)] for j in parts] for i in parts])
-        return Evaluation(value, jnp.stack(gradient), information)
+        masses = [jnp.zeros(0), *((n - w - e) / size for n, w, e in zip(self.frequencies, plain, credited))]
+        return once((Evaluation(value, jnp.stack(gradient), information), jnp.hstack(once(masses))))
 
-    magnitude = seen.size + seen.others * seen.mean * 20
-    return Objective(evaluate, structure.bounded[: len(parts)], jnp.zeros(len(parts), bool), jnp.ones(len(parts)), magnitude)
+    def objective(self) -> Objective:
+        size = len(self.structure.base_parts)
+        bounded, held = self.structure.bounded[:size], jnp.zeros(size, bool)
+        return Objective(lambda x: self.evaluate(x)[0], bounded, held, jnp.ones(size), self.seen.magnitude, self.structure.sets_series_length[:size])
 
+    def start(self) -> Array:
+        return jnp.stack(base_start(self.structure, self.seen))
 
-def with_masses(structure: Structure, at_points: Cells, seen: Overview, x: Array) -> tuple[Array, Array]:
-    """The base's working parameters `x` with their best masses, and which of all these are on a boundary."""
-    frequencies, signed = at_points.rows.weight, structure.kind != INFLATE
-    f = jnp.exp(_terms(structure, x, False, at_points)[0].value)
-    inflated, c, _ = allocate(frequencies, f, seen, signed)
-    masses = jnp.where(inflated, (frequencies - c * f) / seen.size, 0)
-    params = jnp.concatenate([*base_params(structure, [x[part, None] for part in structure.base_parts]), masses])
-    at_zero = structure.bounded[: len(x)] & (x <= 0)
-    return params, jnp.concatenate([at_zero, frequencies == 0 if signed else masses <= 0])
+    def solution(self, found: Maximum, masses: Array) -> Solution:
+        at_zero = masses <= 0 if self.structure.kind == INFLATE else self.seen.frequencies == 0
+        on_boundary = jnp.concatenate([self.objective().bounded & (found.x <= 0), at_zero])
+        return solution(jnp.hstack([*self._params(found.x), masses]), on_boundary, found)
 
 
 def solve_table(structure: Structure, rows: Rows, points: Array, budget: Any) -> Solution:
-    seen = overview(structure, rows, points)
-    at_points, rest = split_table(structure, rows, points)
-    start = jnp.stack(base_start(structure, seen))
-    found = newton(_objective(structure, at_points, rest, seen), start, seen.status, budget)
-    return solution(*with_masses(structure, at_points, seen, found.x), found)
+    table = Profile(structure, rows, points)
+    found = newton(table.objective(), table.start(), table.seen.status, budget)
+    return table.solution(found, table.evaluate(found.x)[1])
+
+
+def sprint_table(structure: Structure, rows: Rows, points: Array, budget: Any) -> Solution:
+    """Bare Newton steps in one parameter, checked once at the end. What fails the check is left as MAX_STEPS."""
+    table = Profile(structure, rows, points)
+
+    def advance(state: Any) -> Any:
+        x, step, steps = state
+        found, _ = table.evaluate((x + step)[None])
+        return x + step, jnp.clip(found.gradient[0] / found.information[0, 0], -1, 1), steps + 1
+
+    def unfinished(state: Any) -> Array:
+        _, step, steps = state
+        return worthwhile & ((steps == 0) | (jnp.abs(step) > 1e-6)) & (steps < budget)
+
+    worthwhile = table.seen.status == MAX_STEPS
+    x, step, steps = lax.while_loop(unfinished, advance, (table.start()[0], 0.0, 0.0))
+    x = (x + step)[None]
+    found, masses = table.evaluate(x)
+    verdict = newton_step(table.objective(), x, found, None)
+    exact = (verdict.status == CONVERGED) & (jnp.abs(verdict.step[0]) < 1e-10)
+    status = jnp.where(worthwhile, jnp.where(exact, CONVERGED, MAX_STEPS), table.seen.status)
+    value = jnp.where(worthwhile, found.value, jnp.nan)
+    return table.solution(Maximum(x, value, status, steps, verdict.memory.variance), masses)
 
 
 def complete_conditional(structure: Structure, rows: Rows, points: Array, conditional: Solution) -> Solution:
     """Give the base's estimate from the non-inflated counts the best masses that `structure` allows."""
-    seen = overview(structure, rows, points)
-    at_points, rest = split_table(structure, rows, points)
+    table = Profile(structure, rows, points)
     x = jnp.stack([structure.link(part).forward(conditional.params[part]) for part in structure.base_parts])
-    value = _objective(structure, at_points, rest, seen).evaluate(x).value
+    found, masses = table.evaluate(x)
     status = jnp.where(is_ok(conditional.status), CONVERGED, conditional.status)
-    found = Maximum(x, value, status, conditional.steps, conditional.variance)
-    return solution(*with_masses(structure, at_points, seen, x), found)
+    return table.solution(Maximum(x, found.value, status, conditional.steps, conditional.variance), masses)

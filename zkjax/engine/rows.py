@@ -48,7 +48,7 @@ def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if len(leaf) == 1 else leaf[index], tree)
 
 
-def padded_length(rows: Rows) -> int:
+def padded_length(rows: Rows, least: int) -> int:
     """Lengths are rounded up to a few sizes, because each size is compiled once."""
     length = rows.length
     power = 1 << (length - 1).bit_length()
@@ -57,7 +57,7 @@ def padded_length(rows: Rows) -> int:
         return -(-length // step) * step
     if rows.designs:
         return max(power, 64)
-    return next(size for size in (32, 128, 512, 2048, 8192) if size >= length)
+    return next(size for size in (16, 32, 128, 512, 2048, 8192) if size >= max(length, least))
 
 
 def _merge_some(rows: Rows, datasets: int) -> Rows:

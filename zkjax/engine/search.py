@@ -14,7 +14,7 @@ from zkjax.engine.louis import Louis
 from zkjax.engine.newton import newton
 from zkjax.engine.rows import Rows
 from zkjax.engine.solution import Solution, hurdle_from_signed, signed_from_hurdle, solution
-from zkjax.engine.starts import overview, start
+from zkjax.engine.starts import overview, start, within_budget
 from zkjax.engine.status import INVALID, NOT_IDENTIFIED
 from zkjax.engine.structure import MODIFY, Structure
 
@@ -25,6 +25,7 @@ class Search:
     def __init__(self, structure: Structure, rows: Rows, points: Array, held: Array) -> None:
         self.structure, self.points, self.held = structure, points, held
         self.coordinates = Coordinates.whitened(structure, rows, held)
+        self.bounded_work = within_budget(structure, rows)
         self.seen = overview(structure, rows, points)
         self.cells = sufficient_cells(structure, self.coordinates.rows, points)
         collinear = self.coordinates.collinear & (self.seen.status != INVALID)
@@ -37,7 +38,7 @@ class Search:
 
     def objective(self, method: str) -> Objective:
         def evaluate_block(cells: Cells, x: Array) -> Evaluation:
-            louis = Louis(self.structure, cells, self.points, x)
+            louis = Louis(self.bounded_work, cells, self.points, x)
             if method == "lbfgs":
                 return Evaluation(louis.value(), louis.gradient(), jnp.zeros((1, 1)))
             return Evaluation(louis.value(), louis.gradient(), louis.complete() if method == "em" else louis.observed())
@@ -51,8 +52,7 @@ class Search:
             feasible = (at_points[self.structure.mass_parts.start :] > 0).all()
             return found._replace(value=jnp.where(feasible, found.value, -jnp.inf))
 
-        magnitude = self.seen.size + self.seen.others * self.seen.mean * 20
-        return Objective(evaluate, self.structure.bounded, self.held, self.coordinates.reach(), magnitude)
+        return Objective(evaluate, self.structure.bounded, self.held, self.coordinates.reach(), self.seen.magnitude, self.structure.sets_series_length)
 
 
 def _searched(structure: Structure, signed: bool) -> Structure:

@@ -9,7 +9,7 @@ import numpy as np
 from zkjax.engine.batching import Progress
 from zkjax.engine.moments import solve_moments
 from zkjax.engine.problem import Problem
-from zkjax.engine.profile import complete_conditional, solve_table
+from zkjax.engine.profile import complete_conditional, solve_table, sprint_table
 from zkjax.engine.rows import Rows, take
 from zkjax.engine.search import approach, search
 from zkjax.engine.solution import Solution
@@ -52,13 +52,15 @@ def _update(solution: Solution, index: np.ndarray, better: Solution) -> None:
         whole[index] = part
 
 
-def _in_two_rounds(problem: Problem, kernel: Any, static: Any, *arguments: Any, **options: Any) -> Solution:
-    budget = STEPS["newton"] if problem.datasets == 1 else _FIRST_ROUND_STEPS
-    solution = problem.summed(kernel, static, *arguments, np.array([budget]), **options)
+def _in_two_rounds(problem: Problem, first: Any, second: Any, static: Any, *arguments: Any, **options: Any) -> Solution:
+    alone = problem.datasets == 1 and first is second
+    budget = np.array([STEPS["newton"] if alone else _FIRST_ROUND_STEPS])
+    solution = problem.summed(first, static, *arguments, budget, **options)
     late = np.flatnonzero(solution.status == MAX_STEPS)
-    if len(late) and budget < STEPS["newton"]:
-        index = _at_least_two(late)
-        _update(solution, index, problem.take(index).summed(kernel, static, *take(arguments, index), np.array([STEPS["newton"]])))
+    if len(late) and not alone:
+        index = _at_least_two(late) if problem.datasets > 1 else late
+        rerun = problem.take(index).summed(second, static, *take(arguments, index), np.array([STEPS["newton"]]))
+        _update(solution, index, rerun)
     return solution
 
 
@@ -72,7 +74,7 @@ def newton_from(
 ) -> Solution:
     shape = (problem.datasets, problem.structure.size)
     arguments = (np.broadcast_to(argument, shape) for argument in (given, held, jitter))
-    return _in_two_rounds(problem, search, (signed,), *arguments, **options)
+    return _in_two_rounds(problem, search, search, (signed,), *arguments, **options)
 
 
 def solve_holding(problem: Problem, start: np.ndarray, held: np.ndarray) -> Solution:
@@ -102,7 +104,8 @@ def _try_other_starts(problem: Problem, solution: Solution) -> None:
 def _maximum_likelihood(problem: Problem, method: str, progress: Progress | None) -> Solution:
     structure = problem.structure
     if method == "auto" and has_closed_masses(structure, problem.rows):
-        return _in_two_rounds(problem, solve_table, (), progress=progress)
+        first = sprint_table if len(structure.base_parts) == 1 else solve_table
+        return _in_two_rounds(problem, first, solve_table, (), progress=progress)
     if method in ("auto", "newton"):
         solution = newton_from(problem, progress=progress)
     else:

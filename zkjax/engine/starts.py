@@ -1,13 +1,15 @@
 """What the data say before any iteration: a start, and whether a maximum can exist at all."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from zkjax.distributions.fusion import once
 from zkjax.distributions.series import among
-from zkjax.engine.cells import holds
+from zkjax.engine.cells import frequencies_of, holds
 from zkjax.engine.linear import gram, total
 from zkjax.engine.rows import Rows
 from zkjax.engine.status import INVALID, MAX_STEPS, NO_FINITE_MLE, NOT_IDENTIFIED
@@ -25,6 +27,11 @@ class Overview(NamedTuple):
     """Of those observations."""
     status: Array
     """MAX_STEPS if the search is worth running."""
+
+    @property
+    def magnitude(self) -> Array:
+        """Roughly the size of the terms that the log-likelihood sums, such as y log y."""
+        return self.size + 20 * self.others * self.mean
 
 
 def _extreme_free_counts(structure: Structure, points: Array) -> tuple[Array, Array]:
@@ -59,15 +66,11 @@ def overview(structure: Structure, rows: Rows, points: Array) -> Overview:
     middle = jnp.where(jnp.isinf(upper), count + 1, (count + upper) / 2)
     lowest, highest = _extreme_free_counts(structure, points)
     features = [jnp.ones_like(count), middle, middle**2, upper > lowest, (count < highest) & jnp.isfinite(upper)]
-    table = jnp.concatenate(
-        [
-            jnp.stack([jnp.ones_like(count), ~possible]).astype(float),
-            jnp.where(wide[None], jnp.stack([f.astype(float) for f in features]), 0),
-            hit / jnp.maximum(jnp.minimum(upper - count, 8) + 1, hit.sum(0))[None],
-        ]
-    )
-    sums = table @ rows.weight
-    size, impossible, others, first, second, above_lowest, below_highest = sums[:7]
+    columns = [jnp.ones_like(count), ~possible, *(jnp.where(wide, feature, 0) for feature in features)]
+    sums = [rows.weight @ column.astype(float) for column in columns]
+    size, impossible, others, first, second, above_lowest, below_highest = sums
+    sharing = 1.0 if rows.upper is None else jnp.maximum(jnp.minimum(upper - count, 8) + 1, hit.sum(0))[None]
+    frequencies = frequencies_of(hit / sharing, rows.weight)
     mean = first / jnp.maximum(others, 1e-300)
     variance = second / jnp.maximum(others, 1e-300) - mean**2
     # Where the base sees only its own counts, and they all sit at one end, it runs off to that end.
@@ -77,7 +80,13 @@ def overview(structure: Structure, rows: Rows, points: Array) -> Overview:
         too_few |= _distinguishable_cells(structure, rows, points) <= structure.size
     status = jnp.where(too_few, NOT_IDENTIFIED, jnp.where(one_ended, NO_FINITE_MLE, MAX_STEPS))
     status = jnp.where((impossible > 0) | ~(size > 0), INVALID, status)
-    return Overview(size, sums[7:], others, jnp.maximum(mean, 1e-3), jnp.maximum(variance, 1e-3), status)
+    return once(Overview(size, frequencies, others, jnp.maximum(mean, 1e-3), jnp.maximum(variance, 1e-3), status))
+
+
+def within_budget(structure: Structure, rows: Rows) -> Structure:
+    """Refuse trial parameters whose series is far longer than these counts could call for."""
+    terms = jnp.minimum(256 + 64 * jnp.where(rows.weight > 0, rows.count, 0).max(), structure.body.budget)
+    return replace(structure, body=replace(structure.body, budget=terms)) if not structure.base.normalised else structure
 
 
 def _runs_off(structure: Structure) -> bool:

@@ -84,5 +84,11 @@ class Structure:
         parts += self.constant_masses if self.kind != MODIFY else []
         return np.isin(np.arange(self.size), self.positions(parts))
 
+    @cached_property
+    def sets_series_length(self) -> np.ndarray:
+        """Which bounded parameters belong to a base whose normaliser is summed."""
+        in_base = np.isin(np.arange(self.size), self.positions(list(self.base_parts)))
+        return self.bounded & in_base & (not self.base.normalised)
+
     def as_hurdle(self) -> "Structure":
         return replace(self, kind=HURDLE) if self.mass_parts else self
