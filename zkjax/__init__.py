@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from zkjax.fitting.choice import choose_k as choose_k
     from zkjax.fitting.choice import compare as compare
     from zkjax.fitting.choice import find_inflation as find_inflation
+    from zkjax.fitting.choice import standardised_differences as standardised_differences
     from zkjax.fitting.entry import fit as fit
     from zkjax.fitting.entry import fit_batch as fit_batch
     from zkjax.fitting.results import BatchFit as BatchFit
@@ -46,7 +47,7 @@ _HOMES = {
     "distributions.power_series": ["PowerSeries"],
     "engine.status": ["Status"],
     "errors": ["FitWarning", "InputError"],
-    "fitting.choice": ["choose_k", "compare", "find_inflation"],
+    "fitting.choice": ["choose_k", "compare", "find_inflation", "standardised_differences"],
     "fitting.entry": ["fit", "fit_batch"],
     "fitting.results": ["BatchFit", "Fit"],
     "fitting.testing": [

@@ -18,6 +18,4 @@ class Link(NamedTuple):
 IDENTITY = Link(lambda x: x, lambda x: x, lambda x: (jnp.ones_like(x), jnp.zeros_like(x)))
 LOG = Link(jnp.log, jnp.exp, lambda x: (x, x))
 LOG1P = Link(jnp.log1p, jnp.expm1, lambda x: (1 + x, 1 + x))
-LOGIT = Link(
-    lambda p: jnp.log(p) - jnp.log1p(-p), jax.nn.sigmoid, lambda p: (p * (1 - p), p * (1 - p) * (1 - 2 * p))
-)
+LOGIT = Link(lambda p: jnp.log(p) - jnp.log1p(-p), jax.nn.sigmoid, lambda p: (p * (1 - p), p * (1 - p) * (1 - 2 * p)))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
 from zkjax.distributions.fusion import once
 
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD

@@ -10,7 +10,13 @@ from zkjax.distributions.base import HandDerived, Parameter, Statistics
 from zkjax.distributions.derivatives import Derivatives
 from zkjax.distributions.links import LOG, LOG1P, Link
 from zkjax.distributions.poisson_draws import draw_poisson
-from zkjax.distributions.special import log1p_ratio, log1p_ratio_slopes, log_factorial, log_rising, log_rising_slopes
+from zkjax.distributions.special import (
+    log1p_ratio,
+    log1p_ratio_slopes,
+    log_factorial,
+    log_rising,
+    log_rising_slopes,
+)
 
 
 class NegativeBinomial(HandDerived):

@@ -11,7 +11,14 @@ from zkjax.errors import InputError, require_choice
 
 NAMED = {
     base.name: base
-    for base in (Poisson(), NegativeBinomial(), Geometric(), ConwayMaxwellPoisson(), PoissonLindley(), LogSeries())
+    for base in (
+        Poisson(),
+        NegativeBinomial(),
+        Geometric(),
+        ConwayMaxwellPoisson(),
+        PoissonLindley(),
+        LogSeries(),
+    )
 }
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from zkjax import limits
-from zkjax.distributions.fusion import dot, once
 from zkjax.distributions.derivatives import Derivatives
+from zkjax.distributions.fusion import dot, once
 from zkjax.distributions.logarithm import log
 
 BLOCK = 16
@@ -81,7 +81,11 @@ def log_series(
             tuple(dot(kept, score) for score in term.score),
             {pair: dot(kept, term.curvature(*pair)) for pair in term.hessian},
         )
-        sums, edge, rising = sums.plus(block).unless(direction == 0, sums), edge + stride * BLOCK, direction > 0
+        sums, edge, rising = (
+            sums.plus(block).unless(direction == 0, sums),
+            edge + stride * BLOCK,
+            direction > 0,
+        )
         beyond_peak = ~rising | (edge > anchor)
         settled = beyond_peak & _tail_is_negligible(weights, sums.value, jnp.where(rising, limit, 0))
         ended = settled | (edge > upper) | (edge < lower) | ~jnp.isfinite(sums.value)

@@ -20,7 +20,6 @@ _CPU_ROWS = {"table": 2**15, "regression": 2**13}
 _ACCELERATOR_FACTOR = 64
 
 
-
 class Plan(NamedTuple):
     length: int
     """Of the padded rows."""
@@ -45,7 +44,14 @@ def plan_for(structure: Structure, rows: Rows, datasets: int, workload: int) -> 
 
 
 @lru_cache(maxsize=512)
-def compiled(kernel: Callable[..., Any], static: tuple[Hashable, ...], tree: Any, shared: Any, devices: int, effort: int) -> Any:
+def compiled(
+    kernel: Callable[..., Any],
+    static: tuple[Hashable, ...],
+    tree: Any,
+    shared: Any,
+    devices: int,
+    effort: int,
+) -> Any:
     """The kernel as a function of flat arrays; those not `shared` have a first axis of datasets."""
 
     def one(*leaves: Any) -> Any:

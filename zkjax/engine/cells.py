@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from zkjax.distributions.fusion import once
 from zkjax.distributions.base import Statistics
+from zkjax.distributions.fusion import once
 from zkjax.distributions.series import among
 from zkjax.engine.rows import ROW_BLOCK, Rows
 from zkjax.engine.structure import Structure

@@ -24,7 +24,12 @@ def coarsen(y: Any, bins: Any) -> tuple[Any, Any]:
 
 
 def expectation(
-    structure: Structure, rows: Rows, points: Array, bins: Array | None, x: Array, summand: Callable[[Cells], Any]
+    structure: Structure,
+    rows: Rows,
+    points: Array,
+    bins: Array | None,
+    x: Array,
+    summand: Callable[[Cells], Any],
 ) -> Any:
     """The expected value of a weighted sum over cells, when the counts are drawn from the model at `x`."""
     lanes, stride = jnp.zeros(1), 1

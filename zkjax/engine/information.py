@@ -70,7 +70,13 @@ def _held_at_boundary(structure: Structure, rows: Rows, points: Array, params: A
 
 
 def covariance(
-    structure: Structure, method: str, rows: Rows, points: Array, params: Array, held: Array, bins: Array | None
+    structure: Structure,
+    method: str,
+    rows: Rows,
+    points: Array,
+    params: Array,
+    held: Array,
+    bins: Array | None,
 ) -> Array:
     """With the `held` parameters fixed. NaN if the information is not positive definite."""
     at, jacobian = _held_at_boundary(structure, rows, points, params, held)
@@ -127,3 +133,11 @@ def cox_snell_bias(structure: Structure, rows: Rows, points: Array, params: Arra
 
     bias = matvec(inverse, at.expected(bins, lambda cells: jax.jacfwd(trace)(at.x, cells))) / 2
     return at.coordinates.natural_step(bias, params) + at.coordinates.slopes(params)[1] * diagonal(inverse) / 2
+
+
+def drift(structure: Structure, rows: Rows, points: Array, params: Array, held: Array) -> Array:
+    """How far the flat directions of the likelihood move each parameter's term of its predictor."""
+    at, _ = _held_at_boundary(structure, rows, points, params, held)
+    spread = at.coordinates.natural_covariance(factor(at.information("louis"), ~held).inverse(), at.params)
+    reach = Coordinates.unscaled(structure, rows).reach()
+    return jnp.sqrt(diagonal(spread)) / jnp.abs(at.coordinates.slopes(at.params)[0]) * reach

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zkjax.distributions.fusion import once
 from zkjax.distributions.base import Params
 from zkjax.distributions.derivatives import Derivatives
+from zkjax.distributions.fusion import once
 from zkjax.distributions.logarithm import log
 from zkjax.distributions.mixture import Mixture, log_mix
 from zkjax.engine.cells import Cells, holds

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+
 from zkjax.distributions.fusion import once
 
 _UNROLL_UP_TO = 4
@@ -99,7 +100,7 @@ def gram(left: Array | None, right: Array | None, weight: Array) -> Array:
         return total(weight)[None, None] if left is None else weighted_sums(left, weight)[:, None]
     if left is None:
         return weighted_sums(right, weight)[None, :]
-    if len(weight) <= _UNROLL_UP_TO:
+    if len(weight) <= _UNROLL_UP_TO or not len(right):
         return matmul(left * weight[None], right.T)
     if min(len(left), len(right)) > _BY_VECTOR_UP_TO:
         return (left * weight[None]) @ right.T

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from zkjax.distributions.fusion import once
 
+from zkjax.distributions.fusion import once
 from zkjax.engine.linear import total
 from zkjax.engine.status import INVALID, MAX_STEPS
 

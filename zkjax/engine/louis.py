@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from zkjax.distributions.fusion import once
 from zkjax.distributions.derivatives import pairs
+from zkjax.distributions.fusion import once
 from zkjax.distributions.logarithm import log
 from zkjax.engine.cells import Cells, holds
 from zkjax.engine.likelihood import (
@@ -88,6 +88,8 @@ def _add_varying_masses(rest: RowTerms, log_odds: Array, hit: Array) -> RowTerms
 def _add_constant_masses(rest: RowTerms, masses: Array, hit: Array) -> RowTerms:
     share = 1 - total(masses)
     terms, r, reciprocal = _add_component(rest, total(jnp.where(hit, masses, 0)), share, jnp.log(share))
+    # Rows at the points would still have a probability if the masses left the base a negative share.
+    terms = terms._replace(value=terms.value + jnp.where(share > 0, 0, jnp.nan))
     rate = jnp.where(hit, reciprocal[None], 0)
     diagonal = jnp.where(hit, rate / masses, 0)
     return terms._replace(masses=ConstantMasses(rate - (r / share)[None], r / share, share, terms.score, diagonal))

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from zkjax.distributions.fusion import once
 
+from zkjax.distributions.fusion import once
 from zkjax.engine.linear import factor, inner, total
 from zkjax.engine.loop import Evaluation, Objective, Proposal, largest, limited, maximise, moved
 from zkjax.engine.status import CONVERGED, MAX_STEPS, NO_FINITE_MLE, NOT_IDENTIFIED

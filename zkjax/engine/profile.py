@@ -4,7 +4,6 @@ Let c be the expected number of draws from the base. A point k is inflated if n_
 pi_k = (n_k - c f(k)) / n; otherwise pi_k is exactly 0. For `modify`, every point counts as inflated.
 """
 
-
 import operator
 from collections.abc import Iterable
 from functools import reduce
@@ -14,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from zkjax.distributions.fusion import once
 from zkjax.distributions.base import Params
 from zkjax.distributions.derivatives import Derivatives
+from zkjax.distributions.fusion import once
 from zkjax.distributions.logarithm import log
 from zkjax.engine.cells import split_table
 from zkjax.engine.likelihood import base_params, kernel_terms, on_working_scale, weighted_sum
@@ -110,7 +109,14 @@ class Profile:
     def objective(self) -> Objective:
         size = len(self.structure.base_parts)
         bounded, held = self.structure.bounded[:size], jnp.zeros(size, bool)
-        return Objective(lambda x: self.evaluate(x)[0], bounded, held, jnp.ones(size), self.seen.magnitude, self.structure.sets_series_length[:size])
+        return Objective(
+            lambda x: self.evaluate(x)[0],
+            bounded,
+            held,
+            jnp.ones(size),
+            self.seen.magnitude,
+            self.structure.sets_series_length[:size],
+        )
 
     def start(self) -> Array:
         return jnp.stack(base_start(self.structure, self.seen))

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from zkjax import limits
+from zkjax.errors import InputError
+
 ROW_BLOCK = 4096
 
 
@@ -93,7 +96,22 @@ def extend(rows: Rows, length: int) -> Rows:
     return rows._replace(weight=None).map(lambda a: pad(a, a[..., -1:]))._replace(weight=pad(rows.weight, 0))
 
 
+def expanded(rows: Rows) -> Rows:
+    """One dataset with a row for each observation."""
+    repeats = whole_weights(rows)[0]
+    limits.require_within("the number of observations to draw", repeats.sum(), limits.ARRAY_CELLS // 10)
+    return rows.map(lambda a: np.repeat(a, repeats, -1))._replace(weight=np.ones((1, repeats.sum())))
+
+
+def whole_weights(rows: Rows) -> np.ndarray:
+    if (rows.weight != np.round(rows.weight)).any():
+        raise InputError("this method treats weights as numbers of observations, so they must be whole numbers")
+    return rows.weight.astype(np.int64)
+
+
 def concatenate(batches: list[Rows]) -> Rows:
+    if len(batches) == 1:
+        return batches[0]
     length = max(batch.length for batch in batches)
     full = [
         extend(batch, length).map(lambda a, size=batch.datasets: np.broadcast_to(a, (size, *a.shape[1:])))  # type: ignore[misc]

@@ -10,9 +10,18 @@ from zkjax.distributions.mixture import Mixture
 from zkjax.distributions.sampling import invert
 from zkjax.engine.cells import cells_of, holds, map_over_blocks, sum_over_blocks
 from zkjax.engine.coordinates import Coordinates
-from zkjax.engine.likelihood import Predictors, base_terms, mass_shares, mixture_at, predictors, row_loglik
+from zkjax.engine.likelihood import (
+    Predictors,
+    base_params,
+    base_terms,
+    mass_shares,
+    mixture_at,
+    predictors,
+    row_loglik,
+)
 from zkjax.engine.rows import Rows
-from zkjax.engine.structure import Structure
+from zkjax.engine.solution import hurdle_from_signed
+from zkjax.engine.structure import HURDLE, Structure
 
 
 def _predictors(structure: Structure, rows: Rows, params: Array) -> Predictors:
@@ -32,6 +41,8 @@ def _quantity(structure: Structure, which: str, rows: Rows, points: Array, param
     eta = _predictors(structure, rows, params)
     if which == "loglik":
         return row_loglik(structure, cells_of(structure, rows), points, eta)
+    if which == "pmf" and rows.upper is not None:
+        return jnp.exp(row_loglik(structure, cells_of(structure, rows), points, eta))
     if which == "masses":
         return mass_shares(structure, eta)[0]
     if which == "posterior":
@@ -41,7 +52,11 @@ def _quantity(structure: Structure, which: str, rows: Rows, points: Array, param
         "mean": lambda: mixture.moments()[0],
         "variance": lambda: mixture.moments()[1],
         "base_mean": lambda: mixture.base_moments()[0],
-        "pmf": lambda: jnp.exp(row_loglik(structure, cells_of(structure, rows), points, eta)),
+        "pmf": lambda: jnp.exp(
+            mixture.logpmf(rows.count)
+            if structure.kind != HURDLE
+            else _quantity(structure, "loglik", rows, points, params)
+        ),
         "cdf": lambda: mixture.cdf(rows.count),
         "sf": lambda: mixture.sf(rows.count),
         "quantile": lambda: mixture.quantile(rows.count),
@@ -86,7 +101,10 @@ def mean_effect(structure: Structure, slope: bool, rows: Rows, points: Array, pa
     return jax.tree.map(lambda value: value / rows.weight.sum(), sums)
 
 
-def bulk(structure: Structure, rows: Rows, points: Array, params: Array) -> Array:
-    """The mode of a table model's base, and a first guess at its spread."""
-    mixture = mixture_at(structure, points, _predictors(structure, rows, params))
-    return structure.body.peak(mixture.params)[0]
+def peak(structure: Structure, rows: Rows, points: Array, params: Array) -> Array:
+    """The mode of a table model's base."""
+    return structure.body.peak(base_params(structure, _predictors(structure, rows, params)))[0]
+
+
+def hurdle_params(structure: Structure, rows: Rows, points: Array, params: Array) -> Array:
+    return hurdle_from_signed(structure, points, params)

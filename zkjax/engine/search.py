@@ -52,7 +52,14 @@ class Search:
             feasible = (at_points[self.structure.mass_parts.start :] > 0).all()
             return found._replace(value=jnp.where(feasible, found.value, -jnp.inf))
 
-        return Objective(evaluate, self.structure.bounded, self.held, self.coordinates.reach(), self.seen.magnitude, self.structure.sets_series_length)
+        return Objective(
+            evaluate,
+            self.structure.bounded,
+            self.held,
+            self.coordinates.reach(),
+            self.seen.magnitude,
+            self.structure.sets_series_length,
+        )
 
 
 def _searched(structure: Structure, signed: bool) -> Structure:
@@ -72,7 +79,14 @@ def approach(structure: Structure, method: str, rows: Rows, points: Array, budge
 
 
 def search(
-    structure: Structure, signed: bool, rows: Rows, points: Array, given: Array, held: Array, jitter: Array, budget: Any
+    structure: Structure,
+    signed: bool,
+    rows: Rows,
+    points: Array,
+    given: Array,
+    held: Array,
+    jitter: Array,
+    budget: Any,
 ) -> Solution:
     """Newton's method from `given`. `modify` is searched as a hurdle, unless `signed` masses are to be held."""
     job = Search(_searched(structure, signed), rows, points, held)

@@ -70,7 +70,12 @@ def _at_least_two(index: np.ndarray) -> np.ndarray:
 
 
 def newton_from(
-    problem: Problem, given: Any = np.nan, held: Any = False, jitter: Any = 0.0, signed: bool = False, **options: Any
+    problem: Problem,
+    given: Any = np.nan,
+    held: Any = False,
+    jitter: Any = 0.0,
+    signed: bool = False,
+    **options: Any,
 ) -> Solution:
     shape = (problem.datasets, problem.structure.size)
     arguments = (np.broadcast_to(argument, shape) for argument in (given, held, jitter))

@@ -53,7 +53,8 @@ def _distinguishable_cells(structure: Structure, rows: Rows, points: Array) -> A
     # Padding repeats the last row.
     repeat = jnp.append(False, (rows.count[1:] == rows.count[:-1]) & (rows.upper[1:] == rows.upper[:-1]))
     spans = jnp.minimum(rows.upper, top) - jnp.maximum(rows.count, body.lower)
-    return cells - jnp.where(repeat, 0, jnp.maximum(spans, 0)).sum()
+    overlapping = (~repeat[1:] & (rows.count[1:] <= rows.upper[:-1])).any()
+    return cells - jnp.where(repeat | overlapping, 0, jnp.maximum(spans, 0)).sum()
 
 
 def overview(structure: Structure, rows: Rows, points: Array) -> Overview:
@@ -65,7 +66,13 @@ def overview(structure: Structure, rows: Rows, points: Array) -> Overview:
     wide = upper - count + 1 > hit.sum(0)
     middle = jnp.where(jnp.isinf(upper), count + 1, (count + upper) / 2)
     lowest, highest = _extreme_free_counts(structure, points)
-    features = [jnp.ones_like(count), middle, middle**2, upper > lowest, (count < highest) & jnp.isfinite(upper)]
+    features = [
+        jnp.ones_like(count),
+        middle,
+        middle**2,
+        upper > lowest,
+        (count < highest) & jnp.isfinite(upper),
+    ]
     columns = [jnp.ones_like(count), ~possible, *(jnp.where(wide, feature, 0) for feature in features)]
     sums = [rows.weight @ column.astype(float) for column in columns]
     size, impossible, others, first, second, above_lowest, below_highest = sums
@@ -75,7 +82,11 @@ def overview(structure: Structure, rows: Rows, points: Array) -> Overview:
     variance = second / jnp.maximum(others, 1e-300) - mean**2
     # Where the base sees only its own counts, and they all sit at one end, it runs off to that end.
     one_ended = (above_lowest == 0) | (below_highest == 0) if _runs_off(structure) else False
-    too_few = (others == 0) | (size < max(structure.size, 2))
+    # Covariates can tell the base from the masses even if every count is a point.
+    by_covariates = structure.kind == INFLATE and not structure.is_table and len(points) > 1
+    too_few = ((others == 0) & (frequencies.max() == size if by_covariates else True)) | (size < max(structure.size, 2))
+    if by_covariates:
+        mean = jnp.where(others == 0, points @ frequencies / size, mean)
     if structure.is_table:
         too_few |= _distinguishable_cells(structure, rows, points) <= structure.size
     status = jnp.where(too_few, NOT_IDENTIFIED, jnp.where(one_ended, NO_FINITE_MLE, MAX_STEPS))
@@ -86,7 +97,9 @@ def overview(structure: Structure, rows: Rows, points: Array) -> Overview:
 def within_budget(structure: Structure, rows: Rows) -> Structure:
     """Refuse trial parameters whose series is far longer than these counts could call for."""
     terms = jnp.minimum(256 + 64 * jnp.where(rows.weight > 0, rows.count, 0).max(), structure.body.budget)
-    return replace(structure, body=replace(structure.body, budget=terms)) if not structure.base.normalised else structure
+    return (
+        replace(structure, body=replace(structure.body, budget=terms)) if not structure.base.normalised else structure
+    )
 
 
 def _runs_off(structure: Structure) -> bool:
@@ -107,7 +120,9 @@ def start(structure: Structure, rows: Rows, seen: Overview, jitter: Array) -> Ar
         first = np.array([structure.slices[part].start for part in structure.mass_parts])
         shares = shares / (1 + 0.35 * jnp.exp(2 * jitter[first]))
     left = 1 - total(shares)
-    levels += [jnp.log(share / left) if structure.widths[part] else share for part, share in zip(structure.mass_parts, shares)]
+    levels += [
+        jnp.log(share / left) if structure.widths[part] else share for part, share in zip(structure.mass_parts, shares)
+    ]
     pieces = []
     for part, (level, where) in enumerate(zip(levels, structure.slices)):
         if part == 0 and rows.offset is not None:

@@ -1,0 +1,132 @@
+"""Reference values, and likelihoods written with SciPy alone."""
+
+import json
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special, stats
+
+import zkjax as zk
+
+REFERENCE = Path(__file__).parent / "reference"
+FITS = json.loads((REFERENCE / "fits.json").read_text())
+T = {0: 112, 1: 52, 2: 26, 3: 8, 4: 2}
+POISSON, ZIP, ZKIP = (
+    zk.Model("poisson"),
+    zk.Model("poisson", inflate=[0]),
+    zk.Model("poisson", inflate=[0, 2]),
+)
+
+
+def private_file(name):
+    folder = os.environ.get("ZKJAX_TEST_DATA")
+    if not folder:
+        pytest.skip("these rows may not be redistributed: set ZKJAX_TEST_DATA to a folder that holds them")
+    return pd.read_csv(Path(folder) / f"{name}.csv")
+
+
+def reference_data(name, coding="exact"):
+    if name.endswith("_rows"):
+        return private_file(name).fillna({"numall": 0, "ph.ecog": 1})
+    if name == "alcohol_full":
+        return zk.Table(private_file(name).set_index("count")["frequency"])
+    table = zk.datasets.load(name)
+    return table.recode(coding) if coding in ("lower", "rank") else table
+
+
+def reference_fit(case, **options):
+    formula = {"formula": case["formula"]} if case["formula"] else {}
+    return zk.fit(zk.Model(**case["model"]), reference_data(case["dataset"], case["coding"]), **formula, **options)
+
+
+def quickly(function):
+    """Compile without optimisation, which is most of a small test's time."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def _normalised(log_terms):
+    return log_terms - special.logsumexp(log_terms, axis=-1, keepdims=True)
+
+
+def base_log_pmf(name, y, a, b=None):
+    """`y` must run from 0 far into the tail."""
+    if name == "negbin":
+        return stats.nbinom.logpmf(y, 1 / b, 1 / (1 + a * b)) if np.all(b > 1e-7) else stats.poisson.logpmf(y, a)
+    return {
+        "poisson": lambda: stats.poisson.logpmf(y, a),
+        "geometric": lambda: stats.geom.logpmf(y + 1, 1 / (1 + a)),
+        "cmp": lambda: _normalised(y * np.log(a) - b * special.gammaln(y + 1)),
+        "poisson_lindley": lambda: np.log(a**2 * (y + a + 2)) - (y + 3) * np.log1p(a),
+        "binomial": lambda: stats.binom.logpmf(y, 9, a),
+        "logseries": lambda: stats.logser.logpmf(y, a),
+        "power_series": lambda: _normalised(y * np.log(a) - 2 * special.gammaln(y + 1)),
+        "Borel": lambda: np.where(
+            y > 0, special.xlogy(y - 1, a * np.maximum(y, 1)) - a * y - special.gammaln(y + 1), -np.inf
+        ),
+    }[name]()
+
+
+def oracle_pmf(model, values, width=400):
+    y, count = np.arange(width), len(model.base.parameters)
+    pmf = np.exp(base_log_pmf(model.base.name, y, *values[:count]))
+    if model.support:
+        low, high = model.support
+        pmf = np.where((y >= low) & (y <= (high or width)), pmf, 0)
+        pmf /= pmf.sum()
+    pmf = pmf * (1 - sum(values[count:]))
+    pmf[list(model.points)] += values[count:]
+    return pmf
+
+
+def oracle_loglik(model, values, frequencies, width=400):
+    seen = np.flatnonzero(frequencies)
+    return frequencies[seen] @ np.log(oracle_pmf(model, values, width)[seen])
+
+
+def multi_start(model, frequencies, starts=6):
+    """The highest log-likelihood that SciPy finds, over log parameters, dispersions and odds."""
+    count, rng = len(model.base.parameters), np.random.default_rng(0)
+
+    def loss(x):
+        masses = x[count:] if model.modify else x[count:] / (1 + x[count:].sum())
+        with np.errstate(all="ignore"):
+            pmf = oracle_pmf(model, [np.exp(x[0]), *x[1:count], *masses], 150)
+            value = -special.xlogy(frequencies, pmf[: len(frequencies)]).sum()
+        return value if np.isfinite(value) and pmf.min() >= 0 else 1e9
+
+    bounds = [(-6, 12), *[(1e-4 * (model.base.name == "negbin"), 12)] * (count - 1)]
+    bounds += [(-20, 0.999) if model.modify else (0, 1e3)] * len(model.points)
+    firsts = rng.uniform(0.05, 0.9, (starts, len(bounds)))
+    return -min(optimize.minimize(loss, x, method="L-BFGS-B", bounds=bounds, tol=1e-13).fun for x in firsts)
+
+
+def numeric_hessian(function, x, step=1e-4):
+    steps = np.diag(step * np.maximum(np.abs(x), 0.1))
+    return np.array(
+        [
+            [
+                (function(x + a + b) - function(x + a - b) - function(x - a + b) + function(x - a - b))
+                / (4 * a.sum() * b.sum())
+                for b in steps
+            ]
+            for a in steps
+        ]
+    )
+
+
+def regression_frame(n=400, seed=0):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {
+            "x": rng.normal(size=n),
+            "z": rng.normal(size=n),
+            "g": rng.choice(list("abc"), n),
+            "t": rng.uniform(0.5, 2, n),
+        }
+    )
+    y = rng.poisson(np.exp(1 + 0.4 * frame.x))
+    return frame.assign(y=np.where(rng.random(n) < special.expit(-0.8 + 0.7 * frame.z), 0, y))

@@ -1,0 +1,3 @@
+from zkjax.cli.main import main
+
+main()

@@ -1,0 +1,100 @@
+"""Draw datasets. Without covariates a dataset is its frequency table, whose cost does not grow with n."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from zkjax import limits
+from zkjax.engine.expectation import coarsen
+from zkjax.engine.problem import Problem
+from zkjax.engine.rows import Rows, expanded, merge
+from zkjax.engine.rowwise import peak
+from zkjax.errors import InputError
+
+_NEGLIGIBLE = 1e-19
+
+
+class Window(NamedTuple):
+    """All the counts that a batch of table models can produce in practice."""
+
+    counts: np.ndarray
+    probabilities: np.ndarray
+
+
+def window(problem: Problem, params: np.ndarray) -> Window:
+    body, points = problem.structure.body, np.unique(problem.points)
+    problem = problem.with_rows(Rows(np.zeros((1, 1)), np.ones((1, 1))))
+    low, width, centre = body.lower, 32, None
+    while True:
+        span = np.arange(low, min(low + width, body.upper + 1))
+        counts = np.union1d(span, points)
+        limits.require_within("the table of probabilities", len(counts) * len(params), limits.ARRAY_CELLS // 5)
+        chance = problem.quantity("pmf", params, counts[None])
+        if np.isnan(chance).any():
+            raise InputError("the parameters lie outside the range in which the base's series can be summed")
+        if chance.sum(1).max() > 1 + 1e-9 * (1 + low):
+            raise InputError("the parameters give a negative probability: a mass of modify is too small")
+        plain = chance[:, ~np.isin(counts, points)]
+        closed = (low == body.lower or plain[:, 0].max() < _NEGLIGIBLE) and (
+            span[-1] == body.upper or (plain.size and plain[:, -1].max() < _NEGLIGIBLE)
+        )
+        if closed and chance.sum(1).min() > 1 - 1e-5:
+            # A cell of probability 0 uses no random number, so a dataset's draws ignore its neighbours' windows.
+            chance[chance < _NEGLIGIBLE] = 0
+            kept = chance.any(0)
+            return Window(counts[kept], chance[:, kept] / chance[:, kept].sum(1, keepdims=True))
+        width *= 4 if width < 2**21 else 2
+        limits.require_within("the number of counts that the model spreads over", width, limits.SUPPORT_WIDTH)
+        if width > 512:
+            centre = np.median(problem.summed(peak, (), params)) if centre is None else centre
+            low = max(body.lower, np.floor(centre) - width // 2)
+
+
+def is_narrow(counts: np.ndarray, n: float) -> bool:
+    """Whether drawing the table beats drawing the n observations."""
+    return len(counts) <= max(n, 128)
+
+
+def draw_tables(counts: np.ndarray, chance: np.ndarray, n: int, size: int, generator: np.random.Generator) -> Rows:
+    """Dataset i does not depend on `size`, so a longer run extends a shorter one."""
+    if is_narrow(counts, n):
+        return Rows(counts[None], generator.multinomial(n, chance, size))
+    limits.require_within("the number of counts to draw at once", n * size, limits.ARRAY_CELLS // 2)
+    picks = np.searchsorted(np.cumsum(chance)[:-1], generator.random((size, n)), side="right")
+    return merge(Rows(counts[picks], np.ones((1, n))))
+
+
+def trimmed(rows: Rows) -> Rows:
+    """Shared tables without the counts that none of them holds."""
+    if len(rows.count) > 1 or rows.upper is not None:
+        return rows
+    used = np.flatnonzero(rows.weight.any(0))
+    return rows.map(lambda a: a[:, used[0] : used[-1] + 1]) if len(used) else rows
+
+
+def draw_responses(problem: Problem, params: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    counts = problem.quantity("draw", params, uniforms)
+    if (counts < 0).any():
+        raise InputError("a count cannot be drawn: its distribution is too wide, or its parameters are invalid")
+    return counts
+
+
+def recorded(rows: Rows, bins: np.ndarray | None) -> Rows:
+    """New counts as the original data would have recorded them."""
+    if bins is None:
+        return rows
+    lower, upper = coarsen(rows.count, bins)
+    rows = rows._replace(count=lower, upper=upper)
+    if rows.designs:
+        return rows
+    if len(lower) > 1:
+        return merge(rows)
+    starts = np.unique(lower[0], return_index=True)[1]
+    return Rows(lower[:, starts], np.add.reduceat(rows.weight, starts, 1), upper[:, starts])
+
+
+def draw_like(problem: Problem, params: np.ndarray, size: int, generator: np.random.Generator) -> Rows:
+    """New responses, one for each observation of a single dataset."""
+    rows = expanded(problem.rows)._replace(upper=None)
+    like = Problem(problem.structure, rows, problem.points, problem.workload)
+    return rows._replace(count=draw_responses(like, params, generator.random((size, rows.length))))
