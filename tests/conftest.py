@@ -5,6 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Compiling is most of a test's time. The engine sets its own level for each kernel, so it is tested as it runs.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
     "seeded",
@@ -24,5 +26,6 @@ def x64():
 
 
 @pytest.fixture(autouse=True)
-def _private_cache(tmp_path_factory, monkeypatch):
-    monkeypatch.setenv("ZKJAX_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "cache"))
+def _no_cache(monkeypatch):
+    # The cache is a global JAX setting, which a command run inside this process would leave on.
+    monkeypatch.setenv("ZKJAX_CACHE_DIR", "")

@@ -11,6 +11,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import zkjax as zk
+from zkjax.engine.compiling import QUICK, compiler_options
 
 REFERENCE = Path(__file__).parent / "reference"
 FITS = json.loads((REFERENCE / "fits.json").read_text())
@@ -45,7 +46,23 @@ def reference_fit(case, **options):
 
 def quickly(function):
     """Compile without optimisation, which is most of a small test's time."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    return jax.jit(function, compiler_options=compiler_options(QUICK))
+
+
+class CompileCounter:
+    """Counts XLA's compilations inside a `with` block."""
+
+    count = 0
+
+    def _listen(self, event, duration, **_):
+        self.count += event.endswith("backend_compile_duration")
+
+    def __enter__(self):
+        jax.monitoring.register_event_duration_secs_listener(self._listen)
+        return self
+
+    def __exit__(self, *_):
+        jax.monitoring.unregister_event_duration_listener(self._listen)
 
 
 def _normalised(log_terms):

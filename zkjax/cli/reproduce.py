@@ -42,7 +42,6 @@ def run(flags: Any) -> bool:
     fits = pd.concat(result.statuses() for result in results.values())[list(map(str, Status))].sum()
     print("Fits:", ", ".join(f"{count:,} {status}" for status, count in fits.items() if count))
     verdicts = Counter(verdict for section in sections for verdict in section.table.get("verdict", ()))
-    print(
-        f"{verdicts[AGREES]} values agree, {verdicts[EXPLAINED]} differ for a known reason, {verdicts[DISAGREES]} disagree."
-    )
+    agree, known, disagree = (verdicts[verdict] for verdict in (AGREES, EXPLAINED, DISAGREES))
+    print(f"{agree} values agree, {known} differ for a known reason, {disagree} disagree.")
     return not verdicts[DISAGREES]

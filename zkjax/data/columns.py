@@ -24,13 +24,13 @@ def numbers(what: str, values: Any) -> np.ndarray:
 def dependent_column(design: np.ndarray, names: Sequence[str]) -> str | None:
     """Words for the first column of a rows-by-columns design that earlier ones already span."""
     lengths = np.linalg.norm(design, axis=0)
-    triangle = np.linalg.qr(design / np.where(lengths > 0, lengths, 1), "r")
+    triangle = np.asarray(np.linalg.qr(design / np.where(lengths > 0, lengths, 1), "r"))
     left = np.abs(np.append(np.diag(triangle), np.zeros(max(0, len(names) - len(triangle)))))
-    for j in np.flatnonzero(left < _COLLINEAR_BELOW)[:1]:
+    for j in np.flatnonzero(left < _COLLINEAR_BELOW)[:1].tolist():
         if not lengths[j]:
             return f"the column {names[j]!r} is all zeros"
         parts = np.linalg.lstsq(triangle[:j, :j], triangle[:j, j])[0]
-        others = ", ".join(repr(names[i]) for i in np.flatnonzero(np.abs(parts) > 1e-6))
+        others = ", ".join(repr(names[int(i)]) for i in np.flatnonzero(np.abs(parts) > 1e-6))
         kind = "constant, and so collinear" if np.ptp(design[:, j]) == 0 else "collinear"
         return f"the column {names[j]!r} is {kind} with {others}"
     return None

@@ -3,7 +3,6 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from zkjax import limits
 from zkjax.errors import InputError, is_number
 
 _WHOLE = r"(\d+)(?:\.0*)?"
-_BINS: list[tuple[re.Pattern[str], Callable[..., tuple[float, float]]]] = [
+_BINS: list[tuple[re.Pattern[str], Any]] = [
     (re.compile(pattern.replace("#", _WHOLE)), ends)
     for pattern, ends in [
         (r"#\s*(?:[-‐‑‒–—−]|to)\s*#", lambda a, b: (a, b)),
@@ -65,7 +64,7 @@ def _ends(value: Any) -> tuple[float, float]:
 
 def as_array(values: Any) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, str) or (not hasattr(values, "__len__") and not hasattr(values, "__iter__")):
         raise InputError(f"expected counts, not {values!r}; to load a file, use zkjax.read")
     values = values if hasattr(values, "__array__") or isinstance(values, list) else list(values)

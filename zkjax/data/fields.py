@@ -27,7 +27,8 @@ MISSING_NUMBER = MISSING_TEXT | {
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ’]*|[.,]\d+)(?:[eE][+-]?\d+)?")
 _MONTH = r"(?:jan|feb|m[aä]r|mrz|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
 _DATE = re.compile(
-    rf"\d{{1,2}}[-./ ] ?{_MONTH}.*|{_MONTH}[-./ ]\d+.*|\d{{1,4}}([-/])\d{{1,2}}\1\d{{1,4}}.*|\d\d?\.\d\d?\.\d{{2}}(?:\d\d)?|\d\d?/\d\d?"
+    rf"\d{{1,2}}[-./ ] ?{_MONTH}.*|{_MONTH}[-./ ]\d+.*|"
+    rf"\d{{1,4}}([-/])\d{{1,2}}\1\d{{1,4}}.*|\d\d?\.\d\d?\.\d{{2}}(?:\d\d)?|\d\d?/\d\d?"
 )
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _NOTATIONS = {
@@ -84,7 +85,7 @@ def grouping_mark(text: str) -> str | None:
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
     """The decimal marks that these fields prove: those under which alone a field is a number."""
-    marks = set()
+    marks: set[str] = set()
     for text in texts:
         if ("." in text or "," in text) and _NUMBER.fullmatch(text):
             possible = [mark for mark in ".," if number(text, mark) is not None]

@@ -122,7 +122,8 @@ def _check_dates(sheet: Sheet, name: str, counts: pd.Series) -> None:
     ):
         value = f"{large.iloc[0]:.0f}"
         raise InputError(
-            f"{sheet.source.name}, {sheet.unit} {large.index[0]}: {value} looks like a bin that a spreadsheet turned into a date; "
+            f"{sheet.source.name}, {sheet.unit} {large.index[0]}: {value} looks like a bin that "
+            "a spreadsheet turned into a date; "
             f"use --replace '{value}=2-3' with the bin it was, or '{value}={value}' if it is a count"
         )
 

@@ -117,7 +117,8 @@ class Sheet:
         for level in levels:
             if (other := spelt.setdefault(level.casefold(), level)) != level and level not in self.replaced:
                 raise InputError(
-                    f"{self.place(name, level)}: {level!r} and {other!r} differ only in case; settle it with --replace '{level}={other}', or '{level}={level}' to keep both"
+                    f"{self.place(name, level)}: {level!r} and {other!r} differ only in case; "
+                    f"settle it with --replace '{level}={other}', or '{level}={level}' to keep both"
                 )
         return column.where(column.isin(levels))
 
@@ -207,8 +208,7 @@ def _is_caption(row: list[str]) -> bool:
 
 
 def _unique(names: list[str]) -> list[str]:
-    seen: Counter[str] = Counter()
-    return [name if (seen.update([name]) or seen[name]) == 1 else f"{name} ({seen[name]})" for name in names]  # type: ignore[func-returns-value]
+    return [f"{name} ({names[:j].count(name) + 1})" if name in names[:j] else name for j, name in enumerate(names)]
 
 
 def _from_lines(source: Source, replace: Mapping[str, str], layout: str | None) -> Sheet:

@@ -7,6 +7,7 @@ from jax import Array
 
 from zkjax.distributions.base import HandDerived, Parameter, Params, Statistics
 from zkjax.distributions.derivatives import Derivatives, pairs, value_only
+from zkjax.distributions.logarithm import log
 from zkjax.distributions.special import log_factorial, log_factorial_ratio
 
 LARGEST_MODE = 1e6
@@ -23,7 +24,7 @@ class ConwayMaxwellPoisson(HandDerived):
 
     def _derivatives(self, statistics: Statistics, *params: Array) -> Derivatives:
         (y, log_y_factorial), (lam, nu) = statistics, params
-        value = y * jnp.log(lam) - nu * log_y_factorial
+        value = y * log(lam) - nu * log_y_factorial
         return Derivatives(value, (y, -log_y_factorial), dict.fromkeys(pairs(2), jnp.zeros((), value.dtype)))
 
     def _terms_from(self, y: Array, anchor: Array, at_anchor: Derivatives, params: Params) -> Derivatives:

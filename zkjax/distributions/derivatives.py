@@ -83,15 +83,23 @@ def by_forward_mode(function: Callable[[tuple[Array, ...], Any], Any]) -> Callab
     """
     wrapped = jax.custom_jvp(function)
 
+    def scales(params: tuple[Array, ...]) -> list[Array]:
+        # Per unit of a CMP rate of 1e200, a second derivative would underflow.
+        return [jax.lax.stop_gradient(jnp.maximum(jnp.abs(p), 1)) for p in params]
+
     def with_partials(params: tuple[Array, ...], constants: Any) -> tuple[Any, Any]:
-        return partials(lambda *p: function(p, constants), params)
+        def moved(*moves: Array) -> Any:
+            return function(tuple(p + scale * move for p, scale, move in zip(params, scales(params), moves)), constants)
+
+        return partials(moved, [jnp.zeros_like(p) for p in params])
 
     @wrapped.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
         value, slopes = by_forward_mode(with_partials)(*primals)
+        moves = [t / scale for t, scale in zip(tangents[0], scales(primals[0]))]
 
         def contract(slope: Array) -> Any:
-            return sum(slope[i] * jnp.broadcast_to(t, slope.shape[1:]) for i, t in enumerate(tangents[0]))
+            return sum(slope[i] * jnp.broadcast_to(move, slope.shape[1:]) for i, move in enumerate(moves))
 
         return value, jax.tree.map(contract, slopes)
 

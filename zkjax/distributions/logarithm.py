@@ -45,5 +45,12 @@ def log1p(x: Array) -> Array:
     return _log(1 + x, x) if x.dtype == jnp.float64 else jnp.log1p(x)
 
 
-log.defjvps(lambda tangent, _, x: tangent / x)
-log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+# Dividing by x squared would underflow for a CMP rate of 1e200; two multiplications in turn do not.
+_reciprocal.defjvps(lambda tangent, result, _: -once(tangent * result) * result)
+log.defjvps(lambda tangent, _, x: tangent * _reciprocal(x))
+log1p.defjvps(lambda tangent, _, x: tangent * _reciprocal(1 + x))

@@ -62,9 +62,9 @@ class Mixture:
         """P(Y = k) for each point."""
         return self.masses + self.base_part(self.stacked_points)
 
-    def _between(self, lower: Any, upper: Any) -> Array:
+    def _between(self, lower: Any, upper: Any, closed: bool = False) -> Array:
         body = self.body
-        mass = body.mass(jnp.maximum(lower, body.lower), jnp.minimum(upper, body.upper), self.params, False)
+        mass = body.mass(jnp.maximum(lower, body.lower), jnp.minimum(upper, body.upper), self.params, False, closed)
         held = (self.stacked_points >= lower[None]) & (self.stacked_points <= upper[None])
         total = jnp.where(held, self.masses, 0).sum(0) + self.base_weight * jnp.exp(mass.value - self.normaliser)
         return jnp.clip(total, 0, 1)
@@ -76,7 +76,7 @@ class Mixture:
     def cdf(self, y: Array) -> Array:
         upper = jnp.floor(jnp.clip(jnp.nan_to_num(y), -1, 2.0**52))
         tail = self.sf(y)
-        return jnp.where(tail > 0.5, self._between(jnp.zeros_like(y), upper), 1 - tail)
+        return jnp.where(tail > 0.5, self._between(jnp.zeros_like(y), upper, closed=True), 1 - tail)
 
     def quantile(self, q: Array) -> Array:
         _ = self.normaliser  # computed once, outside the search
@@ -86,8 +86,7 @@ class Mixture:
         inside = (q >= 0) & (q < 1)
         # A few ulps of slack make quantile(cdf(y)) return y.
         goal = jnp.where(inside, q, 0) * (1 - 8 * jnp.finfo(q.dtype).eps)
-        count = first_count(lambda y: ~(self.cdf(y) < goal), zeros + lowest, zeros + highest)
-        count = jnp.where(jnp.isnan(self.cdf(count)), jnp.nan, count)
+        count = first_count(lambda y: self.cdf(y) - goal, zeros + lowest, zeros + highest)
         return jnp.where(inside, count, jnp.where(q == 1, highest, jnp.nan))
 
     def _tilted(self, tilt: Array | None, alternate: bool = False) -> Derivatives:

@@ -110,8 +110,8 @@ def _log_of_sums(sums: Derivatives, failed: Array) -> Derivatives:
     return Derivatives(jnp.where(nothing & ~failed, -jnp.inf, log(total)), score, hessian)
 
 
-def first_count(holds: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
-    """The smallest count in [lower, upper] from which `holds` is true, by doubling and then bisection."""
+def first_count(excess: Callable[[Array], Array], lower: Array, upper: Array) -> Array:
+    """The smallest count in [lower, upper] from which `excess` is at least 0, by doubling and then bisection."""
     reach = 1 / jnp.finfo(lower.dtype).eps
 
     def is_open(state: Any) -> Array:
@@ -121,8 +121,9 @@ def first_count(holds: Callable[[Array], Array], lower: Array, upper: Array) -> 
     def narrow(state: Any) -> Any:
         fails, passes = state
         probe = jnp.minimum(2 * fails - lower + 2, jnp.floor((fails + passes) / 2))
-        found, live = holds(jnp.maximum(probe, lower)), is_open(state)
-        return jnp.where(live & ~found, probe, fails), jnp.where(live & found, probe, passes)
+        value, live = excess(jnp.maximum(probe, lower)), is_open(state)
+        passes = jnp.where(live & (value >= 0), probe, jnp.where(live & jnp.isnan(value), jnp.nan, passes))
+        return jnp.where(live & (value < 0), probe, fails), passes
 
     return lax.while_loop(lambda state: jnp.any(is_open(state)), narrow, (lower - 1, upper))[1]
 

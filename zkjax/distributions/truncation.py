@@ -60,7 +60,7 @@ class Truncated:
         zeros = jnp.zeros_like(sum(params) + shift)
 
         def falls(y: Array) -> Array:
-            return ~(self.base.log_pmf(y + 1, *params) + shift > self.base.log_pmf(y, *params))
+            return self.base.log_pmf(y, *params) - self.base.log_pmf(y + 1, *params) - shift
 
         return first_count(falls, zeros + self.lower, zeros + self.upper)
 
@@ -103,9 +103,9 @@ class Truncated:
         shared = shared._replace(value=shared.value + shift)
         return shared.unless(~near, self._summed(self.lower, jnp.where(near, -1, self.upper), params, True))
 
-    def mass(self, lower: Any, upper: Any, params: Params, derive: bool) -> Derivatives:
+    def mass(self, lower: Any, upper: Any, params: Params, derive: bool, closed: bool = False) -> Derivatives:
         """The log of the sum of the base's terms from `lower` to `upper`, before normalising."""
-        if not self.base.normalised or math.isfinite(self.upper):
+        if closed or not self.base.normalised or math.isfinite(self.upper):
             return self._summed(lower, upper, params, derive)
         # A heavy open tail can need millions of terms where its complement needs a few.
         is_open = jnp.isinf(upper)

@@ -13,7 +13,8 @@ _SHORT_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codege
 _CPU_OPTIONS: list[dict[str, Any]] = [
     _SHORT_COMPILE | {"xla_backend_optimization_level": 0},
     _SHORT_COMPILE | _KEEP_BARRIERS | {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512},
-    _KEEP_BARRIERS | {"xla_cpu_prefer_vector_width": 512},
+    _KEEP_BARRIERS
+    | {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3, "xla_cpu_prefer_vector_width": 512},
 ]
 
 

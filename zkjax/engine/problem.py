@@ -63,7 +63,9 @@ class Problem:
         return problem.by_row(quantity, (which,), params)
 
     def take(self, index: Any) -> "Problem":
-        return Problem(self.structure, *take((self.rows, self.points), index), max(self.workload, self.datasets))
+        return Problem(
+            self.structure, take(self.rows, index), take(self.points, index), max(self.workload, self.datasets)
+        )
 
     def with_rows(self, rows: Rows) -> "Problem":
         return replace(self, rows=rows)

@@ -154,7 +154,7 @@ def sprint_table(structure: Structure, rows: Rows, points: Array, budget: Any) -
     exact = (verdict.status == CONVERGED) & (jnp.abs(verdict.step[0]) < 1e-10)
     status = jnp.where(worthwhile, jnp.where(exact, CONVERGED, MAX_STEPS), table.seen.status)
     value = jnp.where(worthwhile, found.value, jnp.nan)
-    return table.solution(Maximum(x, value, status, steps, verdict.memory.variance), masses)
+    return table.solution(Maximum(x, value, status, jnp.asarray(steps), verdict.memory.variance), masses)
 
 
 def complete_conditional(structure: Structure, rows: Rows, points: Array, conditional: Solution) -> Solution:

@@ -1,6 +1,6 @@
 """The search over all parameters at once: for regressions, bins, held parameters, EM and L-BFGS."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +17,12 @@ from zkjax.engine.solution import Solution, hurdle_from_signed, signed_from_hurd
 from zkjax.engine.starts import overview, start, within_budget
 from zkjax.engine.status import INVALID, NOT_IDENTIFIED
 from zkjax.engine.structure import MODIFY, Structure
+
+
+class Reached(NamedTuple):
+    params: Any
+    steps: Any
+    status: Any
 
 
 class Search:
@@ -66,8 +72,8 @@ def _searched(structure: Structure, signed: bool) -> Structure:
     return structure.as_hurdle() if structure.kind == MODIFY and not signed else structure
 
 
-def approach(structure: Structure, method: str, rows: Rows, points: Array, budget: Any) -> tuple[Array, Array]:
-    """Run EM or L-BFGS to its own tolerance. Returns the point reached, for `search`, and the steps taken."""
+def approach(structure: Structure, method: str, rows: Rows, points: Array, budget: Any) -> Reached:
+    """Run EM or L-BFGS to its own tolerance. `search` takes over from the point reached."""
     structure = _searched(structure, signed=False)
     job = Search(structure, rows, points, jnp.zeros(structure.size, bool))
     first = start(structure, job.coordinates.rows, job.seen, jnp.zeros(structure.size))
@@ -75,7 +81,7 @@ def approach(structure: Structure, method: str, rows: Rows, points: Array, budge
         state = em(structure, rows.upper is None, job.seen.size, job.objective(method), first, job.status, budget)
     else:
         state = lbfgs(job.seen.size, job.objective(method), first, job.status, budget)
-    return job.coordinates.natural(state.x), state.steps
+    return Reached(job.coordinates.natural(state.x), state.steps, state.proposal.status)
 
 
 def search(

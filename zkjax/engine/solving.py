@@ -22,7 +22,7 @@ METHODS = (*MAXIMUM_LIKELIHOOD, "moments", "conditional")
 STEPS = {"newton": 300, "em": 1500, "lbfgs": 500}
 
 # A chunk waits for its slowest dataset, so those that need more steps than this are rerun together.
-_FIRST_ROUND_STEPS = 14
+_FIRST_ROUND = {"newton": 14, "em": 60, "lbfgs": 40}
 _EXTRA_STARTS = 12
 _LOOSE_VARIANCE = 0.1
 
@@ -47,19 +47,23 @@ def check_method(problem: Problem, method: str) -> None:
         raise InputError("the base never produces these points, so method='conditional' is the same as 'auto'")
 
 
-def _update(solution: Solution, index: np.ndarray, better: Solution) -> None:
+def _update(solution: Any, index: np.ndarray, better: Any) -> None:
     for whole, part in zip(solution, better):
         whole[index] = part
 
 
-def _in_two_rounds(problem: Problem, first: Any, second: Any, static: Any, *arguments: Any, **options: Any) -> Solution:
+def _in_two_rounds(
+    problem: Problem, method: str, kernels: tuple[Any, Any], static: Any, *arguments: Any, **options: Any
+) -> Any:
+    first, second = kernels
     alone = problem.datasets == 1 and first is second
-    budget = np.array([STEPS["newton"] if alone else _FIRST_ROUND_STEPS])
-    solution = problem.summed(first, static, *arguments, budget, **options)
+    solution = problem.summed(
+        first, static, *arguments, np.array([(STEPS if alone else _FIRST_ROUND)[method]]), **options
+    )
     late = np.flatnonzero(solution.status == MAX_STEPS)
     if len(late) and not alone:
         index = _at_least_two(late) if problem.datasets > 1 else late
-        rerun = problem.take(index).summed(second, static, *take(arguments, index), np.array([STEPS["newton"]]))
+        rerun = problem.take(index).summed(second, static, *take(arguments, index), np.array([STEPS[method]]))
         _update(solution, index, rerun)
     return solution
 
@@ -79,7 +83,7 @@ def newton_from(
 ) -> Solution:
     shape = (problem.datasets, problem.structure.size)
     arguments = (np.broadcast_to(argument, shape) for argument in (given, held, jitter))
-    return _in_two_rounds(problem, search, search, (signed,), *arguments, **options)
+    return _in_two_rounds(problem, "newton", (search, search), (signed,), *arguments, **options)
 
 
 def solve_holding(problem: Problem, start: np.ndarray, held: np.ndarray) -> Solution:
@@ -110,11 +114,13 @@ def _maximum_likelihood(problem: Problem, method: str, progress: Progress | None
     structure = problem.structure
     if method == "auto" and has_closed_masses(structure, problem.rows):
         first = sprint_table if len(structure.base_parts) == 1 else solve_table
-        return _in_two_rounds(problem, first, solve_table, (), progress=progress)
+        return _in_two_rounds(problem, "newton", (first, solve_table), (), progress=progress)
     if method in ("auto", "newton"):
         solution = newton_from(problem, progress=progress)
     else:
-        reached, steps = problem.summed(approach, (method,), np.array([STEPS[method]]), progress=progress)
+        # These take many more steps than Newton's method, which makes a longer compilation pay sooner.
+        longer = replace(problem, workload=16 * max(problem.workload, problem.datasets))
+        reached, steps, _ = _in_two_rounds(longer, method, (approach, approach), (method,), progress=progress)
         # Newton's checks decide the status, and its step puts a vanishing mass exactly on its bound.
         solution = newton_from(problem, reached)
         solution.steps[:] += steps.astype(np.int32)

@@ -1,5 +1,6 @@
 """The static shape of a fitting problem. The points themselves are data, so that they share compiled code."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -60,7 +61,7 @@ class Structure:
     def slices(self) -> list[slice]:
         """Where each part lies in the parameter vector."""
         ends = np.cumsum([0, *(width or 1 for width in self.widths)]).tolist()
-        return [slice(start, stop) for start, stop in zip(ends, ends[1:])]
+        return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
 
     @property
     def size(self) -> int:

@@ -76,7 +76,7 @@ class Checking(Uncertainty):
         return self._noting(table[which] if list(found) == [which] else table, failed)
 
     def marginal_effects(self, level: float = 0.95, *, se: str | None = None, **options: Any) -> pd.DataFrame:
-        """The average slope of the overall mean in each numeric variable, and its change from a category's first level."""
+        """The average slope of the overall mean in each numeric variable, or its change from the first category."""
         return self._by_delta(*prediction.marginal_effects(self.model, self._dataset, self._fitted), level, se, options)
 
     def simulate(self, size: int | None = None, *, seed: int = 0) -> Any:
@@ -88,7 +88,7 @@ class Checking(Uncertainty):
         if self._single and not self.ok:
             raise InputError(f"a fit with the status {self.status} has no estimates to simulate from")
         draws: list[np.ndarray | None] = [None] * len(self._fitted)
-        for b in np.flatnonzero(self._fitted.ok):
+        for b in np.flatnonzero(self._fitted.ok).tolist():
             generator = self._fitted.generator(b, whole_number("seed", seed), purpose=2)
             counts = draw_like(self._observed.take([b]), self._fitted.params[[b]], sets, generator).count.astype(
                 np.int64

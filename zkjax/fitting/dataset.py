@@ -89,13 +89,13 @@ class Dataset:
         if not isinstance(model, Model):
             raise InputError(f"the first argument must be a zkjax.Model, not {type(model).__name__}")
         parts = self.parts(model)
-        structure = Structure.of(model, tuple(part and len(part.names) for part in parts))
+        structure = Structure.of(model, tuple(len(part.names) if part else None for part in parts))
         limits.require_within("the number of parameters", structure.size, limits.COLUMNS)
         rows = self.rows._replace(designs=tuple(part and part.values for part in parts) if self.designs else ())
         return Problem(structure, rows, np.array([model.points], float))
 
     def parameter_names(self, model: Model) -> list[str]:
-        return parameter_names(model, [part and part.names for part in self.parts(model)])
+        return parameter_names(model, [part.names if part else None for part in self.parts(model)])
 
     def outside_support(self, model: Model) -> str | None:
         """Words for the first count of a single dataset that the model cannot produce."""

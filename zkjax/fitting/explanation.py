@@ -28,7 +28,7 @@ def _not_identified(model: Model, dataset: Dataset, fitted: Fitted, names: list[
     rows, n = dataset.rows, fitted.problem.sizes[0]
     seen = rows.count[0][rows.weight[0] > 0]
     if n < max(len(names), 2):
-        return f"{n:g} observation{'' if n == 1 else 's'} cannot determine {len(names)} parameter{'s' * (len(names) > 1)} with any precision"
+        return f"{n:g} observation{'' if n == 1 else 's'} cannot determine {', '.join(names)}"
     if words := collinearity(dataset):
         return words
     if rows.upper is None and np.isin(seen, model.points).all():
@@ -43,7 +43,7 @@ def _no_finite_mle(dataset: Dataset, fitted: Fitted, names: list[str]) -> str:
     if fitted.method == "moments":
         return "the moment equations have no solution inside the parameter space"
     if not fitted.solution.steps[0]:
-        return f"all the counts that the base must explain lie at one end of its range, so {names[0]} runs to the end of its own"
+        return f"the base's counts all lie at one end of its range, so {names[0]} runs to the end of its own"
     words = f"the likelihood keeps rising as these run to the end of their range: {', '.join(_runaways(fitted, names))}"
     if not dataset.designs:
         return words
@@ -67,4 +67,4 @@ def explain(model: Model, dataset: Dataset, fitted: Fitted, names: list[str]) ->
     fault = dataset.faults.get(0) or dataset.outside_support(model)
     if fault or not fitted.problem.sizes[0]:
         return fault or "there are no data"
-    return "the likelihood is not finite at the start: the counts are past the range that this base can be summed over, or its start is invalid"
+    return "the likelihood is not finite at the start: the base cannot be summed there, or its start is invalid"

@@ -19,7 +19,7 @@ _STATUSES = np.array(list(Status), object)
 
 
 class Labelled:
-    """Estimates with their names. Each value is a scalar or Series in a `Fit`, an array or DataFrame in a `BatchFit`."""
+    """Named estimates. Each value is a scalar or Series in a `Fit`, an array or DataFrame in a `BatchFit`."""
 
     _single = True
 

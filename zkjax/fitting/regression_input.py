@@ -260,7 +260,7 @@ def _from_lists(
 ) -> Dataset:
     responses = [as_array(one) for one in data]
     lengths = [len(one) for one in responses]
-    for name, parts in {**given, **vectors}.items():
+    for name, parts in [*given.items(), *vectors.items()]:
         if not hasattr(parts, "__len__") or [len(np.atleast_1d(part)) for part in parts] != lengths:
             raise InputError(f"datasets of different lengths need a list for {name}, with one entry of each length")
     values = {name: np.concatenate([vector_of(name, part, None) for part in parts]) for name, parts in vectors.items()}

@@ -104,7 +104,8 @@ def absolute_error(tables: list[Frequencies]) -> np.ndarray:
 
 def _pooled(table: Frequencies, least: float) -> tuple[np.ndarray, np.ndarray]:
     """Join neighbours, from the top down, until each cell expects at least `least`."""
-    starts, pending = [], 0.0
+    starts: list[int] = []
+    pending = 0.0
     for cell in range(len(table.expected))[::-1]:
         pending += table.expected[cell]
         if pending >= least and pending > 0:

@@ -105,7 +105,9 @@ def profile_loglik(
     # Other masses give way if a held one leaves the base no room, and one at 0 gets room to move.
     room, taken = 1 - (start * (held & is_mass)).sum(1), (start * (~held & is_mass)).sum(1)
     crowded = taken > 0.999 * room
-    start = np.where(crowded[:, None] & ~held & is_mass, start * ratio(0.9 * room, taken)[:, None], start)
+    start = np.where(
+        crowded[:, None] & ~held & is_mass, start * (0.9 * room / np.maximum(taken, 1e-300))[:, None], start
+    )
     problem = fitted.problem.take(datasets)
     if problem.datasets < len(datasets):
         problem = replace(problem, points=np.repeat(problem.points, len(datasets), 0))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from zkjax.distributions.base import Base
 from zkjax.distributions.registry import NAMED
 from zkjax.engine.problem import Problem
 from zkjax.engine.rows import Rows, merge
@@ -14,7 +15,7 @@ from zkjax.errors import InputError
 from zkjax.inference.fitted import Fitted
 
 # The dispersion at which the second base is the first.
-_SPECIAL_CASES = {
+_SPECIAL_CASES: dict[tuple[Base, Base], float] = {
     (NAMED["poisson"], NAMED["negbin"]): 0.0,
     (NAMED["poisson"], NAMED["cmp"]): 1.0,
     (NAMED["geometric"], NAMED["negbin"]): 1.0,
@@ -114,7 +115,7 @@ def _in_span(columns: np.ndarray, design: np.ndarray, weight: np.ndarray) -> np.
     return coefficients / scale.transpose(0, 2, 1)
 
 
-def _level(structure: Structure, part: int, value: np.ndarray, base_share: np.ndarray) -> np.ndarray:
+def _level(structure: Structure, part: int, value: Any, base_share: np.ndarray) -> np.ndarray:
     """The constant predictor that gives a lone parameter's value."""
     with jax.enable_x64(True), np.errstate(divide="ignore", invalid="ignore"):
         if part in structure.mass_parts:

@@ -12,7 +12,22 @@ from zkjax.fitting.plain_model import model_of
 
 FORMAT = 1
 _REQUIRED = ("truth", "params", "n")
-_OPTIONAL = "format replicates seed models se levels intervals estimators tests criteria resamples formula covariates fixed_covariates"
+_OPTIONAL = (
+    "format",
+    "replicates",
+    "seed",
+    "models",
+    "se",
+    "levels",
+    "intervals",
+    "estimators",
+    "tests",
+    "criteria",
+    "resamples",
+    "formula",
+    "covariates",
+    "fixed_covariates",
+)
 _FORMULAS = ("formula", "inflation", "dispersion")
 _MODEL_KEYS = ("base", "trials", "inflate", "modify", "support", "method", *_FORMULAS)
 
@@ -50,7 +65,7 @@ def arguments_of(path: Any) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     for key in design:
-        require_choice("key", key, [*_REQUIRED, *_OPTIONAL.split()])
+        require_choice("key", key, [*_REQUIRED, *_OPTIONAL])
     for key in _REQUIRED:
         if key not in design:
             raise InputError(f"{path} lacks the key {key!r}")

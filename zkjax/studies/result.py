@@ -212,7 +212,7 @@ class StudyResult:
         """The main measures, with the counts of boundary and failed fits."""
         table, counts = self.summary(), self.statuses()
         totals = counts[list(map(str, Status))].sum()
-        title = f"{self.replicates:,} replicates of {len(self.scenarios)} scenario{'s' * (len(self.scenarios) > 1)} at n = {', '.join(map(str, self._layout['n']))}"
+        title = f"{self.replicates:,} replicates of each scenario at n = {', '.join(map(str, self._layout['n']))}"
         title += "\nFits: " + ", ".join(
             f"{count:,} {status}" for status, count in totals.items() if count or status == Status.BOUNDARY
         )

@@ -73,14 +73,14 @@ def run(study: "Study", out: Any, client: Any, progress: bool | None) -> StudyRe
     with folder.writing(study._described(), study.replicates, layout) if folder else nullcontext():
         stored = folder.stored() if folder else {}
 
-        def finish(task: Task, compute: Callable[[Task], Block] = partial(simulate, study)) -> Any:
+        def finish(task: Task, compute: Callable[[Task], Block] | None = None) -> Any:
             path = stored.get(task)
             block = read_block(path) if path else None
             damaged = path is not None and block is None
             if block is None:
                 if path:
                     path.unlink(missing_ok=True)
-                block = compute(task)
+                block = compute(task) if compute else simulate(study, task)
                 path = folder.write(task, block) if folder else None
             block = first(block, study.replicates - task.start)
             return task, path or block, tally(block, task.scenario, layout), damaged

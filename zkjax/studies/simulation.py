@@ -103,7 +103,7 @@ def simulate(study: "Study", task: Task) -> Block:
     drawn = scenario.draw(task.n, task.start, task.stop, workload)
     if drawn.frame is None and not all(bound.model.base._linear for bound in scenario.models.values()):
         drawn = drawn._replace(rows=trimmed(drawn.rows))
-    identity = {"stream": scenario.stream(task.n), "numbers": np.arange(task.start, task.stop)}
+    identity: dict[str, Any] = {"stream": scenario.stream(task.n), "numbers": np.arange(task.start, task.stop)}
     names, fits, parts = list(scenario.models), {}, {}
     # Neighbouring blocks begin with different models, so that their threads compile different kernels.
     first = (study.n.index(task.n) + task.start // (task.stop - task.start)) % len(names)
@@ -112,7 +112,8 @@ def simulate(study: "Study", task: Task) -> Block:
         fits[name] = fitted = Fitted.of(
             bound.problem(drawn.rows, drawn.frame, workload), bound.specification.method, **identity
         )
-        parts[name] = block = {("status", name): fitted.solution.status}
+        block: Block = {("status", name): fitted.solution.status}
+        parts[name] = block
         for (kind, *rest), values in _by_parameter(study, fitted, plan):
             block |= {(kind, name, *rest, parameter): column for parameter, column in zip(bound.names, values.T.copy())}
         if (failed := _failed_resamples(fitted)) is not None:

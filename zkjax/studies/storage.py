@@ -77,14 +77,18 @@ class Folder:
         versions = manifest["versions"] + [_versions()] * (_versions() not in manifest["versions"])
         return manifest | {"replicates": max(replicates, manifest["replicates"]), "versions": versions}
 
+    def _is_foreign(self) -> bool:
+        if not self.path.exists() or (self.path / _MANIFEST).exists():
+            return False
+        return not self.path.is_dir() or any(p.name != _LOCK and p.suffix != _PARTIAL for p in self.path.iterdir())
+
     @contextmanager
     def writing(self, design: dict[str, Any], replicates: int, layout: dict[str, Any]) -> Iterator[None]:
         """The system releases the lock however the process ends."""
         from filelock import FileLock, Timeout
 
-        if self.path.exists() and not (self.path / _MANIFEST).exists():
-            if not self.path.is_dir() or any(p.name != _LOCK and p.suffix != _PARTIAL for p in self.path.iterdir()):
-                raise InputError(f"{self.path} exists and holds no study: use a new or empty folder")
+        if self._is_foreign():
+            raise InputError(f"{self.path} exists and holds no study: use a new or empty folder")
         self.path.mkdir(parents=True, exist_ok=True)
         lock = FileLock(self.path / _LOCK, timeout=0)
         try:

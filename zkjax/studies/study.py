@@ -230,7 +230,10 @@ class Study:
         """Read a TOML design file. Nothing in it runs as code."""
         from zkjax.studies.design_file import arguments_of
 
-        return cls(**arguments_of(path) | ({} if replicates is None else {"replicates": replicates}))
+        arguments = arguments_of(path)
+        if replicates is not None:
+            arguments["replicates"] = replicates
+        return cls(**arguments)
 
     def __repr__(self) -> str:
-        return f"Study({len(self.scenarios)} scenarios, n={self.n}, {self.replicates:,} replicates, models {list(self.models)})"
+        return f"Study({len(self.scenarios)} scenarios, n={self.n}, {self.replicates:,} replicates)"

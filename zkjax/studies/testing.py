@@ -1,5 +1,6 @@
 """The tests and model-choice criteria that a study can name."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -91,7 +92,7 @@ def picks(criterion: str, fits: list[Fitted], level: float) -> np.ndarray:
     """The position of the chosen model, or NaN if every fit failed."""
     if criterion == "stepwise":
         chosen, going = np.where(fits[0].ok, 0.0, np.nan), fits[0].ok.copy()
-        for null, full in zip(fits, fits[1:]):
+        for null, full in itertools.pairwise(fits):
             going &= full.ok & (
                 hypothesis.nested_test("lr", null, full, "asymptotic", Resampling()).pvalue <= 1 - level
             )

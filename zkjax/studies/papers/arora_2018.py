@@ -44,6 +44,7 @@ def sections(results: dict[str, StudyResult]) -> list[Section]:
         rows = measured(results[f"k{k}"]).query(
             "(model == 'zkicmp' and measure in ['bias', 'mse', 'coverage']) or measure == 'selected'"
         )
-        title = f"Design {k} as a study, with no printed counterpart: {', '.join(f'{name} = {value}' for name, value in params.items())}"
+        truth = ", ".join(f"{name} = {value}" for name, value in params.items())
+        title = f"Design {k} as a study, with no printed counterpart: {truth}"
         own.append(Section(title, rows[["n", "model", "parameter", "measure", "ours", "mcse", "used"]]))
     return [*real_data_sections("arora-2018"), *own]

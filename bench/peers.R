@@ -1,0 +1,41 @@
+# Usage: Rscript peers.R PEER FILE REPEATS. FILE has the columns id, y, and either w or covariates.
+# Prints the seconds per fit, then a line for each dataset: its log-likelihood and the base's coefficients.
+arguments <- commandArgs(trailingOnly = TRUE)
+rows <- read.csv(arguments[2])
+terms <- paste(c("1", grep("^x", names(rows), value = TRUE)), collapse = " + ")
+plain <- as.formula(paste("y ~", terms))
+two_part <- as.formula(paste("y ~", terms, "| 1"))
+
+with_pscl <- function(fitter, ...) function(d) {
+  fit <- fitter(two_part, data = d, ...)
+  vcov(fit)
+  c(logLik(fit), fit$coefficients$count)
+}
+with_vgam <- function(points) function(d) {
+  family <- VGAM::gaitdpoisson(i.mlm = points)
+  fit <- if (is.null(d$w)) VGAM::vglm(plain, family, data = d) else VGAM::vglm(plain, family, data = d, weights = w)
+  VGAM::vcov(fit)
+  c(VGAM::logLik(fit), VGAM::coef(fit, matrix = TRUE)[, 1])
+}
+with_glmmtmb <- function(family) function(d) {
+  fit <- glmmTMB::glmmTMB(plain, data = d, ziformula = ~1, family = family)
+  c(logLik(fit), glmmTMB::fixef(fit)$cond)
+}
+peer <- switch(arguments[1],
+  pscl_zip = with_pscl(pscl::zeroinfl),
+  pscl_zinb = with_pscl(pscl::zeroinfl, dist = "negbin"),
+  pscl_hurdle = with_pscl(pscl::hurdle),
+  VGAM_zkip = with_vgam(c(0, 2)),
+  VGAM_zoip = with_vgam(c(0, 1)),
+  glmmTMB_zinb = with_glmmtmb(glmmTMB::nbinom2()),
+  glmmTMB_zicmp = with_glmmtmb(glmmTMB::compois())
+)
+
+datasets <- split(rows, rows$id)
+invisible(suppressWarnings(peer(datasets[[1]])))
+best <- Inf
+for (i in seq_len(as.integer(arguments[3]))) {
+  best <- min(best, system.time(fits <- suppressWarnings(lapply(datasets, peer)))[["elapsed"]])
+}
+cat(best / length(datasets), "\n")
+for (fit in fits) cat(format(fit, digits = 12), "\n")

@@ -1,0 +1,218 @@
+"""Study folders and design files, with real processes where a crash or a cluster is the point."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from support import ZIP
+
+import zkjax as zk
+from zkjax.studies import runner, storage
+
+pytestmark = pytest.mark.xdist_group("studies")
+VERSION_1 = Path(__file__).parent / "formats" / "version_1"
+LONG_DESIGN = """
+truth = { base = "poisson", inflate = [0] }
+params = { lam = [1, 2, 3], pi_0 = [0.1, 0.3] }
+n = [50, 100, 200, 400]
+replicates = 5000
+se = ["louis"]
+"""
+
+
+def study(replicates=300, seed=1):
+    return zk.Study(ZIP, {"lam": [1, 2], "pi_0": 0.2}, [50, 80], replicates, seed)
+
+
+def assert_same(first, second):
+    pd.testing.assert_frame_equal(first.summary(), second.summary(), rtol=1e-9, atol=1e-13)
+
+
+def blocks(folder):
+    return sorted((folder / "blocks").glob("*.parquet"))
+
+
+def test_a_finished_folder_loads_and_reruns_without_work(tmp_path, monkeypatch):
+    stored = study().run(tmp_path)
+    assert_same(stored, study().run())
+    monkeypatch.setattr(runner, "simulate", lambda *_: pytest.fail("a stored block was recomputed"))
+    assert_same(study().run(tmp_path), stored)
+    pd.testing.assert_frame_equal(zk.StudyResult.load(tmp_path).estimates(), stored.estimates())
+    manifest = json.loads((tmp_path / "manifest.json").read_text())
+    assert (manifest["format"], manifest["seed"], manifest["versions"][0]["zkjax"]) == (1, 1, zk.__version__)
+
+
+def test_more_replicates_extend_a_folder_and_fewer_lose_nothing(tmp_path):
+    study(300).run(tmp_path)
+    before = blocks(tmp_path)
+    assert_same(study(700).run(tmp_path), study(700).run())
+    assert_same(study(200).run(tmp_path), study(200).run())
+    assert set(before) < set(blocks(tmp_path))
+    assert zk.StudyResult.load(tmp_path).replicates == 700
+
+
+def test_another_design_or_writer_or_a_foreign_folder_is_refused(tmp_path):
+    study().run(tmp_path / "run")
+    with pytest.raises(ValueError, match=r"another design \(seed\)"):
+        study(seed=2).run(tmp_path / "run")
+    design = study()
+    with (
+        storage.Folder(tmp_path / "run").writing(design._described(), 300, design._layout()),
+        pytest.raises(ValueError, match="another run"),
+    ):
+        design.run(tmp_path / "run")
+    with pytest.raises(ValueError, match="holds no study"):
+        design.run(tmp_path)
+
+
+def test_damaged_blocks_are_found_and_recomputed(tmp_path):
+    whole = study().run(tmp_path)
+    flipped, cut, *_ = blocks(tmp_path)
+    content = bytearray(flipped.read_bytes())
+    content[2000] ^= 1
+    flipped.write_bytes(content)
+    cut.write_bytes(cut.read_bytes()[:100])
+    assert "600 of 1,200 replicates are missing or damaged" in zk.StudyResult.load(tmp_path).notes[0]
+    again = study().run(tmp_path)
+    assert_same(again, whole)
+    assert again.notes == ["Damaged blocks, which were recomputed: 2."]
+
+
+def test_a_full_disk_leaves_the_folder_resumable(tmp_path, monkeypatch):
+    def replace(source, target, real=os.replace):
+        if "s1-" in str(target):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", replace)
+        with pytest.raises(OSError, match="No space"):
+            study().run(tmp_path)
+    assert len(list((tmp_path / "blocks").iterdir())) == 2
+    assert_same(study().run(tmp_path), study().run())
+
+
+def test_a_version_1_folder_and_design_still_open(tmp_path):
+    folder = shutil.copytree(VERSION_1 / "results", tmp_path / "results")
+    expected = pd.read_csv(VERSION_1 / "summary.csv")
+    for result in (zk.StudyResult.load(folder), zk.Study.load(VERSION_1 / "design.toml").run(folder)):
+        result.export(tmp_path / "summary.csv")
+        pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "summary.csv"), expected, rtol=1e-10, atol=1e-13)
+    assert [path.name for path in blocks(folder)] == [path.name for path in blocks(VERSION_1 / "results")]
+    manifest = folder / "manifest.json"
+    manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 2'))
+    with pytest.raises(ValueError, match="upgrade zkjax"):
+        zk.StudyResult.load(folder)
+
+
+@pytest.mark.parametrize(
+    ("extra", "words"),
+    [
+        ("replicate = 5", "unknown key 'replicate' \\(did you mean 'replicates'"),
+        ("seed = 'one'", "seed must be a whole number"),
+        ("models.a = { bse = 'cmp' }", "key in models.a: 'bse'"),
+        ("covariates.x = 'normal'\nformula = 'y ~ I(open(\"made\", \"w\"))'", "runs no code"),
+        ("covariates.x = 'normal'\nformula = '~ exit'", "unknown covariate"),
+        ("covariates.x = { distribution = 'normal', sd = -1 }", "invalid settings"),
+        ("generator = 'os.system'", "unknown key 'generator'"),
+        ("levels = [", "not valid TOML"),
+    ],
+)
+def test_a_wrong_design_file_is_named(tmp_path, extra, words):
+    (path := tmp_path / "design.toml").write_text(LONG_DESIGN + extra)
+    with pytest.raises(ValueError, match=words):
+        zk.Study.load(path)
+
+
+@pytest.fixture
+def long_design(tmp_path):
+    (path := tmp_path / "design.toml").write_text(LONG_DESIGN)
+    return path
+
+
+def wait_for_blocks(folder, count):
+    deadline = time.monotonic() + 180
+    while len(blocks(folder)) < count and time.monotonic() < deadline:
+        time.sleep(0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("stop", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+def test_a_killed_run_resumes(long_design, tmp_path, stop, code):
+    command = [sys.executable, "-m", "zkjax", "study", long_design, "--out", tmp_path / "out", "--replicates", "30000"]
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler)
+    ) as process:
+        wait_for_blocks(tmp_path / "out", 3)
+        process.send_signal(stop)
+        assert (b"Traceback" in process.stderr.read(), process.wait()) == (False, code)
+    kept = blocks(tmp_path / "out")
+    assert 3 <= len(kept) < 48
+    assert subprocess.run(command, capture_output=True, check=True).stderr == b""
+    assert set(kept) < set(blocks(tmp_path / "out"))
+    assert_same(zk.StudyResult.load(tmp_path / "out"), zk.Study.load(long_design, 30_000).run())
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_a_worker(long_design, tmp_path):
+    from distributed import Client, LocalCluster
+
+    design, seen = zk.Study.load(long_design, 30_000), []
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def kill():
+            wait_for_blocks(tmp_path / "out", 3)
+            os.kill(victim, signal.SIGKILL)
+            seen.append(len(blocks(tmp_path / "out")))
+
+        (killer := threading.Thread(target=kill)).start()
+        result = design.run(tmp_path / "out", client)
+        killer.join()
+        command = [
+            sys.executable,
+            "-m",
+            "zkjax",
+            "study",
+            long_design,
+            "--scheduler",
+            cluster.scheduler_address,
+            "--out",
+            tmp_path / "cli",
+        ]
+        subprocess.run(command, capture_output=True, check=True)
+    assert seen[0] < 48
+    assert_same(result, design.run())
+    assert_same(zk.StudyResult.load(tmp_path / "cli"), zk.Study.load(long_design).run())
+
+
+@pytest.mark.slow
+def test_several_devices_share_a_study(long_design, tmp_path):
+    script = f"""
+import jax, zkjax as zk
+from zkjax.engine import batching
+seen, compiled = set(), batching.compiled
+def watched(*key):
+    def call(*arrays):
+        result = compiled(*key)(*arrays)
+        seen.add(len(jax.tree.leaves(result)[0].sharding.device_set))
+        return result
+    return call
+batching.compiled = watched
+zk.Study.load({str(long_design)!r}).run({str(tmp_path / "out")!r})
+assert max(seen) == 4, seen
+"""
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True)
+    assert_same(zk.StudyResult.load(tmp_path / "out"), zk.Study.load(long_design).run())
