@@ -27,5 +27,5 @@ def x64():
 
 @pytest.fixture(autouse=True)
 def _no_cache(monkeypatch):
-    # The cache is a global JAX setting, which a command run inside this process would leave on.
+    # Commands that run inside this process must not write to the home folder.
     monkeypatch.setenv("ZKJAX_CACHE_DIR", "")

@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import zkjax as zk
-from zkjax.engine.compiling import QUICK, compiler_options
+from zkjax.engine.compiling import QUICK, compile_at, compiler_options
 
 REFERENCE = Path(__file__).parent / "reference"
 FITS = json.loads((REFERENCE / "fits.json").read_text())
@@ -44,9 +44,13 @@ def reference_fit(case, **options):
     return zk.fit(zk.Model(**case["model"]), reference_data(case["dataset"], case["coding"]), **formula, **options)
 
 
+compile_at(QUICK, jax.jit(lambda x: x).lower(0))  # finds the options that this JAX knows
+_QUICK_OPTIONS = compiler_options(QUICK)
+
+
 def quickly(function):
     """Compile without optimisation, which is most of a small test's time."""
-    return jax.jit(function, compiler_options=compiler_options(QUICK))
+    return jax.jit(function, compiler_options=_QUICK_OPTIONS)
 
 
 class CompileCounter:

@@ -14,6 +14,7 @@ from support import ZIP, T, regression_frame
 import zkjax as zk
 from zkjax.cli import cache
 from zkjax.cli.main import run
+from zkjax.engine import executables
 
 pytestmark = pytest.mark.xdist_group("regression")
 
@@ -93,7 +94,7 @@ def test_help_and_version_do_not_import_jax():
 
 def test_the_library_sets_no_cache_and_a_folder_open_to_others_is_not_used(tmp_path, monkeypatch):
     zk.fit(ZIP, T)
-    assert jax.config.jax_compilation_cache_dir is None
+    assert (jax.config.jax_compilation_cache_dir, executables.store) == (None, None)
     monkeypatch.setenv("ZKJAX_CACHE_DIR", str(tmp_path / "cache"))
     assert cache._private_folder().stat().st_mode & 0o777 == 0o700
     (tmp_path / "cache").chmod(0o777)

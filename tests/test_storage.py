@@ -203,14 +203,14 @@ def test_several_devices_share_a_study(long_design, tmp_path):
     script = f"""
 import jax, zkjax as zk
 from zkjax.engine import batching
-seen, compiled = set(), batching.compiled
+seen, compiled = set(), batching.executable
 def watched(*key):
     def call(*arrays):
         result = compiled(*key)(*arrays)
         seen.add(len(jax.tree.leaves(result)[0].sharding.device_set))
         return result
     return call
-batching.compiled = watched
+batching.executable = watched
 zk.Study.load({str(long_design)!r}).run({str(tmp_path / "out")!r})
 assert max(seen) == 4, seen
 """

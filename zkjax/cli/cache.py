@@ -1,12 +1,25 @@
-"""The command line's compilation cache. It is a global JAX setting, so the library never turns it on."""
+"""The command line's compilation cache. It keeps whole executables, which spares the tracing too."""
 
+import hashlib
 import os
+import pickle
 import platform
-import warnings
+import sys
 import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
-_MOST_BYTES = 2**30
+import jax
+import jaxlib
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from zkjax.engine import executables
+from zkjax.report.files import write_atomically
+
+_MOST_ENTRIES = 500
 
 
 def _processor() -> str:
@@ -35,14 +48,39 @@ def _private_folder() -> Path | None:
     return None if shared else folder
 
 
-def use_private_cache() -> None:
-    import jax
+@cache
+def _code_version() -> str:
+    package = Path(__file__).parent.parent
+    sources = sorted(path for part in ("distributions", "engine") for path in (package / part).glob("*.py"))
+    settings = [value for name, value in sorted(os.environ.items()) if name.startswith(("XLA_", "JAX_"))]
+    facts = [sys.version, jax.__version__, jaxlib.__version__, str(jax.local_devices()), *settings]
+    return hashlib.sha256(b"".join([repr(facts).encode(), *map(Path.read_bytes, sources)])).hexdigest()
 
-    if (folder := _private_folder()) is None:
-        return
-    # A cache that cannot be read or written only costs time.
-    warnings.filterwarnings("ignore", message=".*persistent compilation cache.*")
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # With a size limit, JAX also locks the cache against a second run.
-    jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+
+def _prune(folder: Path) -> None:
+    entries = sorted(folder.iterdir(), key=lambda path: path.stat().st_mtime)
+    for path in entries[:-_MOST_ENTRIES]:
+        path.unlink()
+
+
+def _stored(folder: Path, recipe: Any, build: Callable[[], Any]) -> Any:
+    """An entry that cannot be read or written only costs time."""
+    name = repr([_code_version(), recipe.kernel.__module__, recipe.kernel.__qualname__, *recipe[1:]])
+    path = folder / hashlib.sha256(name.encode()).hexdigest()
+    with suppress(Exception):
+        content = path.read_bytes()
+        if hashlib.sha256(content[32:]).digest() == content[:32]:
+            return deserialize_and_load(
+                *pickle.loads(content[32:]), execution_devices=jax.local_devices()[: recipe.plan.devices]
+            )
+    executable = build()
+    with suppress(Exception):
+        content = pickle.dumps(serialize(executable))
+        write_atomically(path, hashlib.sha256(content).digest() + content)
+        _prune(folder)
+    return executable
+
+
+def use_private_cache() -> None:
+    folder = _private_folder()
+    executables.store = partial(_stored, folder) if folder else None

@@ -1,5 +1,6 @@
 """The `zkjax` command. Heavy imports wait until a command runs, so that help appears at once."""
 
+import gc
 import os
 import sys
 import warnings
@@ -250,4 +251,8 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
-    sys.exit(run(sys.argv[1:]))
+    # Importing and tracing make millions of objects that all stay alive, so collecting them is wasted time.
+    gc.set_threshold(500_000, 20, 20)
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)

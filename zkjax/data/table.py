@@ -26,7 +26,10 @@ class Table:
             raise InputError("a Table takes a mapping of counts to frequencies; for raw counts use Table.from_counts")
         items = list(frequencies.items())
         keys = np.fromiter((key for key, _ in items), object, len(items))
-        cells, given = checked_cells(keys), as_array([value for _, value in items])
+        cells, given = (
+            checked_cells(keys.astype(float) if all(type(key) is int for key in keys) else keys),
+            as_array([value for _, value in items]),
+        )
         weights = to_cells(given)
         bad = unusable(weights) | (False if weights.upper is None else weights.upper > weights.lower)
         for position in np.flatnonzero(bad)[:1]:
@@ -95,7 +98,12 @@ class Table:
 def tabulate(cells: Cells, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The distinct cells in order, with their total weights."""
     if cells.upper is None:
-        codes, lower = pd.factorize(cells.lower, sort=True)
+        # Hashing beats sorting on long columns, but costs more to start.
+        codes, lower = (
+            pd.factorize(cells.lower, sort=True)
+            if len(cells.lower) > 1000
+            else np.unique(cells.lower, return_inverse=True)[::-1]
+        )
         lower = upper = lower.astype(float)
     else:
         (lower, upper), codes = np.unique(np.stack([cells.lower, cells.upper]), axis=1, return_inverse=True)

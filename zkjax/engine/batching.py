@@ -1,88 +1,78 @@
 """Run a kernel written for one dataset over a batch: in chunks of a few fixed shapes, on all cores or devices."""
 
-from collections.abc import Callable, Hashable
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 
-from zkjax.engine.compiling import BALANCED, compiler_options, effort_for
-from zkjax.engine.rows import Rows, batch_size, extend, padded_length
+from zkjax.engine.compiling import BALANCED, FAST, effort_for
+from zkjax.engine.executables import Plan, Recipe, executable
+from zkjax.engine.rows import Rows, batch_size, padded_length
 from zkjax.engine.structure import Structure
 from zkjax.engine.threads import in_parallel
 
 Progress = Callable[[int], None]
 
-# Rows per chunk. On a CPU a chunk should stay in cache; an accelerator needs far more to be busy.
+# Rows in a set of lanes. On a CPU they should stay in cache; an accelerator needs far more to be busy.
 _CPU_ROWS = {"table": 2**15, "regression": 2**13}
 _ACCELERATOR_FACTOR = 64
-
-
-class Plan(NamedTuple):
-    length: int
-    """Of the padded rows."""
-    lanes: int
-    devices: int
-    effort: int
+_ROUNDS = 8
+_ALIGNMENT = 64
 
 
 def plan_for(structure: Structure, rows: Rows, datasets: int, workload: int) -> Plan:
     """A full chunk, or a small one for a few datasets, so that few shapes are compiled."""
     sufficient = structure.is_table and structure.base._linear and rows.upper is None
-    length = padded_length(rows, 32 if sufficient else 16)
-    effort = effort_for(max(workload, datasets) * length, sufficient and not structure.body.needs_normaliser)
+    length = padded_length(rows, structure.least_cells if sufficient else 16)
     if datasets == 1:
-        return Plan(length, 1, 1, min(effort_for(length, sufficient), BALANCED))
-    budget = _CPU_ROWS["table" if structure.is_table else "regression"]
-    budget *= 1 if jax.default_backend() == "cpu" else _ACCELERATOR_FACTOR
-    lanes, devices = max(1, budget // (length if sufficient else max(length, 64))), jax.local_device_count()
+        return Plan(length, 1, 1, 1, min(effort_for(length, sufficient), BALANCED))
+    effort = effort_for(max(workload, datasets) * length, sufficient and not structure.body.needs_normaliser)
+    on_cpu, devices = jax.default_backend() == "cpu", jax.local_device_count()
+    budget = _CPU_ROWS["table" if structure.is_table else "regression"] * (1 if on_cpu else _ACCELERATOR_FACTOR)
+    lanes = max(1 if devices == 1 else 2, budget // (length if sufficient else max(length, 64)))
     if lanes >= 256 and datasets <= lanes // 8:
-        lanes, effort = 32, min(effort, BALANCED)
-    return Plan(length, lanes * devices, devices, effort)
+        return Plan(length, 32, 1, devices, min(effort, BALANCED))
+    return Plan(
+        length, lanes, _ROUNDS if effort == FAST and on_cpu and devices == 1 and lanes > 1 else 1, devices, effort
+    )
 
 
-@lru_cache(maxsize=512)
-def compiled(
-    kernel: Callable[..., Any],
-    static: tuple[Hashable, ...],
-    tree: Any,
-    shared: Any,
-    devices: int,
-    effort: int,
-) -> Any:
-    """The kernel as a function of flat arrays; those not `shared` have a first axis of datasets."""
-
-    def one(*leaves: Any) -> Any:
-        return kernel(*static, *jax.tree.unflatten(tree, leaves))
-
-    function = one if all(shared) else jax.vmap(one, [None if s else 0 for s in shared])
-    if devices > 1:
-        # Each device runs its own loop, so none waits for another's slowest dataset.
-        specs = tuple(PartitionSpec() if s else PartitionSpec("datasets") for s in shared)
-        mesh = Mesh(np.array(jax.local_devices()[:devices]), ("datasets",))
-        function = jax.shard_map(
-            function, mesh=mesh, in_specs=specs, out_specs=PartitionSpec("datasets"), check_vma=False
-        )
-    return jax.jit(function, compiler_options=compiler_options(effort))
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """JAX copies an array that is not aligned."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < 4096:
+        return np.empty(shape, dtype)
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _filled(array: np.ndarray, lanes: int) -> np.ndarray:
-    if len(array) == lanes:
-        return array
-    return np.concatenate([array, np.repeat(array[-1:], lanes - len(array), 0)])
+def _packed(array: np.ndarray, role: str, plan: Plan, start: int) -> np.ndarray:
+    """One chunk of an argument. Spare lanes repeat the last dataset, and spare rows the last row, with no weight."""
+    shared = len(array) == 1 or plan.datasets == 1
+    part = array[:1] if len(array) == 1 else array[start : start + plan.datasets]
+    ready = role == "other" or (part.shape[-1] == plan.length and part.dtype == float and part.flags.c_contiguous)
+    if ready and (shared or len(part) == plan.datasets):
+        return part[0, ...] if shared else part
+    shape = part.shape[1:] if role == "other" else (*part.shape[1:-1], plan.length)
+    packed = aligned((1 if shared else plan.datasets, *shape), part.dtype if role == "other" else float)
+    if role == "other":
+        packed[: len(part)] = part
+    else:
+        packed[: len(part), ..., : part.shape[-1]] = part
+        packed[: len(part), ..., part.shape[-1] :] = 0 if role == "weight" else part[..., -1:]
+    if shared:
+        return packed[0]
+    # Rounds that hold no dataset never run.
+    packed[len(part) : None if plan.rounds == 1 else len(part) + plan.lanes] = packed[len(part) - 1]
+    return packed
 
 
-def _run_chunk(kernel: Any, static: Any, inputs: Any, plan: Plan, size: int, start: int) -> Any:
-    lanes = plan.lanes
-    chunk = jax.tree.map(lambda a: a if len(a) == 1 else a[start : start + lanes], inputs)
-    leaves, tree = jax.tree.flatten([extend(part, plan.length) if isinstance(part, Rows) else part for part in chunk])
-    shared = tuple(lanes == 1 or len(a) == 1 for a in jax.tree.leaves(inputs))
-    arrays = [a[0] if s else _filled(a, lanes) for a, s in zip(leaves, shared)]
-    with jax.enable_x64(True):
-        result = compiled(kernel, static, tree, shared, plan.devices, plan.effort)(*arrays)
-        return jax.tree.map(lambda a: np.asarray(a)[None] if all(shared) else np.asarray(a)[: size - start], result)
+def _roles(argument: Any) -> list[str]:
+    count = len(jax.tree.leaves(argument))
+    return ["row", "weight", *["row"] * (count - 2)] if isinstance(argument, Rows) else ["other"] * count
 
 
 def run(
@@ -98,17 +88,23 @@ def run(
     `workload` is the number of datasets in the whole job that this batch belongs to.
     Results that run over rows include the padding.
     """
-    inputs = (rows, *arguments)
-    size = batch_size(inputs)
+    leaves, tree = jax.tree.flatten((rows, *arguments))
+    size, roles = batch_size(leaves), [role for argument in (rows, *arguments) for role in _roles(argument)]
     plan = plan_for(static[0], rows, size, workload)
-    starts, results = range(0, size, plan.lanes), None
-    for start, chunk in zip(starts, in_parallel(partial(_run_chunk, kernel, static, inputs, plan, size), starts)):
+    shared = tuple(plan.datasets == 1 or len(leaf) == 1 for leaf in leaves)
+
+    def run_chunk(start: int) -> tuple[list[np.ndarray], Any]:
+        arrays, used = [_packed(*pair, plan, start) for pair in zip(leaves, roles)], min(plan.datasets, size - start)
+        recipe = Recipe(kernel, static, tree, shared, tuple((a.shape, a.dtype) for a in arrays), plan)
+        with jax.enable_x64(True):
+            parts, structure = jax.tree.flatten(executable(recipe)(np.int32(used), *arrays))
+        return [np.asarray(part)[None if plan.datasets == 1 else slice(used)] for part in parts], structure
+
+    starts, results = range(0, size, plan.datasets), list[np.ndarray]()
+    for start, (parts, structure) in zip(starts, in_parallel(run_chunk, starts)):  # noqa: B007
+        results = results or [np.empty((size, *part.shape[1:]), part.dtype) for part in parts]
+        for whole, part in zip(results, parts):
+            whole[start : start + plan.datasets] = part
         if progress:
-            progress(min(plan.lanes, size - start))
-        if len(starts) == 1:
-            return jax.tree.map(np.array, chunk)
-        if results is None:
-            results = jax.tree.map(lambda a: np.empty((size, *a.shape[1:]), a.dtype), chunk)
-        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(chunk)):
-            whole[start : start + plan.lanes] = part
-    return results
+            progress(len(parts[0]))
+    return jax.tree.unflatten(structure, results)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from zkjax import limits
+from zkjax.engine.batching import aligned
 from zkjax.engine.expectation import coarsen
 from zkjax.engine.problem import Problem
-from zkjax.engine.rows import Rows, expanded, merge
+from zkjax.engine.rows import Rows, expanded, merge, padded_length
 from zkjax.engine.rowwise import peak
 from zkjax.errors import InputError
 
@@ -64,11 +65,26 @@ def draw_tables(counts: np.ndarray, chance: np.ndarray, n: int, size: int, gener
     return merge(Rows(counts[picks], np.ones((1, n))))
 
 
+def joined_tables(counts: np.ndarray, parts: list[np.ndarray], least: int) -> Rows:
+    """Runs of tables over the same counts as one batch, in the very layout that the kernels take."""
+    seen = (
+        np.flatnonzero(sum(np.einsum("ij->j", part) for part in parts)) if len(counts) > least else [0, len(counts) - 1]
+    )
+    kept = slice(seen[0], seen[-1] + 1)
+    width = kept.stop - kept.start
+    length = padded_length(Rows(counts[kept], None), least)
+    weight, start = aligned((sum(map(len, parts)), length), float), 0
+    for part in parts:
+        block, start = weight[start : start + len(part)], start + len(part)
+        block[:, :width], block[:, width:] = part[:, kept], 0
+    return Rows(np.pad(counts[kept], (0, length - width), "edge")[None], weight)
+
+
 def trimmed(rows: Rows) -> Rows:
-    """Shared tables without the counts that none of them holds."""
+    """Shared tables without the first and last counts that none of them holds."""
     if len(rows.count) > 1 or rows.upper is not None:
         return rows
-    used = np.flatnonzero(rows.weight.any(0))
+    used = np.flatnonzero(np.einsum("ij->j", rows.weight))
     return rows.map(lambda a: a[:, used[0] : used[-1] + 1]) if len(used) else rows
 
 

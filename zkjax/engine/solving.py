@@ -24,6 +24,7 @@ STEPS = {"newton": 300, "em": 1500, "lbfgs": 500}
 # A chunk waits for its slowest dataset, so those that need more steps than this are rerun together.
 _FIRST_ROUND = {"newton": 14, "em": 60, "lbfgs": 40}
 _EXTRA_STARTS = 12
+_STARTS_TO_CONFIRM = 3
 _LOOSE_VARIANCE = 0.1
 
 
@@ -53,10 +54,17 @@ def _update(solution: Any, index: np.ndarray, better: Any) -> None:
 
 
 def _in_two_rounds(
-    problem: Problem, method: str, kernels: tuple[Any, Any], static: Any, *arguments: Any, **options: Any
+    problem: Problem,
+    method: str,
+    kernels: tuple[Any, Any],
+    static: Any,
+    *arguments: Any,
+    patient: bool = False,
+    **options: Any,
 ) -> Any:
+    """`patient` gives all steps at once, for datasets that are known to be hard."""
     first, second = kernels
-    alone = problem.datasets == 1 and first is second
+    alone = (patient or problem.datasets == 1) and first is second
     solution = problem.summed(
         first, static, *arguments, np.array([(STEPS if alone else _FIRST_ROUND)[method]]), **options
     )
@@ -95,19 +103,22 @@ def _try_other_starts(problem: Problem, solution: Solution) -> None:
     """A mixture regression that its data determine weakly can have several maxima. Keep the highest."""
     doubtful = (solution.variance > _LOOSE_VARIANCE) | ~is_ok(solution.status)
     doubtful = np.flatnonzero(doubtful & (solution.steps > 0) & np.isfinite(solution.loglik))
-    if not len(doubtful):
-        return
-    index = _at_least_two(doubtful) if problem.datasets > 1 else doubtful
-    hard, best = problem.take(index), Solution(*(part[index] for part in solution))
-    for jitter in np.random.default_rng(0).normal(size=(_EXTRA_STARTS, problem.structure.size)):
-        other = newton_from(hard, jitter=jitter)
-        gain = other.loglik - best.loglik
+    disputed = np.zeros(problem.datasets, bool)
+    for tried, jitter in enumerate(np.random.default_rng(0).normal(size=(_EXTRA_STARTS, problem.structure.size))):
+        if tried == _STARTS_TO_CONFIRM:
+            # Runs to infinity are long, so a supremum that the first few starts all reach is accepted.
+            doubtful = doubtful[disputed[doubtful] | (solution.status[doubtful] != NO_FINITE_MLE)]
+        if not len(doubtful):
+            return
+        index = _at_least_two(doubtful) if problem.datasets > 1 else doubtful
+        other = newton_from(problem.take(index), jitter=jitter, patient=True)
+        gain = other.loglik - solution.loglik[index]
+        disputed[index] |= ~(np.abs(gain) < 1e-4)
         # A supremum at infinity is known only to about 1e-6, so it must win clearly, and it loses a tie.
         wins = gain > np.where(other.status == NO_FINITE_MLE, 1e-5, 1e-7)
-        wins |= (gain > -1e-7) & is_ok(other.status) & (best.status == MAX_STEPS)
-        wins = np.flatnonzero(wins & has_supremum(other.status))
-        _update(best, wins, Solution(*(part[wins] for part in other)))
-    _update(solution, index, best)
+        wins |= (gain > -1e-7) & is_ok(other.status) & (solution.status[index] == MAX_STEPS)
+        wins &= has_supremum(other.status)
+        _update(solution, index[wins], (part[wins] for part in other))
 
 
 def _maximum_likelihood(problem: Problem, method: str, progress: Progress | None) -> Solution:

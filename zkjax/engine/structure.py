@@ -91,5 +91,10 @@ class Structure:
         in_base = np.isin(np.arange(self.size), self.positions(list(self.base_parts)))
         return self.bounded & in_base & (not self.base.normalised)
 
+    @property
+    def least_cells(self) -> int:
+        """The width to which narrow tables are padded. A linear base pays next to nothing for spare cells."""
+        return 32 if self.base._linear else 16
+
     def as_hurdle(self) -> "Structure":
         return replace(self, kind=HURDLE) if self.mass_parts else self

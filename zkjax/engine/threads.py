@@ -29,11 +29,12 @@ def serially(function: Callable[[Task], Result], task: Task) -> Result:
 
 def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
     """Results in order, with only a few tasks in flight, so that memory stays bounded."""
-    workers = cores()
-    if workers == 1 or getattr(_local, "busy", False) or (isinstance(tasks, list | range) and len(tasks) < 2):
+    alone = getattr(_local, "busy", False) or (isinstance(tasks, list | range) and len(tasks) < 2)
+    if alone or (workers := cores()) == 1:
         yield from map(function, tasks)
         return
-    pool = ThreadPoolExecutor(workers, "zkjax")
+    # A thread often waits for XLA or the interpreter, so a second one keeps its core busy.
+    pool = ThreadPoolExecutor(2 * workers, "zkjax")
     pending: deque[Future[Result]] = deque()
     try:
         for task in tasks:

@@ -118,6 +118,6 @@ def parameter_names(model: Model, columns: list[list[str] | None]) -> list[str]:
     names = []
     for index, (part, own) in enumerate(zip(parts, columns)):
         names += [part] if own is None else [f"{part}:{name}" if index else name for name in own]
-    for name in pd.Index(names)[pd.Index(names).duplicated()][:1]:
-        raise InputError(f"two parameters would be named {name!r}: rename the column")
+    if len(set(names)) < len(names):
+        raise InputError(f"two parameters would be named {max(names, key=names.count)!r}: rename the column")
     return names

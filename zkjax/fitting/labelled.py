@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from zkjax.fitting.dataset import Dataset
 from zkjax.inference.fitted import Fitted
 
 _STATUSES = np.array(list(Status), object)
+# Building an index costs more than a small fit.
+_index = lru_cache(maxsize=256)(lambda names: pd.Index(list(names)))
 
 
 class Labelled:
@@ -75,7 +77,7 @@ class Labelled:
         return values[:1].tolist()[0] if self._single else np.array(values)
 
     def _vector(self, values: np.ndarray, names: Sequence[Any] | None = None) -> Any:
-        names = self._names if names is None else names
+        names = _index(tuple(self._names if names is None else names)).view()
         if self._single:
             return pd.Series(values[0], names, copy=True)
         return pd.DataFrame(values, self._dataset.labels, names, copy=True)

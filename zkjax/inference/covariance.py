@@ -89,7 +89,7 @@ def covariance(fitted: Fitted, method: str, plan: Resampling) -> Covariance:
     def compute() -> Covariance:
         at = _with_free_masses(fitted)
         matrix = covariance_at(at.problem, method, at.params, at.on_boundary)
-        matrix[~fitted.ok] = np.nan
+        matrix[np.flatnonzero(~fitted.ok)] = np.nan
         return Covariance(matrix)
 
     return fitted.remembered(method, compute)
@@ -97,8 +97,7 @@ def covariance(fitted: Fitted, method: str, plan: Resampling) -> Covariance:
 
 def standard_errors(fitted: Fitted, matrix: np.ndarray) -> np.ndarray:
     errors = np.sqrt(np.maximum(np.diagonal(matrix, axis1=1, axis2=2), 0))
-    errors[fitted.on_boundary] = np.nan
-    return errors
+    return np.where(fitted.on_boundary, np.nan, errors)
 
 
 def information(fitted: Fitted, method: str) -> np.ndarray:

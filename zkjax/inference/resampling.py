@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zkjax import limits
-from zkjax.engine.drawing import draw_like, draw_tables, is_narrow, recorded, trimmed, window
+from zkjax.engine.drawing import draw_like, draw_tables, is_narrow, joined_tables, recorded, trimmed, window
 from zkjax.engine.rows import Rows, take, whole_weights
 from zkjax.engine.threads import in_parallel
 from zkjax.errors import whole_number
@@ -51,7 +51,7 @@ def _parametric_tables(fitted: Fitted, group: np.ndarray, plan: Resampling) -> I
             draw_tables(counts, chance, int(n), plan.resamples, fitted.generator(b, plan.seed)).weight
             for b, n, chance in zip(group, np.broadcast_to(problem.sizes, len(group)), chances)
         ]
-        yield Piece(trimmed(Rows(counts[None], np.concatenate(tables))), np.repeat(group, plan.resamples))
+        yield Piece(joined_tables(counts, tables, problem.structure.least_cells), np.repeat(group, plan.resamples))
         return
     for position, b in enumerate(group):
         n, generator = int(fitted.problem.sizes[b]), fitted.generator(b, plan.seed)

@@ -41,16 +41,16 @@ class Moments(NamedTuple):
 
     def merged(self, other: "Moments") -> "Moments":
         used = self.used + other.used
-        with np.errstate(invalid="ignore", over="ignore"):
-            gap, share = other.mean - self.mean, other.used / max(used, 1)
-            mean = (1 - share) * self.mean + share * other.mean
-            return Moments(used, mean, self.scatter + other.scatter + np.outer(gap, gap) * self.used * share)
+        gap, share = other.mean - self.mean, other.used / max(used, 1)
+        return Moments(
+            used, self.mean + share * gap, self.scatter + other.scatter + self.used * share * gap * gap[:, None]
+        )
 
     def estimate(self, value: float, *gradient: float) -> tuple[float, float, int]:
         """A function of the means, with its delta-method error."""
         if self.used < 2:
             return value if self.used else math.nan, math.nan, self.used
-        slope = np.pad(gradient, (0, len(self.mean) - len(gradient)))
+        slope = np.array([*gradient, 0, 0][: len(self.mean)])
         with np.errstate(invalid="ignore", over="ignore"):
             return (
                 value,

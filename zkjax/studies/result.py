@@ -48,7 +48,10 @@ class StudyResult:
     def _add(self, task: Task, source: Block | Path, tallies: dict[Key, Moments], recomputed: bool = False) -> None:
         self._sources[task], self._recomputed = source, self._recomputed + recomputed
         before = self._tallies.get(task[:2])
-        self._tallies[task[:2]] = {key: before[key].merged(new) for key, new in tallies.items()} if before else tallies
+        with np.errstate(invalid="ignore", over="ignore"):  # an interval may be infinitely wide
+            self._tallies[task[:2]] = (
+                {key: before[key].merged(new) for key, new in tallies.items()} if before else tallies
+            )
 
     @property
     def scenarios(self) -> pd.DataFrame:
@@ -115,7 +118,7 @@ class StudyResult:
         return pd.concat([pd.DataFrame(), *frames], ignore_index=True)
 
     def estimates(self, estimator: str = "ml", *, se: str | None = None) -> pd.DataFrame:
-        """A row for each scenario, n, model and replicate, and a column for each parameter; with `se`, its errors too."""
+        """A row for each scenario, n, model and replicate, a column for each parameter, and with `se` its errors."""
         require_choice("estimator", estimator, self._layout["estimators"])
         require_choice("standard-error method", se, [None, *self._layout["se"]])
 

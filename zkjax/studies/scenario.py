@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from zkjax import limits
-from zkjax.engine.drawing import Window, draw_responses, draw_tables, is_narrow, window
+from zkjax.engine.drawing import Window, draw_responses, draw_tables, is_narrow, joined_tables, window
 from zkjax.engine.rows import Rows, concatenate
 from zkjax.errors import InputError, is_number
 from zkjax.fitting.table_input import screened, tabulated
@@ -100,11 +100,12 @@ class Scenario:
 
     def _tables(self, table: Window, n: int, start: int, stop: int) -> Rows:
         run, stream, parts = STREAM if is_narrow(table.counts, n) else 1, self.stream(n), []
+        least = min(bound.template.structure.least_cells for bound in self.models.values())
         for first in range(start - start % run, stop, run):
             generator = np.random.default_rng([_DATA, first // run, *stream])
             rows = draw_tables(table.counts, table.probabilities[0], n, min(run, stop - first), generator)
             parts.append(rows._replace(weight=rows.weight[max(0, start - first) :]))
-        return parts[0]._replace(weight=np.concatenate([p.weight for p in parts])) if run > 1 else concatenate(parts)
+        return joined_tables(table.counts, [p.weight for p in parts], least) if run > 1 else concatenate(parts)
 
     def _covariate_columns(self, n: int, generators: list[np.random.Generator]) -> dict[str, np.ndarray]:
         if self.covariates is None:

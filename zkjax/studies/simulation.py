@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from zkjax.engine.drawing import trimmed
 from zkjax.engine.rows import extend, padded_length
 from zkjax.errors import InputError
 from zkjax.inference import bias, covariance, intervals
@@ -31,8 +30,8 @@ CORRECTED = {
 ESTIMATORS = ("ml", "moments", "conditional", *CORRECTED)
 
 # Work per block, which keeps a block to about a second and its arrays to a few megabytes.
-_TABLES = 2**14
-_ROWS = 2**19
+_TABLES = 2**15
+_ROWS = 2**20
 _RESAMPLED_TABLES = 2**17
 
 
@@ -101,8 +100,6 @@ def simulate(study: "Study", task: Task) -> Block:
     scenario, plan = study.scenarios[task.scenario], Resampling(study.resamples, study.seed)
     workload = study.replicates * len(study.scenarios) * len(study.n)
     drawn = scenario.draw(task.n, task.start, task.stop, workload)
-    if drawn.frame is None and not all(bound.model.base._linear for bound in scenario.models.values()):
-        drawn = drawn._replace(rows=trimmed(drawn.rows))
     identity: dict[str, Any] = {"stream": scenario.stream(task.n), "numbers": np.arange(task.start, task.stop)}
     names, fits, parts = list(scenario.models), {}, {}
     # Neighbouring blocks begin with different models, so that their threads compile different kernels.

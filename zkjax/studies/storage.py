@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import uuid
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -15,28 +14,16 @@ import numpy as np
 
 from zkjax import __version__
 from zkjax.errors import InputError
+from zkjax.report.files import PARTIAL, write_atomically
 from zkjax.studies.simulation import Block, Task
 
 FORMAT = 1
-_MANIFEST, _LOCK, _PARTIAL = "manifest.json", "writer.lock", ".partial"
+_MANIFEST, _LOCK = "manifest.json", "writer.lock"
 _BLOCK = re.compile(r"s(\d+)-n(\d+)-r(\d+)-(\d+)-([0-9a-f]{8})\.parquet")
 
 
 def _versions() -> dict[str, str]:
     return {"zkjax": __version__} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pyarrow")}
-
-
-def _write_atomically(path: Path, content: Any, durable: bool = False) -> None:
-    partial = path.with_name(f"{uuid.uuid4().hex}{_PARTIAL}")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 class Folder:
@@ -80,7 +67,7 @@ class Folder:
     def _is_foreign(self) -> bool:
         if not self.path.exists() or (self.path / _MANIFEST).exists():
             return False
-        return not self.path.is_dir() or any(p.name != _LOCK and p.suffix != _PARTIAL for p in self.path.iterdir())
+        return not self.path.is_dir() or any(p.name != _LOCK and p.suffix != PARTIAL for p in self.path.iterdir())
 
     @contextmanager
     def writing(self, design: dict[str, Any], replicates: int, layout: dict[str, Any]) -> Iterator[None]:
@@ -97,9 +84,9 @@ class Folder:
             raise InputError(f"another run is writing to {self.path}") from None
         try:
             manifest = self._updated(design, replicates, layout)
-            for leftover in self.path.rglob(f"*{_PARTIAL}"):
+            for leftover in self.path.rglob(f"*{PARTIAL}"):
                 leftover.unlink()
-            _write_atomically(self.path / _MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n", durable=True)
+            write_atomically(self.path / _MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n", durable=True)
             self.blocks.mkdir(exist_ok=True)
             yield
         finally:
@@ -121,7 +108,7 @@ class Folder:
         pyarrow.parquet.write_table(table, sink, compression="none", use_dictionary=False, write_statistics=False)
         content = sink.getvalue()
         path = self.blocks / f"s{task.scenario}-n{task.n}-r{task.start}-{task.stop}-{zlib.crc32(content):08x}.parquet"
-        _write_atomically(path, content)
+        write_atomically(path, content)
         return path
 
 
