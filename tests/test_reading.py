@@ -111,6 +111,8 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(text, words, options, 
     ("text", "words"),
     [
         ("", "empty"),
+        ("count,frequency\n0,\n1,\n2,\n", "line 2: a frequency is missing"),
+        *((f"visits\n{text}\n1\n2\n3\n", "line 2.*not a number") for text in ("inf", "#DIV/0!", "about 3")),
         ("count,frequency\n", "no numbers"),
         (CLEAN.replace("2124", "2,124"), "line 2 has more fields"),
         (CLEAN.replace("0,2124", "O,2124"), "'O' is not a number"),

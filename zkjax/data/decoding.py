@@ -16,7 +16,19 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "mac_roman", "cp850"]
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "big5",
+    "mac_roman",
+    "cp850",
+]
 _SAMPLE_LINES = 500
 _SPACED_BIN = r"\d+ ?[-–—] \d+|\d+ to \d+|\d+ (?:or|and) \w+|\d+ \+|[<>≤≥]=? \d+|(?:more|less|fewer) than \d+"
 _WORD = re.compile(rf'"([^"]*)"|((?:{_SPACED_BIN})(?!\S)|\S+)', re.IGNORECASE)
@@ -34,6 +46,9 @@ def _guess_encoding(raw: bytes) -> str:
     try:
         raw.decode("utf-8")
     except UnicodeDecodeError:
+        readable = raw.decode("utf-8", "replace")
+        if len(re.findall("[^\x00-\x7f\ufffd]", readable)) > readable.count("\ufffd"):
+            return "utf-8"  # UTF-8 with a stray byte, which `decode` reports
         from charset_normalizer import from_bytes
 
         # A few accents cannot tell code pages apart, so the commonest wins unless whole words are foreign.

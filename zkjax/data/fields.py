@@ -40,7 +40,7 @@ _NOTATIONS = {
 def tidy(text: str) -> str:
     """Without padding, invisible characters, or a spreadsheet's marks for text."""
     if not text.isascii():
-        text = re.sub("[\u200b-\u200f\u2060\ufeff]", "", unicodedata.normalize("NFC", text))
+        text = re.sub("[\u200b\u200e\u200f\u2060\ufeff]", "", unicodedata.normalize("NFC", text))
         text = re.sub("[\xa0\u2009\u202f]", " ", text).replace("−", "-")
     text = text.strip()
     if text[:2] == '="' and text[-1:] == '"':

@@ -28,7 +28,7 @@ def _is_frequency(name: str) -> bool:
 
 def _candidates(sheet: Sheet) -> list[str]:
     """The numeric columns, without a first one that only numbers the rows and has no name."""
-    names = [name for name in sheet.frame if sheet.is_numeric(name)]
+    names = [name for name in sheet.frame if sheet.is_numeric(name) or _is_frequency(name)]
     if sheet.named and len(names) > 1 and fields.key(names[0]) in ("column1", "unnamed0"):
         names = names[1:]
     if not names:
@@ -152,7 +152,12 @@ def _table(sheet: Sheet, column: str | None, frequency: str | None, layout: str 
     kept, lost = counts.notna(), ""
     if weights is not None:
         _check_total(sheet, frequency or column, weights)
-        kept &= weights.notna()
+        for line in weights.index[kept & weights.isna()][:1]:
+            given = sheet.frame.loc[line, frequency or column]
+            raise InputError(
+                f"{sheet.source.name}, {sheet.unit} {line}: a frequency is missing; "
+                f"if it means none, use --replace '{given}=0'"
+            )
         lost = f", holding {weights[~kept].sum():,.0f} observations" if weights[~kept].any() else ""
     if not kept.any():
         raise InputError(f"{sheet.source.name}: every value in column {column!r} is missing")

@@ -22,6 +22,9 @@ _NOTE = re.compile(
     r"[*#]|(?:source|notes?|quelle|exported|generated|created|end of)\b|\(?\d+ (?:rows|records)",
     re.IGNORECASE,
 )
+_BROKEN_VALUE = re.compile(
+    r"[+-]?inf(?:inity)?$|#[A-Z/0]+[!?]|(?:about|approx|ca|[~≈])[. ]*\d|\d+\S* \w+$", re.IGNORECASE
+)
 _SAMPLE = 1000
 
 
@@ -194,8 +197,8 @@ def _body_start(lines: list[Line], width: int) -> tuple[int, bool]:
     )
     if first is None:
         raise InputError("the file holds no numbers")
-    while (first > 1 and all(map(fields.is_missing, rows[first - 1]))) or (
-        first == 1 and all(map(fields.is_missing, rows[0]))
+    while first and all(
+        fields.is_missing(text) or (first > 1 and _BROKEN_VALUE.match(text)) for text in rows[first - 1]
     ):
         first -= 1
     return first, first > 0 and is_header(rows[first - 1])
@@ -235,7 +238,8 @@ def _from_lines(source: Source, replace: Mapping[str, str], layout: str | None) 
     elif layout != "counts" and (turned := _across(lines)):
         lines, unit, notes = turned, "field", ["laid out across"]
     total = _trim_foot(lines, notes)
-    width = Counter(max(j for j, text in enumerate(row) if text) + 1 for _, row in lines[:_SAMPLE]).most_common(1)[0][0]
+    widths = Counter(max(j for j, text in enumerate(row) if text) + 1 for _, row in lines[:_SAMPLE])
+    width = widths.most_common(1)[0][0]
     start, named = _body_start(lines, width)
     header = [" ".join(name.split()) for name in lines[start - 1][1]] if named else [""] * width
     while not header[-1] and len(header) > width:

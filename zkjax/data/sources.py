@@ -111,6 +111,6 @@ def open_source(file: Any, sheet: str | None, encoding: str | None, delimiter: s
     text, encoding = decoding.decode(raw, encoding)
     lines, delimiter = decoding.split(text, delimiter)
     kind = f"{_DELIMITERS.get(delimiter, f'{delimiter}-separated')} text" + (
-        "" if encoding.startswith("utf-8") else f", {encoding}"
+        "" if encoding.startswith("utf-8") else f", read as {encoding}"
     )
     return Source(name, kind, lines, delimiter)
