@@ -1,9 +1,9 @@
 """Tests hold their size, and intervals their coverage. `python -m bench.calibration` measures all of them."""
 
 import pytest
-from bench import calibration
 
 import zkjax as zk
+from bench import calibration
 
 pytestmark = pytest.mark.slow
 

@@ -132,3 +132,13 @@ def test_compare_ranks_the_usual_candidates(tmp_path, capsys):
     assert table.index[0].endswith("inflate 0,2")
     assert table["aic"].dropna().is_monotonic_increasing
     assert table.loc["poisson, inflate 0,2", "aic"] == pytest.approx(3327.44, abs=0.01)
+
+
+def test_groups_keep_their_labels_and_frequencies(tmp_path, capsys):
+    (path := tmp_path / "rows.csv").write_text("code,arm,y,freq\n1.1,a,1,30\n1.1,a,2,10\n1.10,a,8,5\n1.10,a,9,5\n")
+    command = ["fit", str(path), "--column", "y", "--by", "code", "--by", "arm", "--json"]
+    assert run(command) == 2
+    assert "--frequency 'freq'" in capsys.readouterr().err
+    assert run([*command, "--frequency", "freq"]) == 0
+    means = {name: fit["params"]["lam"] for name, fit in json.loads(capsys.readouterr().out).items()}
+    assert means == pytest.approx({"1.1,a": 1.25, "1.10,a": 8.5})

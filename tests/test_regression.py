@@ -336,3 +336,21 @@ def test_a_columns_name_is_never_evaluated(tmp_path):
     assert list(fit.params.index) == ["Intercept", name, "pi_0"]
     assert not list(tmp_path.iterdir())
     assert "&lt;b&gt;" in zk.fit(ZIP, FRAME.y, X=pd.DataFrame(X, columns=["one", "<b>"]))._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda fit: fit.se("sandwich", cluster=FRAME.g[::-1]), "index of cluster differs"),
+        (lambda _: zk.fit(ZIP, FRAME.y, X=FRAME[["x"]][::-1]), "index of the covariates"),
+        (lambda _: zk.fit(ZIP, FRAME.y, weights=FRAME.t[::-1]), "index of weights differs"),
+        (lambda _: zk.fit(ZIP, FRAME.y.value_counts()), "looks like frequencies"),
+        (lambda _: zk.fit(ZIP, FRAME.groupby("y").size()), "looks like frequencies"),
+        (lambda _: zk.fit(ZIP, FRAME, formula="y ~ x | z"), "inflation="),
+        (lambda _: zk.fit(ZIP, FRAME, formula="y ~ x + offset(t)"), "exposure"),
+        (lambda fit: fit.predict(FRAME.astype({"x": str})), "'x' was numeric"),
+    ],
+)
+def test_input_that_could_be_misread_is_refused(fit, call, words):
+    with pytest.raises(ValueError, match=words):
+        call(fit)

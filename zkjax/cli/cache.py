@@ -70,8 +70,9 @@ def _stored(folder: Path, recipe: Any, build: Callable[[], Any]) -> Any:
     with suppress(Exception):
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
+            code, inputs, outputs = pickle.loads(content[32:])
             return deserialize_and_load(
-                *pickle.loads(content[32:]), execution_devices=jax.local_devices()[: recipe.plan.devices]
+                code, inputs, outputs, execution_devices=jax.local_devices()[: recipe.plan.devices]
             )
     executable = build()
     with suppress(Exception):

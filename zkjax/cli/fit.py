@@ -49,7 +49,12 @@ def _batch(model: Model, dataset: Dataset, flags: Any) -> bool:
             batch.n.tolist(),
             batch.status,
         )
-        print_json({str(label): _record(*row) for label, *row in zip(dataset.labels, *columns)})
+        print_json(
+            {
+                ",".join(map(str, label)) if isinstance(label, tuple) else str(label): _record(*row)
+                for label, *row in zip(dataset.labels, *columns)
+            }
+        )
         _tell(dataset, batch.dropped.sum())
     else:
         failed = (~batch.ok).nonzero()[0][:_MOST_MESSAGES]

@@ -33,11 +33,12 @@ _NOT_COLUMNS = {
 }
 
 
-def counts_in(flag: str, text: str | None) -> list[int] | None:
-    if text is None:
+def counts_in(flag: str, given: Any) -> list[int] | None:
+    """`given` is the text of a flag, or of each of its repeats."""
+    if not given:
         return None
     counts: list[int] = []
-    for part in filter(None, re.split(r"[,\s]+", text)):
+    for part in filter(None, re.split(r"[,\s]+", given if isinstance(given, str) else ",".join(given))):
         if not (match := re.fullmatch(r"([0-9]+)(?:-([0-9]+))?", part)) or int(match[2] or match[1]) < int(match[1]):
             raise InputError(f"{flag} takes counts of at least 0, as in 0,2; not {part!r}")
         span = range(int(match[1]), int(match[2] or match[1]) + 1)
@@ -70,24 +71,27 @@ def _table(flags: Any) -> Dataset:
 
 def dataset_from(flags: Any) -> Dataset:
     by, parts = (
-        getattr(flags, "by", None),
+        list(getattr(flags, "by", None) or ()) or None,
         {name: getattr(flags, name, None) for name in ("inflation", "dispersion")},
     )
     vectors = {"weights": flags.frequency, "exposure": flags.exposure, "offset": flags.offset}
     if not any([flags.formula, by, flags.exposure, flags.offset, *parts.values()]):
         return _table(flags)
-    if flags.layout or flags.recode or bool(flags.formula) == bool(flags.column):
+    if flags.layout not in (None, "counts") or flags.recode or bool(flags.formula) == bool(flags.column):
         raise InputError(
-            "with covariates or --by, name the counts by either --formula or --column, and give no --layout or --recode"
+            "with covariates or --by, name the counts by either --formula or --column, and give no --recode"
         )
     texts = [text for text in (flags.formula, *parts.values()) if text]
     wanted = [name for text in texts for name in formulas.mentioned(text) if name not in _NOT_COLUMNS]
-    wanted += [name for name in (flags.column, by, *vectors.values()) if name]
+    wanted += [name for name in (flags.column, *vectors.values()) if name]
     everything = any(formulas.with_every_column(text, []) != text for text in texts)
-    frame = read(flags.file, rows=everything or list(dict.fromkeys(wanted)), **_file_options(flags))
-    if by and frame[by].dtype.kind == "f" and (frame[by] % 1 == 0).all():
-        frame[by] = frame[by].astype(int)
-    return dataset_of(frame, bool(by), flags.formula or flags.column, by=by, **parts, **vectors)
+    frame = read(flags.file, rows=everything or list(dict.fromkeys(wanted)), labels=by or (), **_file_options(flags))
+    if frame.attrs["frequencies"] and not flags.frequency and flags.layout != "counts":
+        name = frame.attrs["frequencies"][0]
+        raise InputError(f"the rows may be weighted: add --frequency {name!r} if so, or else --layout counts")
+    return dataset_of(
+        frame, bool(by), flags.formula or flags.column, by=by[0] if by and len(by) == 1 else by, **parts, **vectors
+    )
 
 
 def check_output(path: Path | str | None, endings: Any = _PICTURES) -> None:

@@ -102,9 +102,9 @@ def fit(
         str,
         Option(metavar="NAME", help="poisson, negbin, geometric, cmp, poisson_lindley, logseries or binomial."),
     ] = "poisson",
-    inflate: Annotated[str | None, _text("Counts with extra mass, as in 0,2 or 0-3.", "COUNTS")] = None,
+    inflate: Annotated[list[str] | None, _text("Counts with extra mass, as in 0,2 or 0-3.", "COUNTS")] = None,
     modify: Annotated[
-        str | None, _text("Counts whose mass may be negative; a hurdle in a regression.", "COUNTS")
+        list[str] | None, _text("Counts whose mass may be negative; a hurdle in a regression.", "COUNTS")
     ] = None,
     support: Annotated[str | None, _text("Truncate the base, as in 0,7; or 1, for no upper end.", "LOW,HIGH")] = None,
     trials: Annotated[int | None, _text("For the binomial base.", "N")] = None,
@@ -113,7 +113,7 @@ def fit(
     dispersion: Annotated[str | None, _text("Covariates on alpha or nu.", "FORMULA")] = None,
     exposure: Exposure = None,
     offset: Offset = None,
-    by: Annotated[str | None, _text("Fit each group of this column apart.", "NAME")] = None,
+    by: Annotated[list[str] | None, _text("Fit each group of this column apart. May be repeated.", "NAME")] = None,
     method: Annotated[str, Option(metavar="NAME", help="auto, newton, em, lbfgs, moments or conditional.")] = "auto",
     se: Annotated[
         str | None,
@@ -149,7 +149,7 @@ def compare(
     context: typer.Context,
     file: File,
     inflate: Annotated[
-        str | None,
+        list[str] | None,
         _text(
             "The points of the doubly inflated candidates; by default 0 and the count that fits worst.",
             "COUNTS",

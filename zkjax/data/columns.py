@@ -21,6 +21,18 @@ def numbers(what: str, values: Any) -> np.ndarray:
         raise InputError(f"{what} must be numbers: {error}") from None
 
 
+def require_aligned(rows: Any, **others: Any) -> None:
+    """Values are matched by position, so pandas objects must list their rows in the same order."""
+    index = rows.index if isinstance(rows, pd.Series | pd.DataFrame) else rows
+    for name, other in others.items():
+        if (
+            isinstance(index, pd.Index)
+            and isinstance(other, pd.Series | pd.DataFrame)
+            and not other.index.equals(index)
+        ):
+            raise InputError(f"the index of {name} differs from that of the data: align it, or pass a plain array")
+
+
 def dependent_column(design: np.ndarray, names: Sequence[str]) -> str | None:
     """Words for the first column of a rows-by-columns design that earlier ones already span."""
     lengths = np.linalg.norm(design, axis=0)

@@ -91,9 +91,15 @@ class Columns:
         }
 
     def values(self, frame: pd.DataFrame) -> np.ndarray:
-        for name in self.variables:
-            column(frame, name)
-        return _materialised(self.text, self.spec, frame[list(self.variables)])[0]
+        frame = pd.DataFrame({name: _plain(column(frame, name)) for name in self.variables}, index=frame.index)
+        for name in set(self.variables) - self.categorical:
+            if name in self.spec.encoder_state and not pd.api.types.is_numeric_dtype(frame[name]):
+                raise InputError(f"the column {name!r} was numeric in the fit, so it must be numeric here")
+        for name in self.categorical:
+            known = self.spec.encoder_state.get(name) or self.spec.encoder_state.get(f"C({name})")
+            for level in set(frame[name].unique().tolist()) - set(known[1]["categories"]) if known else ():
+                raise InputError(f"the column {name!r} has a level that the fit never saw: {level!r}")
+        return _materialised(self.text, self.spec, frame)[0]
 
 
 def _materialised(text: str, spec: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
@@ -130,6 +136,10 @@ def _plain(series: pd.Series) -> pd.Series:
 
 
 def build(text: str, frame: pd.DataFrame) -> tuple[Columns, np.ndarray]:
+    if "|" in re.sub(r"`.*?`|\(.*\)|\{.*\}", "", text):
+        raise InputError(f"the formula {text!r} has two parts: give the second as inflation='~ ...'")
+    if re.search(r"\boffset\(", text):
+        raise InputError("a formula takes no offset(): use the argument offset or exposure")
     used = variables(text, frame.columns)
     frame = pd.DataFrame({name: _plain(frame[name]) for name in used}, index=frame.index)
     for name in used:

@@ -171,7 +171,7 @@ def _table(sheet: Sheet, column: str | None, frequency: str | None, layout: str 
         raise InputError(f"{sheet.source.name}, column {column!r}: {error}{advice}") from None
 
 
-def _frame(sheet: Sheet, columns: Iterable[str] | bool) -> pd.DataFrame:
+def _frame(sheet: Sheet, columns: Iterable[str] | bool, labels: Iterable[str]) -> pd.DataFrame:
     if not sheet.named:
         raise InputError(f"{sheet.source.name} has no header row to name its columns")
     names = (
@@ -188,6 +188,9 @@ def _frame(sheet: Sheet, columns: Iterable[str] | bool) -> pd.DataFrame:
             .all()
         )
         frame[wanted] = sheet.values(name) if sheet.is_numeric(name) and not dates else sheet.categories(name)
+    for wanted in labels:
+        frame[wanted] = sheet.categories(sheet.find(wanted))
+    frame.attrs["frequencies"] = [name for name in sheet.frame if _is_frequency(name) and name not in names.values()]
     frame.attrs["source"] = _described(sheet, f"{len(frame):,} rows of {', '.join(map(repr, names.values()))}")
     return frame
 
@@ -199,6 +202,7 @@ def read(
     frequency: str | None = None,
     layout: str | None = None,
     rows: Iterable[str] | bool = False,
+    labels: Iterable[str] = (),
     sheet: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -209,6 +213,7 @@ def read(
 
     The result is a `Table`, whose `source` says what was read and dropped. With `rows=True`, or a list of
     column names, it is a frame for regression, indexed by line number, with those words in `attrs["source"]`.
+    The columns named in `labels` stay text, so that the codes 1.1 and 1.10 differ.
 
     The other arguments settle what a file leaves open, and an error names the one it needs, spelt as the
     command line's flag. `layout` is "counts", "table", or "frequencies" (of 0, 1, 2, ...). `replace` maps the
@@ -221,5 +226,7 @@ def read(
     changes = {str(old): str(new) for old, new in (replace or {}).items()}
     found = sheet_of(open_source(file, sheet, encoding, delimiter), changes, decimal, "counts" if rows else layout)
     return (
-        _frame(found, [rows] if isinstance(rows, str) else rows) if rows else _table(found, column, frequency, layout)
+        _frame(found, [rows] if isinstance(rows, str) else rows, labels)
+        if rows
+        else _table(found, column, frequency, layout)
     )

@@ -127,6 +127,7 @@ class Checking(Uncertainty):
             self._scalar(found.pvalue),
             "chi-square",
             self._scalar(found.df),
+            labels=self._labels,
         )
 
     def residuals(self, kind: str = "quantile", *, seed: int = 0) -> pd.Series:

@@ -134,6 +134,7 @@ class Selection:
 
     fit: Fit
     steps: pd.DataFrame
+    notes: tuple[str, ...] = ()
 
     @property
     def points(self) -> list[int]:
@@ -145,7 +146,7 @@ class Selection:
         return max(self.points, default=None)
 
     def _report(self) -> Report:
-        return Report.of(f"Inflated counts: {self.points or 'none'}", self.steps, index=False)
+        return Report.of(f"Inflated counts: {self.points or 'none'}", self.steps, self.notes, index=False)
 
     def __repr__(self) -> str:
         return self._report()
@@ -186,9 +187,9 @@ def _step(point: Any, found: Any, level: float) -> dict[str, Any]:
     }
 
 
-def _selection(fit: Fit, steps: list[dict[str, Any]]) -> Selection:
+def _selection(fit: Fit, steps: list[dict[str, Any]], *notes: str) -> Selection:
     table = pd.DataFrame(steps, columns=["point", "statistic", "pvalue", "added", "failed_resamples"])
-    return Selection(fit, table.astype({"point": "Int64"}))
+    return Selection(fit, table.astype({"point": "Int64"}), notes)
 
 
 def _search(model: Model, dataset: Dataset, level: float, plan: Resampling, most: int, single: bool) -> Selection:
@@ -227,7 +228,7 @@ def find_inflation(
 
 
 def _stepwise(model: Model, dataset: Dataset, level: float, most: int, single: bool) -> Selection:
-    first = (model.support or (0,))[0]
+    first = int(model._body.lower)
     fit, steps = _refit(_with_points(model, [first]), dataset, single), []
     for k in range(first + 1, int(min(most, model._body.upper)) + 1):
         larger = _refit(_with_points(model, range(first, k + 1)), dataset, single=False)
@@ -236,7 +237,7 @@ def _stepwise(model: Model, dataset: Dataset, level: float, most: int, single: b
             steps[-1]["added"] = False
             break
         fit = larger
-    return _selection(fit, steps)
+    return _selection(fit, steps, f"The mass at {first} is assumed, not tested.")
 
 
 def choose_k(

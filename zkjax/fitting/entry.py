@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from zkjax.data.columns import require_aligned
 from zkjax.data.formulas import as_frame
 from zkjax.distributions.model import Model
 from zkjax.engine.status import NOT_IDENTIFIED
@@ -52,6 +53,8 @@ def dataset_of(
         raise TypeError(f"unexpected keyword argument {name!r}")
     vectors = {name: value for name, value in vectors.items() if value is not None}
     designs = regression_input.by_role(X, inflation, dispersion)
+    if formula is None and not batch:
+        require_aligned(data, **vectors, **{f"the covariates ({role})": design for role, design in designs.items()})
     if formula is not None:
         if X is not None:
             raise InputError("give formula or X, not both")

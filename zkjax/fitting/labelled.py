@@ -73,6 +73,10 @@ class Labelled:
         """The problem on the rows as they were given."""
         return self._fitted.problem.with_rows(self._dataset.raw) if self._dataset.raw else self._fitted.problem
 
+    @property
+    def _labels(self) -> pd.Index | None:
+        return None if self._single else self._dataset.labels
+
     def _scalar(self, values: np.ndarray) -> Any:
         return values[:1].tolist()[0] if self._single else np.array(values)
 

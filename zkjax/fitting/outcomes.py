@@ -25,10 +25,14 @@ class TestResult:
     estimate: Any = None
     lower: Any = None
     upper: Any = None
+    labels: Any = None
+    """Of a batch's datasets."""
 
     def to_frame(self) -> pd.DataFrame:
-        values = {f.name: getattr(self, f.name) for f in fields(self)[1:]}
-        return pd.DataFrame({k: v for k, v in values.items() if v is not None}, range(np.size(self.statistic)))
+        values = {f.name: getattr(self, f.name) for f in fields(self)[1:-1]}
+        return pd.DataFrame(
+            {k: v for k, v in values.items() if v is not None}, [0] if self.labels is None else self.labels
+        )
 
     def _report(self) -> Report:
         return Report.of(self.name, self.to_frame(), index=np.ndim(self.statistic) > 0, most=20)

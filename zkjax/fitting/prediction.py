@@ -54,6 +54,8 @@ def _new_designs(dataset: Dataset, frame: pd.DataFrame | None, arrays: Mapping[R
 def new_rows(dataset: Dataset, new: Any, inflation: Any, dispersion: Any, given: dict[str, Any]) -> Dataset:
     """The dataset's formulas, or its columns, on other rows. The counts are NaN unless the rows have them."""
     frame = formulas.as_frame(new) if dataset.frame is not None else None
+    if new is not None and not len(new if frame is None else frame):
+        raise InputError("there are no new rows")
     matrices = _new_designs(dataset, frame, by_role(new, inflation, dispersion))
     vectors = {}
     for name, value in given.items():

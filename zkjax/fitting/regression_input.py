@@ -9,7 +9,7 @@ import pandas as pd
 
 from zkjax import limits
 from zkjax.data import formulas
-from zkjax.data.columns import numbers
+from zkjax.data.columns import numbers, require_aligned
 from zkjax.data.counts import Cells, as_array, fault, to_cells, unusable
 from zkjax.engine.rows import Rows
 from zkjax.errors import InputError, whole_number
@@ -145,8 +145,7 @@ def vector_of(name: str, given: Any, frame: pd.DataFrame | None) -> np.ndarray:
         if frame is None:
             raise InputError(f"{name}={given!r} names a column, which needs a frame and a formula")
         given = formulas.column(frame, given)
-    elif frame is not None and isinstance(given, pd.Series) and not given.index.equals(frame.index):
-        raise InputError(f"{name} is a Series whose index differs from the frame's: pass a column's name or an array")
+    require_aligned(frame, **{name: given})
     return numbers(name, given)
 
 

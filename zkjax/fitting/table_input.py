@@ -44,12 +44,28 @@ def checked_weights(weights: Any, length: int) -> np.ndarray:
     return values
 
 
+def _looks_tabulated(data: Any) -> bool:
+    """`value_counts()` and `groupby(...).size()` leave these marks."""
+    if not isinstance(data, pd.Series) or data.name not in ("count", None) or data.dtype.kind not in "iu":
+        return False
+    index = data.index
+    marked = index.name is not None or (
+        data.name == "count" and data.is_monotonic_decreasing and not isinstance(index, pd.RangeIndex)
+    )
+    return bool(marked and index.dtype.kind in "iuf" and index.is_unique and (data > 0).all())
+
+
 def one_table(data: Any, weights: Any = None) -> Dataset:
     if isinstance(data, Table | Mapping):
         if weights is not None:
             raise InputError("a frequency table has its weights already")
         table = data if isinstance(data, Table) else Table(data)
         return Dataset(_table_rows(table), ONE, origin=table.source)
+    if _looks_tabulated(data):
+        raise InputError(
+            "this Series looks like frequencies indexed by count, as from value_counts(): "
+            "pass zkjax.Table(series) if so, or series.to_numpy() if its values are the counts"
+        )
     cells = checked_cells(data)
     length = len(cells.lower)
     weights = np.ones(length) if weights is None else checked_weights(weights, length)

@@ -57,7 +57,13 @@ def _result(name: str, fits: tuple[Labelled, Labelled], found: hypothesis.Outcom
         warnings.warn(f"{name} has no value: {cause}", FitWarning, stacklevel=4)
     failed_resamples = one(found.failed_resamples) if (found.law == "bootstrap").any() else None
     result = TestResult(
-        name, one(found.statistic), one(found.pvalue), one(found.law), found.df or None, failed_resamples
+        name,
+        one(found.statistic),
+        one(found.pvalue),
+        one(found.law),
+        found.df or None,
+        failed_resamples,
+        labels=fits[0]._labels,
     )
     return fits[0]._noting(result, found.failed_resamples)
 
@@ -123,6 +129,7 @@ def theta_test(
         estimate=estimate,
         lower=lower,
         upper=upper,
+        labels=fit._labels,
     )
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from zkjax.data.columns import require_aligned
 from zkjax.engine.structure import INFLATE
 from zkjax.errors import FitWarning, InputError, require_choice
 from zkjax.fitting.labelled import Labelled
@@ -28,6 +29,7 @@ class Uncertainty(Labelled):
         if isinstance(cluster, str):
             require_choice("column", cluster, [] if dataset.frame is None else dataset.frame.columns)
             cluster = dataset.frame[cluster]  # type: ignore[index]
+        require_aligned(dataset.index, cluster=cluster)
         labels = np.asarray(cluster, object)
         given = len(dataset.index) if dataset.index is not None else dataset.kept.max() + 1
         if labels.ndim != 1 or len(labels) < given or len(labels) > given + np.sum(dataset.dropped):

@@ -122,7 +122,12 @@ def pearson(fitted: Fitted, tables: list[Frequencies], least: float) -> Goodness
     statistic = np.array([ratio((seen - due) ** 2, due).sum() for seen, due in pooled])
     cells = np.array([len(seen) for seen, _ in pooled])
     df = cells - 1 - len(fitted.problem.structure.widths) + fitted.on_boundary.sum(1)
-    return Goodness(statistic, df, np.where(df > 0, chdtrc(np.maximum(df, 1), statistic), np.nan), cells)
+    return Goodness(
+        statistic,
+        df if fitted.ok.all() else np.where(fitted.ok, df, np.nan),
+        np.where(df > 0, chdtrc(np.maximum(df, 1), statistic), np.nan),
+        cells,
+    )
 
 
 def standardised_differences(tables: list[Frequencies]) -> np.ndarray:
