@@ -82,13 +82,14 @@ def bootstrap_sizes():
 
 
 def varying_mass_size():
+    """Most of these fits run to infinity from several starts, which makes them a hundred times dearer."""
     models = {"null": POISSON, "full": {"model": ZIP, "inflation": "~ g"}}
     tests, covariates = {"lr": {"test": "lr", "null": "null", "full": "full"}}, {"g": [0, 1]}
     study = zk.Study(
         POISSON,
         {"Intercept": 0.7, "g": 0.3},
         N,
-        BOOTSTRAP_REPLICATES,
+        300,
         1,
         models=models,
         tests=tests,
@@ -98,7 +99,7 @@ def varying_mass_size():
         covariates=covariates,
     )
     yield (
-        "Bootstrap LR, a mass with a covariate (39 resamples)",
+        "Bootstrap LR, a mass with a covariate (300 replicates of 39 resamples)",
         100 * study.run().summary().query("measure == 'rejection'")["value"].item(),
         1.5,
     )

@@ -100,9 +100,10 @@ def boundary_study():
 def xavier():
     settings = [[[theta, mass], n] for theta, mass, n in itertools.product([1.5, 2], [-0.1, 0, 0.1], [35, 60, 90, 120])]
     draws = peer("numpy_draws", 1, family="zmpl", settings=settings, size=50_000)
-    mine = ours("xavier", repeats=0, replicates=5000)
+    (mine,) = processes([(["-m", "zkjax", "reproduce", "xavier-et-al"], None)], 1)
+    mine.warm /= 24 * 5000 * 1000
     yield Race(
-        "ZMPL study with bootstrap, all 120 million fits, per fit",
+        "`zkjax reproduce xavier-et-al`, whole process, for each of its 120 million fits",
         "NumPy only drawing, one core",
         mine,
         draws,

@@ -47,7 +47,7 @@ def _finish(process):
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = status
     if status:
-        raise RuntimeError(f"{process.args} failed")
+        raise RuntimeError(f"{process.args} failed:\n{output}")
     return output, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 

@@ -9,7 +9,6 @@ from scipy import special
 
 import zkjax as zk
 from bench import data
-from zkjax.studies.papers import paper
 
 CHECKED = 4
 
@@ -55,11 +54,6 @@ def many_points(points, size=200_000):
     chance[:points] += 0.4 / points
     frequencies, inflated = np.random.default_rng(0).multinomial(1000, chance, size), zk.Model(inflate=range(points))
     return lambda: zk.fit_batch(inflated, frequencies=frequencies).se("louis").size, size
-
-
-def xavier(replicates):
-    (design,) = paper("xavier-et-al").studies(replicates, 0).values()
-    return lambda: design.run().summary().size, 24 * replicates * 1000
 
 
 def regression(family, size=2000, n=1000, columns=3, hard=0.0):

@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain, islice
 from typing import TypeVar
 
 Task = TypeVar("Task")
@@ -29,7 +30,8 @@ def serially(function: Callable[[Task], Result], task: Task) -> Result:
 
 def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
     """Results in order, with only a few tasks in flight, so that memory stays bounded."""
-    alone = getattr(_local, "busy", False) or (isinstance(tasks, list | range) and len(tasks) < 2)
+    first = list(islice(tasks := iter(tasks), 2))
+    tasks, alone = chain(first, tasks), getattr(_local, "busy", False) or len(first) < 2
     if alone or (workers := cores()) == 1:
         yield from map(function, tasks)
         return

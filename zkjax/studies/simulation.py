@@ -31,7 +31,8 @@ ESTIMATORS = ("ml", "moments", "conditional", *CORRECTED)
 
 # Work per block, which keeps a block to about a second and its arrays to a few megabytes.
 _TABLES = 2**15
-_ROWS = 2**20
+_TABLE_CELLS = 2**20
+_ROWS = 2**17
 _RESAMPLED_TABLES = 2**17
 
 
@@ -43,7 +44,8 @@ class Task(NamedTuple):
 
 
 def block_size(study: "Study", scenario: int, n: int) -> int:
-    size = min(_TABLES, _ROWS // max(study.scenarios[scenario].row_count(n), 32))
+    own = study.scenarios[scenario]
+    size = min(_TABLES, (_TABLE_CELLS if own.window else _ROWS) // max(own.row_count(n), 32))
     named = [*study.se, *study.intervals, *study.estimators]
     if any(word in name for name in named for word in ("bootstrap", "percentile", "bca", "corrected")) or any(
         map(may_resample, study.tests.values())
