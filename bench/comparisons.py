@@ -159,7 +159,7 @@ def zicmp_regression():
     alone = ours("one_regression", repeats=0, family="zicmp", n=1000, columns=3, intercept_only=True)
     agree(alone, r_peer("glmmTMB_zicmp", _row_frames("zicmp", 1, columns=1), 1, 1))
     mine, other = (
-        ours("regression", repeats=2, family="zicmp"),
+        ours("regression", repeats=1, family="zicmp"),
         r_peer("glmmTMB_zicmp", _row_frames("zicmp", 2), repeats=1),
     )
     yield Race(
@@ -220,7 +220,7 @@ def command_line():
             ["-m", "zkjax", "fit", str(table), "--inflate", "0"],
             ["-m", "zkjax", "reproduce", "arora-chaganty-2023"],
         )
-        imports, empty, full, paper = processes([(IMPORTS, None), (fit, None), (fit, cache), (reproduce, None)], 5)
+        imports, empty, full, paper = processes([(IMPORTS, None), (fit, None), (fit, cache), (reproduce, None)], 3)
     for name, timing, target in (
         ("`zkjax fit`, empty cache", empty, 1.8),
         ("`zkjax fit`, full cache", full, 1.3),
@@ -259,13 +259,13 @@ def growth():
         ("rows", {"n": 10_000, "size": 200}),
         ("columns", {"columns": 30, "size": 600}),
     ):
-        larger = ours("regression", repeats=2, family="zip", **change)
+        larger = ours("regression", repeats=1, family="zip", **change)
         yield Check(
             f"ZIP regressions: time at 10 times the {what}",
             larger.warm / usual.warm * (10 if what == "datasets" else 1),
             11,
         )
-    few, many = (ours("many_points", repeats=2, points=points) for points in (2, 20))
+    few, many = (ours("many_points", repeats=1, points=points) for points in (2, 20))
     yield Check("Tables: time at 10 times the inflated points", many.warm / few.warm, 11)
     plain, outlier, small = (
         ours("cmp_rows", repeats=1, n=n, outlier=far) for n, far in ((45_000, False), (45_000, True), (15_000, False))
@@ -291,7 +291,7 @@ def hard_datasets():
 @benchmark
 def stored_study():
     small, large = (
-        ours("study", repeats=2, truth=data.INTERIOR, n=1000, replicates=size, stored=True) for size in (10**6, 10**7)
+        ours("study", repeats=1, truth=data.INTERIOR, n=1000, replicates=size, stored=True) for size in (10**6, 10**7)
     )
     yield Check(
         "Stored study: peak memory at 10 million replicates over 1 million", large.megabytes / small.megabytes, 1.3

@@ -60,11 +60,11 @@ def _timed(job, arguments, placements, repeats):
     return Timing(1 / rate, cores, results[0]["cold"], finished[0][1], results[0]["answer"])
 
 
-def ours(job, cores=None, repeats=5, **arguments):
+def ours(job, cores=None, repeats=4, **arguments):
     return _timed(f"ours.{job}", json.dumps(arguments, sort_keys=True), (tuple(ALL_CORES[:cores]),), repeats)
 
 
-def peer(job, cores=None, together=False, repeats=5, **arguments):
+def peer(job, cores=None, together=False, repeats=4, **arguments):
     """One process for each core, unless the job is a single fit that gets them `together`."""
     if job.startswith("statsmodels") and not importlib.util.find_spec("statsmodels"):
         raise Skipped("statsmodels")
