@@ -156,7 +156,7 @@ def test_a_killed_run_resumes(long_design, tmp_path, stop, code):
         process.send_signal(stop)
         assert (b"Traceback" in process.stderr.read(), process.wait()) == (False, code)
     kept = blocks(tmp_path / "out")
-    assert 3 <= len(kept) < 48
+    assert 3 <= len(kept) < 24
     assert subprocess.run(command, capture_output=True, check=True).stderr == b""
     assert set(kept) < set(blocks(tmp_path / "out"))
     assert_same(zk.StudyResult.load(tmp_path / "out"), zk.Study.load(long_design, 30_000).run())
@@ -193,7 +193,7 @@ def test_a_cluster_that_loses_a_worker(long_design, tmp_path):
             tmp_path / "cli",
         ]
         subprocess.run(command, capture_output=True, check=True)
-    assert seen[0] < 48
+    assert seen[0] < 24
     assert_same(result, design.run())
     assert_same(zk.StudyResult.load(tmp_path / "cli"), zk.Study.load(long_design).run())
 
