@@ -79,6 +79,30 @@ def machine():
     )
 
 
+def write_tables(hardware, races, checks, skipped):
+    sections = [
+        hardware,
+        table(["Workload", "Against", "zkjax", "Peer", "Cores", "Ratio", "Target", ""], map(race_row, races)),
+        "### First calls, memory and floors",
+        table(
+            [
+                "Workload",
+                "Against",
+                "First call",
+                "Breaks even at",
+                "Peak memory",
+                "Peer's, per process",
+                "Floor",
+                "Over floor",
+            ],
+            [cost_row(r) for r in races if r.floor or r.units],
+        ),
+        "### Growth, cores and memory",
+        table(["Check", "Measured", "Target", ""], [[check.what, *judged(check, check.unit)] for check in checks]),
+    ]
+    replace_section("performance.md", "measured", "\n\n".join(sections + skipped))
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument(
@@ -87,7 +111,7 @@ def main():
     names = parser.parse_args().only
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"unknown benchmarks: {', '.join(unknown)}")
-    races, checks, skipped = [], [], []
+    races, checks, skipped, failed, hardware = [], [], [], False, machine()
     for name in names or BENCHMARKS:
         try:
             for result in BENCHMARKS[name]():
@@ -105,28 +129,13 @@ def main():
         except Skipped as missing:
             skipped.append(f"Skipped in `{name}`: {missing} is not installed.")
             print(skipped[-1])
-    if not names:
-        sections = [
-            machine(),
-            table(["Workload", "Against", "zkjax", "Peer", "Cores", "Ratio", "Target", ""], map(race_row, races)),
-            "### First calls, memory and floors",
-            table(
-                [
-                    "Workload",
-                    "Against",
-                    "First call",
-                    "Breaks even at",
-                    "Peak memory",
-                    "Peer's, per process",
-                    "Floor",
-                    "Over floor",
-                ],
-                [cost_row(r) for r in races if r.floor or r.units],
-            ),
-            "### Growth, cores and memory",
-            table(["Check", "Measured", "Target", ""], [[check.what, *judged(check, check.unit)] for check in checks]),
-        ]
-        replace_section("performance.md", "measured", "\n\n".join(sections + skipped))
+        except (AssertionError, RuntimeError) as error:
+            failed = True
+            skipped.append(f"`{name}` failed, or its two sides disagreed, so it has no further times.")
+            print(skipped[-1], error)
+        if not names:
+            write_tables(hardware, races, checks, skipped)
+    sys.exit(failed)
 
 
 main()

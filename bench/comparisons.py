@@ -97,24 +97,6 @@ def boundary_study():
 
 
 @benchmark
-def xavier():
-    settings = [[[theta, mass], n] for theta, mass, n in itertools.product([1.5, 2], [-0.1, 0, 0.1], [35, 60, 90, 120])]
-    draws = peer("numpy_draws", 1, family="zmpl", settings=settings, size=50_000)
-    (mine,) = processes([(["-m", "zkjax", "reproduce", "xavier-et-al"], None)], 1)
-    mine.warm /= 24 * 5000 * 1000
-    yield Race(
-        "`zkjax reproduce xavier-et-al`, whole process, for each of its 120 million fits",
-        "NumPy only drawing, one core",
-        mine,
-        draws,
-        2,
-        True,
-        draws.warm / len(ALL_CORES),
-    )
-    yield Check("That study: peak memory", mine.megabytes, 2000, unit=" MB")
-
-
-@benchmark
 def other_bases():
     for family, name in (("zkicmp", "ZkICMP"), ("zkinb", "ZkINB"), ("zmpl", "ZMPL")):
         mine, scipy = ours("tables", family=family), peer("scipy_tables", family=family)
@@ -231,6 +213,24 @@ def command_line():
 
 
 @benchmark
+def xavier():
+    settings = [[[theta, mass], n] for theta, mass, n in itertools.product([1.5, 2], [-0.1, 0, 0.1], [35, 60, 90, 120])]
+    draws = peer("numpy_draws", 1, family="zmpl", settings=settings, size=50_000)
+    (mine,) = processes([(["-m", "zkjax", "reproduce", "xavier-et-al"], None)], 1)
+    mine.warm /= 24 * 5000 * 1000
+    yield Race(
+        "`zkjax reproduce xavier-et-al`, whole process, for each of its 120 million fits",
+        "NumPy only drawing, one core",
+        mine,
+        draws,
+        2,
+        True,
+        draws.warm / len(ALL_CORES),
+    )
+    yield Check("That study: peak memory", mine.megabytes, 2000, unit=" MB")
+
+
+@benchmark
 def cores():
     """Separate NumPy processes show how much of a second core this machine really gives."""
     ceiling = (
@@ -248,30 +248,6 @@ def cores():
             1.7,
             False,
         )
-
-
-@benchmark
-def growth():
-    """Ten times the job may take ten times as long, and a tenth more for noise."""
-    usual = ours("regression", family="zip")
-    for what, change in (
-        ("datasets", {"size": 20_000}),
-        ("rows", {"n": 10_000, "size": 200}),
-        ("columns", {"columns": 30, "size": 600}),
-    ):
-        larger = ours("regression", repeats=1, family="zip", **change)
-        yield Check(
-            f"ZIP regressions: time at 10 times the {what}",
-            larger.warm / usual.warm * (10 if what == "datasets" else 1),
-            11,
-        )
-    few, many = (ours("many_points", repeats=1, points=points) for points in (2, 20))
-    yield Check("Tables: time at 10 times the inflated points", many.warm / few.warm, 11)
-    plain, outlier, small = (
-        ours("cmp_rows", repeats=1, n=n, outlier=far) for n, far in ((45_000, False), (45_000, True), (15_000, False))
-    )
-    yield Check("CMP regression: time at 45,000 rows over 15,000", plain.warm / small.warm, 3.3)
-    yield Check("CMP regression: time with one count of 5,000 over none", outlier.warm / plain.warm, 2)
 
 
 @benchmark
@@ -297,3 +273,27 @@ def stored_study():
         "Stored study: peak memory at 10 million replicates over 1 million", large.megabytes / small.megabytes, 1.3
     )
     yield Check("Stored study: time at 10 million replicates over 1 million", 10 * large.warm / small.warm, 11)
+
+
+@benchmark
+def growth():
+    """Ten times the job may take ten times as long, and a tenth more for noise."""
+    usual = ours("regression", family="zip")
+    for what, change in (
+        ("datasets", {"size": 20_000}),
+        ("rows", {"n": 10_000, "size": 200}),
+        ("columns", {"columns": 30, "size": 600}),
+    ):
+        larger = ours("regression", repeats=1, family="zip", **change)
+        yield Check(
+            f"ZIP regressions: time at 10 times the {what}",
+            larger.warm / usual.warm * (10 if what == "datasets" else 1),
+            11,
+        )
+    few, many = (ours("many_points", repeats=1, points=points) for points in (2, 20))
+    yield Check("Tables: time at 10 times the inflated points", many.warm / few.warm, 11)
+    plain, outlier, small = (
+        ours("cmp_rows", repeats=1, n=n, outlier=far) for n, far in ((45_000, False), (45_000, True), (15_000, False))
+    )
+    yield Check("CMP regression: time at 45,000 rows over 15,000", plain.warm / small.warm, 3.3)
+    yield Check("CMP regression: time with one count of 5,000 over none", outlier.warm / plain.warm, 2)

@@ -11,8 +11,8 @@ with_pscl <- function(fitter, ...) function(d) {
   vcov(fit)
   c(logLik(fit), fit$coefficients$count)
 }
-with_vgam <- function(points) function(d) {
-  family <- VGAM::gaitdpoisson(i.mlm = points)
+with_vgam <- function(points, ...) function(d) {
+  family <- VGAM::gaitdpoisson(i.mlm = points, ...)
   fit <- if (is.null(d$w)) VGAM::vglm(plain, family, data = d) else VGAM::vglm(plain, family, data = d, weights = w)
   VGAM::vcov(fit)
   c(VGAM::logLik(fit), VGAM::coef(fit, matrix = TRUE)[, 1])
@@ -26,7 +26,8 @@ peer <- switch(arguments[1],
   pscl_zinb = with_pscl(pscl::zeroinfl, dist = "negbin"),
   pscl_hurdle = with_pscl(pscl::hurdle),
   VGAM_zkip = with_vgam(c(0, 2)),
-  VGAM_zoip = with_vgam(c(0, 1)),
+  # From its own start, VGAM stops with an error on the sunburn data.
+  VGAM_zoip = with_vgam(c(0, 1), ilambda.p = 2, ipstr.mlm = c(0.6, 0.1)),
   glmmTMB_zinb = with_glmmtmb(glmmTMB::nbinom2()),
   glmmTMB_zicmp = with_glmmtmb(glmmTMB::compois())
 )

@@ -41,7 +41,7 @@ MODIFICATIONS = {
     "modify": ({"modify": [1]}, [-0.05]),
     "support": ({"inflate": [2], "support": (1, 7)}, [0.2]),
 }
-QUICK = {("poisson", "inflate"), ("poisson_lindley", "modify"), ("user", "support")}
+QUICK = {("poisson", "inflate"), ("poisson_lindley", "modify")}
 
 
 def family(base, modification):

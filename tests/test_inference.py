@@ -161,6 +161,7 @@ def test_bias_corrections_of_a_log_mean():
     )
 
 
+@pytest.mark.slow
 def test_cox_snell_matches_the_simulated_bias():
     fit = zk.fit(ZMPL, zk.datasets.load("rabbit_lesions"))
     draws = fit.bootstrap(40_000)
@@ -243,6 +244,7 @@ def test_a_nuisance_parameter_on_its_boundary_calls_for_the_bootstrap():
     assert found.pvalue[0] == 0.01
 
 
+@pytest.mark.slow
 def test_tests_between_regressions():
     frame = regression_frame()
     table, small, big = (zk.fit(ZIP, frame, formula=formula) for formula in ("y", "y ~ I(2 * x)", "y ~ x + z"))
@@ -356,6 +358,7 @@ def test_find_inflation_on_the_pap_smear_data():
     assert found.fit.params["pi_6"] == pytest.approx(0.2613, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_batch_gives_each_dataset_its_own_results():
     tables = [list(T.values()), [9, 0, 0, 0, 0], [46, 76, 24, 9, 1], [300, 60, 70, 30, 0]]
     batch, null = (zk.fit_batch(model, frequencies=tables) for model in (ZIP, POISSON))

@@ -217,6 +217,7 @@ def test_the_smallest_n_that_reaches_a_power():
     assert powers[found.n - 1] < 0.8 <= powers[found.n]
 
 
+@pytest.mark.slow
 def test_every_method_can_be_named_in_a_study():
     tests = {
         "fit": {"test": "chi_square", "model": "zip"},

@@ -165,7 +165,7 @@ def small_tables(count):
     return rng.multinomial(rng.integers(30, 101, count), pmf / pmf.sum(1, keepdims=True))
 
 
-@pytest.mark.parametrize("points", [[0], [0, 2], [0, 1, 2, 3]])
+@pytest.mark.parametrize("points", [[0], [0, 2], pytest.param([0, 1, 2, 3], marks=pytest.mark.slow)])
 def test_ten_thousand_small_tables_all_finish(points):
     model, tables = zk.Model(inflate=points), small_tables(10_000)
     batches = [
