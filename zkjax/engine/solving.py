@@ -70,15 +70,15 @@ def _in_two_rounds(
     )
     late = np.flatnonzero(solution.status == MAX_STEPS)
     if len(late) and not alone:
-        index = _at_least_two(late) if problem.datasets > 1 else late
+        index = _to_rerun(problem, late)
         rerun = problem.take(index).summed(second, static, *take(arguments, index), np.array([STEPS[method]]))
         _update(solution, index, rerun)
     return solution
 
 
-def _at_least_two(index: np.ndarray) -> np.ndarray:
-    """A lone dataset would compile a kernel of its own."""
-    return index if len(index) > 1 else np.repeat(index, 2)
+def _to_rerun(problem: Problem, index: np.ndarray) -> np.ndarray:
+    """A lone dataset of a batch is doubled, since alone it would compile a kernel of its own."""
+    return index if len(index) > 1 or problem.datasets == 1 else np.repeat(index, 2)
 
 
 def newton_from(
@@ -110,7 +110,7 @@ def _try_other_starts(problem: Problem, solution: Solution) -> None:
             doubtful = doubtful[disputed[doubtful] | (solution.status[doubtful] != NO_FINITE_MLE)]
         if not len(doubtful):
             return
-        index = _at_least_two(doubtful) if problem.datasets > 1 else doubtful
+        index = _to_rerun(problem, doubtful)
         other = newton_from(problem.take(index), jitter=jitter, patient=True)
         gain = other.loglik - solution.loglik[index]
         disputed[index] |= ~(np.abs(gain) < 1e-4)
