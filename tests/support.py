@@ -44,7 +44,7 @@ def reference_fit(case, **options):
     return zk.fit(zk.Model(**case["model"]), reference_data(case["dataset"], case["coding"]), **formula, **options)
 
 
-compile_at(QUICK, jax.jit(lambda x: x).lower(0))  # finds the options that this JAX knows
+compile_at(QUICK, lambda x: x, 0)  # finds the options that this JAX knows
 _QUICK_OPTIONS = compiler_options(QUICK)
 
 

@@ -1,13 +1,19 @@
 """`Table`: how often each count, or bin of counts, occurs."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from zkjax import limits
 from zkjax.data.counts import Cells, as_array, checked_cells, fault, label, to_cells, unusable
 from zkjax.errors import InputError, require_choice
+
+
+def _is_plain_count(value: Any) -> bool:
+    return type(value) is int and 0 <= value <= limits.COUNT
 
 
 class Table:
@@ -25,16 +31,19 @@ class Table:
         if not hasattr(frequencies, "items"):
             raise InputError("a Table takes a mapping of counts to frequencies; for raw counts use Table.from_counts")
         items = list(frequencies.items())
+        if isinstance(frequencies, dict) and items and all(map(_is_plain_count, itertools.chain(*items))):
+            # In a loop of small fits, the general checks would cost more than the fit.
+            counts, times = np.array(sorted(items), float).T
+            self._fill(counts, counts, times, source)
+            return
         keys = np.fromiter((key for key, _ in items), object, len(items))
-        cells, given = (
-            checked_cells(keys.astype(float) if all(type(key) is int for key in keys) else keys),
-            as_array([value for _, value in items]),
-        )
+        cells = checked_cells(keys.astype(float) if all(type(key) is int for key in keys) else keys)
+        given = as_array([value for _, value in items])
         weights = to_cells(given)
         bad = unusable(weights) | (False if weights.upper is None else weights.upper > weights.lower)
         for position in np.flatnonzero(bad)[:1]:
             raise InputError(fault(given[position], f"the count {keys[position]}", "frequency"))
-        self._fill(cells, weights.lower, source)
+        self._fill(*tabulate(cells, weights.lower), source)
         if len(self.lower) < len(items):
             repeated = pd.Series(cells.lower).duplicated().argmax()
             raise InputError(f"the count {keys[repeated]!r} stands twice in the table")
@@ -48,12 +57,11 @@ class Table:
             if len(weights) != len(cells.lower):
                 raise InputError(f"there are {len(cells.lower)} counts but {len(weights)} frequencies")
         table = cls.__new__(cls)
-        table._fill(cells, weights, source)
+        table._fill(*tabulate(cells, weights), source)
         return table
 
-    def _fill(self, cells: Cells, weights: np.ndarray | None, source: str) -> None:
-        self.lower, self.upper, frequency = tabulate(cells, weights)
-        self.frequency, self.source = frequency.astype(np.int64), source
+    def _fill(self, lower: np.ndarray, upper: np.ndarray, frequency: np.ndarray, source: str) -> None:
+        self.lower, self.upper, self.frequency, self.source = lower, upper, frequency.astype(np.int64), source
         if not self.n:
             raise InputError("there are no data: every frequency is 0")
         if clash := overlap(self.lower, self.upper):
@@ -112,6 +120,6 @@ def tabulate(cells: Cells, weights: np.ndarray | None) -> tuple[np.ndarray, np.n
 
 def overlap(lower: np.ndarray, upper: np.ndarray) -> tuple[str, str] | None:
     """The first two sorted cells that share a count."""
-    for i in np.flatnonzero(lower[1:] <= upper[:-1])[:1]:
+    for i in (lower[1:] <= upper[:-1]).nonzero()[0][:1]:
         return label(lower[i], upper[i]), label(lower[i + 1], upper[i + 1])
     return None

@@ -9,7 +9,7 @@ from jax import Array
 from zkjax.distributions.base import HandDerived, Parameter, Statistics
 from zkjax.distributions.derivatives import Derivatives
 from zkjax.distributions.links import Link
-from zkjax.distributions.logarithm import log
+from zkjax.distributions.logarithm import log, log1p
 from zkjax.distributions.poisson_draws import draw_poisson
 
 
@@ -24,8 +24,9 @@ def _theta(mean: Array) -> Array:
 
 
 def _slopes(theta: Array) -> tuple[Array, Array]:
-    first = 1 / (1 / (theta + 2) - 1 / theta - 1 / (theta + 1))
-    return first, (1 / (theta + 2) ** 2 - 1 / theta**2 - 1 / (theta + 1) ** 2) * first**3
+    a, b, c = 1 / (theta + 2), 1 / theta, 1 / (theta + 1)
+    first = 1 / (a - b - c)
+    return first, (a**2 - b**2 - c**2) * first**3
 
 
 _LOG_MEAN = Link(lambda theta: jnp.log(_mean(theta)), lambda eta: _theta(jnp.exp(eta)), _slopes)
@@ -40,10 +41,11 @@ class PoissonLindley(HandDerived):
 
     def _derivatives(self, statistics: Statistics, *params: Array) -> Derivatives:
         (y,), (theta,) = statistics, params
-        shifted, decay = y + theta + 2, 1 / (theta + 1)
-        value = 2 * jnp.log(theta) + log(shifted) - (y + 3) * jnp.log1p(theta)
-        first = 2 / theta + 1 / shifted - (y + 3) * decay
-        second = -2 / theta**2 - 1 / shifted**2 + (y + 3) * decay**2
+        shifted = y + theta + 2
+        by_theta, by_shifted, decay = 1 / theta, 1 / shifted, 1 / (theta + 1)
+        value = 2 * log(theta) + log(shifted) - (y + 3) * log1p(theta)
+        first = 2 * by_theta + by_shifted - (y + 3) * decay
+        second = -2 * by_theta**2 - by_shifted**2 + (y + 3) * decay**2
         return Derivatives(value, (first,), {(0, 0): second}).chained(0, *_slopes(theta))
 
     def start(self, mean: Array, variance: Array) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from zkjax import limits
 from zkjax.distributions.derivatives import Derivatives
-from zkjax.distributions.fusion import dot, once
+from zkjax.distributions.fusion import dots, once
 from zkjax.distributions.logarithm import log
 
 BLOCK = 16
@@ -75,12 +75,10 @@ def log_series(
         term = term._replace(score=once(term.score))
         weights = once(jnp.exp(jnp.where((y >= lower[None]) & (y <= upper[None]), term.value, -jnp.inf)))
         kept = weights if holes is None else jnp.where(among(y, holes).any(0), 0, weights)
-        block = Derivatives(
-            # Ones that depend on y get a batch axis under vmap, which spares XLA a transposition.
-            dot(kept, once((y == y).astype(y.dtype))),
-            tuple(dot(kept, score) for score in term.score),
-            {pair: dot(kept, term.curvature(*pair)) for pair in term.hessian},
-        )
+        # Ones that depend on y get a batch axis under vmap, which spares XLA a transposition.
+        ones, curvatures = once((y == y).astype(y.dtype)), {pair: term.curvature(*pair) for pair in term.hessian}
+        factors, layout = jax.tree.flatten(Derivatives(ones, term.score, curvatures))
+        block = jax.tree.unflatten(layout, dots(kept, factors))
         sums, edge, rising = (
             sums.plus(block).unless(direction == 0, sums),
             edge + stride * BLOCK,

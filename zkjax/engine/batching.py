@@ -1,78 +1,73 @@
 """Run a kernel written for one dataset over a batch: in chunks of a few fixed shapes, on all cores or devices."""
 
-import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 
-from zkjax.engine.compiling import BALANCED, FAST, effort_for
-from zkjax.engine.executables import Plan, Recipe, executable
-from zkjax.engine.rows import Rows, batch_size, padded_length
-from zkjax.engine.structure import Structure
+from zkjax.engine.bundles import Types, bundle_size, unbundled, views
+from zkjax.engine.executables import Recipe, executable
+from zkjax.engine.planning import Plan, plan_for
+from zkjax.engine.rows import Rows, aligned, batch_size, pad_into
 from zkjax.engine.threads import in_parallel
 
 Progress = Callable[[int], None]
-
-# Rows in a set of lanes. On a CPU they should stay in cache; an accelerator needs far more to be busy.
-_CPU_ROWS = {"table": 2**15, "regression": 2**13}
-_ACCELERATOR_FACTOR = 64
-_ROUNDS = 8
-_ALIGNMENT = 64
-
-
-def plan_for(structure: Structure, rows: Rows, datasets: int, workload: int) -> Plan:
-    """A full chunk, or a small one for a few datasets, so that few shapes are compiled."""
-    sufficient = structure.is_table and structure.base._linear and rows.upper is None
-    length = padded_length(rows, structure.least_cells if sufficient else 16)
-    if datasets == 1:
-        return Plan(length, 1, 1, 1, min(effort_for(length, sufficient), BALANCED))
-    effort = effort_for(max(workload, datasets) * length, sufficient and not structure.body.needs_normaliser)
-    on_cpu, devices = jax.default_backend() == "cpu", jax.local_device_count()
-    budget = _CPU_ROWS["table" if structure.is_table else "regression"] * (1 if on_cpu else _ACCELERATOR_FACTOR)
-    lanes = max(1 if devices == 1 else 2, budget // (length if sufficient else max(length, 64)))
-    if lanes >= 256 and datasets <= lanes // 8:
-        return Plan(length, 32, 1, devices, min(effort, BALANCED))
-    return Plan(
-        length, lanes, _ROUNDS if effort == FAST and on_cpu and devices == 1 and lanes > 1 else 1, devices, effort
-    )
-
-
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """JAX copies an array that is not aligned."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size < 4096:
-        return np.empty(shape, dtype)
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
-
-
-def _packed(array: np.ndarray, role: str, plan: Plan, start: int) -> np.ndarray:
-    """One chunk of an argument. Spare lanes repeat the last dataset, and spare rows the last row, with no weight."""
-    shared = len(array) == 1 or plan.datasets == 1
-    part = array[:1] if len(array) == 1 else array[start : start + plan.datasets]
-    ready = role == "other" or (part.shape[-1] == plan.length and part.dtype == float and part.flags.c_contiguous)
-    if ready and (shared or len(part) == plan.datasets):
-        return part[0, ...] if shared else part
-    shape = part.shape[1:] if role == "other" else (*part.shape[1:-1], plan.length)
-    packed = aligned((1 if shared else plan.datasets, *shape), part.dtype if role == "other" else float)
-    if role == "other":
-        packed[: len(part)] = part
-    else:
-        packed[: len(part), ..., : part.shape[-1]] = part
-        packed[: len(part), ..., part.shape[-1] :] = 0 if role == "weight" else part[..., -1:]
-    if shared:
-        return packed[0]
-    # Rounds that hold no dataset never run.
-    packed[len(part) : None if plan.rounds == 1 else len(part) + plan.lanes] = packed[len(part) - 1]
-    return packed
 
 
 def _roles(argument: Any) -> list[str]:
     count = len(jax.tree.leaves(argument))
     return ["row", "weight", *["row"] * (count - 2)] if isinstance(argument, Rows) else ["other"] * count
+
+
+@lru_cache(maxsize=1024)
+def _prepared(kernel: Any, static: Any, tree: Any, given: Types, workload: int) -> tuple[Recipe, list[str], int]:
+    """The recipe, each flat argument's role, and the number of datasets."""
+    arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*kind) for kind in given])
+    size, roles = batch_size(arguments), [role for argument in arguments for role in _roles(argument)]
+    plan = plan_for(static[0], arguments[0], size, workload)
+    shared, types = tuple(plan.datasets == 1 or shape[0] == 1 for shape, _ in given), []
+    for (shape, dtype), role, is_shared in zip(given, roles, shared):
+        own, dtype = (shape[1:], dtype) if role == "other" else ((*shape[1:-1], plan.length), np.dtype(float))
+        types.append((own if is_shared else (plan.datasets, *own), dtype))
+    return Recipe(kernel, static, tree, shared, tuple(types), plan), roles, size
+
+
+def _fill(target: np.ndarray, part: np.ndarray, role: str) -> None:
+    if role == "other":
+        target[...] = part
+    else:
+        pad_into(target, part, role == "weight")
+
+
+def _packed(part: np.ndarray, role: str, kind: Any, shared: bool, plan: Plan) -> np.ndarray:
+    """One chunk of an argument. Spare lanes repeat the last dataset."""
+    part = part[0, ...] if shared else part
+    if (part.shape, part.dtype) == kind and (role == "other" or part.flags.c_contiguous):
+        return part
+    packed = aligned(*kind)
+    _fill(packed if shared else packed[: len(part)], part, role)
+    if not shared:
+        # Rounds that hold no dataset never run.
+        packed[len(part) : None if plan.rounds == 1 else len(part) + plan.lanes] = packed[len(part) - 1]
+    return packed
+
+
+def _run_chunk(recipe: Recipe, roles: list[str], parts: list[np.ndarray], used: int) -> tuple[list[np.ndarray], Any]:
+    """The flat results for the `used` datasets, and their tree."""
+    plan = recipe.plan
+    if recipe.bundled:
+        vector = np.empty(bundle_size(recipe.types))
+        for view, part, role in zip(views(vector, recipe.types), parts, roles):
+            _fill(view, part[0], role)
+        with jax.enable_x64(True):
+            bundle = executable(recipe)(vector)
+        return unbundled(np.asarray(bundle.vector), bundle.types), bundle.tree
+    arrays = [_packed(*own, plan) for own in zip(parts, roles, recipe.types, recipe.shared)]
+    with jax.enable_x64(True):
+        results, tree = jax.tree.flatten(executable(recipe)(np.int32(used), *arrays))
+    return [np.asarray(result)[None if plan.datasets == 1 else slice(used)] for result in results], tree
 
 
 def run(
@@ -89,22 +84,21 @@ def run(
     Results that run over rows include the padding.
     """
     leaves, tree = jax.tree.flatten((rows, *arguments))
-    size, roles = batch_size(leaves), [role for argument in (rows, *arguments) for role in _roles(argument)]
-    plan = plan_for(static[0], rows, size, workload)
-    shared = tuple(plan.datasets == 1 or len(leaf) == 1 for leaf in leaves)
+    recipe, roles, size = _prepared(kernel, static, tree, tuple([(a.shape, a.dtype) for a in leaves]), workload)
+    step = recipe.plan.datasets
+    if recipe.bundled and size == 1 and not progress:
+        results, tree = _run_chunk(recipe, roles, leaves, 1)
+        return jax.tree.unflatten(tree, results)
 
-    def run_chunk(start: int) -> tuple[list[np.ndarray], Any]:
-        arrays, used = [_packed(*pair, plan, start) for pair in zip(leaves, roles)], min(plan.datasets, size - start)
-        recipe = Recipe(kernel, static, tree, shared, tuple((a.shape, a.dtype) for a in arrays), plan)
-        with jax.enable_x64(True):
-            parts, structure = jax.tree.flatten(executable(recipe)(np.int32(used), *arrays))
-        return [np.asarray(part)[None if plan.datasets == 1 else slice(used)] for part in parts], structure
+    def run_from(start: int) -> tuple[list[np.ndarray], Any]:
+        parts = [leaf if len(leaf) == 1 else leaf[start : start + step] for leaf in leaves]
+        return _run_chunk(recipe, roles, parts, min(step, size - start))
 
-    starts, results = range(0, size, plan.datasets), list[np.ndarray]()
-    for start, (parts, structure) in zip(starts, in_parallel(run_chunk, starts)):  # noqa: B007
+    starts, results = range(0, size, step), []
+    for start, (parts, tree) in zip(starts, in_parallel(run_from, starts)):  # noqa: B007
         results = results or [np.empty((size, *part.shape[1:]), part.dtype) for part in parts]
         for whole, part in zip(results, parts):
-            whole[start : start + plan.datasets] = part
+            whole[start : start + step] = part
         if progress:
             progress(len(parts[0]))
-    return jax.tree.unflatten(structure, results)
+    return jax.tree.unflatten(tree, results)

@@ -1,24 +1,26 @@
 """How hard XLA should work on a kernel. Its best CPU code takes five times as long to compile as its quickest."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
+import numpy as np
+
+from zkjax.distributions.fusion import vectorised_sums
 
 QUICK, BALANCED, FAST = range(3)
 
 # JAX 0.10 honours `once` only without the first pass, and the second cannot compile what that leaves.
-_PASSES = "cse_barrier_expander,small-while-loop-hoisting"
+_PASSES = ["cse_barrier_expander", "small-while-loop-hoisting"]
+# XLA's first code generator compiles sooner than its second, and only it vectorises sums. JAX 0.12 has dropped it.
+_FIRST_GENERATOR = "xla_cpu_use_fusion_emitters"
 # Each chunk has a core of its own, so XLA's threads would only get in each other's way.
 _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_enable_concurrency_optimized_scheduler": False}
-_SHORT_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_SHORT_COMPILE = {"xla_cpu_parallel_codegen_split_count": 1}
 _WIDE = {"xla_cpu_prefer_vector_width": 512}
-_CPU_OPTIONS: list[dict[str, Any]] = [
-    _SHORT_COMPILE | {"xla_backend_optimization_level": 0},
-    _SHORT_COMPILE | _WIDE | {"xla_backend_optimization_level": 2, "xla_disable_hlo_passes": _PASSES},
-    _ONE_THREAD
-    | _WIDE
-    | {"xla_backend_optimization_level": 3, "xla_disable_hlo_passes": f"{_PASSES},cpu-parallel-task-assigner"},
-]
+# Sums are left whole, and out of XLA's library of kernels.
+_PLAIN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 _unknown_options: set[str] = set()
 
 
@@ -32,20 +34,38 @@ def effort_for(rows: float, sufficient: bool) -> int:
     return QUICK if rows < 2**16 else BALANCED if rows < 2**19 else FAST
 
 
+@cache
+def _has_first_generator() -> bool:
+    compile_at(QUICK, lambda x: x, np.float32(0))
+    return _FIRST_GENERATOR not in _unknown_options
+
+
+def _sweeps(effort: int) -> bool:
+    return effort > QUICK and jax.default_backend() == "cpu" and _has_first_generator()
+
+
 def compiler_options(effort: int) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    return {name: value for name, value in _CPU_OPTIONS[effort].items() if name not in _unknown_options}
+    options: dict[str, Any] = {_FIRST_GENERATOR: False, "xla_backend_optimization_level": (0, 2, 3)[effort]}
+    options |= _ONE_THREAD if effort == FAST else _SHORT_COMPILE
+    if effort > QUICK:
+        passes = _PASSES + ["cpu-parallel-task-assigner"] * (effort == FAST)
+        passes += ["tree_reduction_rewriter"] * _sweeps(effort)
+        options |= _WIDE | {"xla_disable_hlo_passes": ",".join(passes)} | (_PLAIN_SUMS if _sweeps(effort) else {})
+    return {name: value for name, value in options.items() if name not in _unknown_options}
 
 
-def compile_at(effort: int, lowered: Any) -> Any:
+def compile_at(effort: int, function: Callable[..., Any], *types: Any) -> Any:
     """Options that this version of XLA does not know are dropped."""
-    options = compiler_options(effort)
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        unknown = {name for name in options if f"option: '{name}'" in str(error)}
-        if not unknown:
-            raise
-    _unknown_options.update(unknown)
-    return compile_at(effort, lowered)
+    with vectorised_sums(_sweeps(effort)):
+        lowered = jax.jit(function).lower(*types)
+    while True:
+        options = compiler_options(effort)
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            unknown = {name for name in options if f"option: '{name}'" in str(error)}
+            if not unknown:
+                raise
+            _unknown_options.update(unknown)

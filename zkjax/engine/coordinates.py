@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from zkjax.distributions.fusion import once
 from zkjax.distributions.links import Link
-from zkjax.engine.linear import factor, gram, matmul, matvec
+from zkjax.engine.linear import factor, matmul, matvec
 from zkjax.engine.rows import Rows
 from zkjax.engine.structure import Structure
+from zkjax.engine.sums import gram
 
 COLLINEAR_BELOW = 1e-13
 
@@ -42,7 +44,7 @@ class Coordinates:
                 free = ~held[structure.slices[part]]
                 moments = jnp.where(jnp.outer(free, free) | jnp.eye(len(free), dtype=bool), moments, 0)
             root, pivot = factor(moments)
-            designs[part], forward[part], backward[part] = matmul(root, design), root.T, matmul(root, moments)
+            designs[part], forward[part], backward[part] = once(matmul(root, design)), root.T, matmul(root, moments)
             collinear |= ~(pivot > COLLINEAR_BELOW)
         return cls(structure, rows._replace(designs=tuple(designs)), forward, backward, collinear)
 

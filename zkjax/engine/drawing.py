@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from zkjax import limits
-from zkjax.engine.batching import aligned
 from zkjax.engine.expectation import coarsen
 from zkjax.engine.problem import Problem
-from zkjax.engine.rows import Rows, expanded, merge, padded_length
+from zkjax.engine.rows import Rows, aligned, expanded, merge, pad_into, padded_length
 from zkjax.engine.rowwise import peak
 from zkjax.errors import InputError
 
@@ -51,9 +50,13 @@ def window(problem: Problem, params: np.ndarray) -> Window:
             low = max(body.lower, np.floor(centre) - width // 2)
 
 
+def widest_table(n: float) -> int:
+    """With more counts than this, drawing the n observations beats drawing their table."""
+    return max(int(n), 128)
+
+
 def is_narrow(counts: np.ndarray, n: float) -> bool:
-    """Whether drawing the table beats drawing the n observations."""
-    return len(counts) <= max(n, 128)
+    return len(counts) <= widest_table(n)
 
 
 def draw_tables(counts: np.ndarray, chance: np.ndarray, n: int, size: int, generator: np.random.Generator) -> Rows:
@@ -65,27 +68,28 @@ def draw_tables(counts: np.ndarray, chance: np.ndarray, n: int, size: int, gener
     return merge(Rows(counts[picks], np.ones((1, n))))
 
 
+def _occupied(parts: list[np.ndarray]) -> slice:
+    """From the first to the last count that any of these tables holds."""
+    used = np.flatnonzero(sum(np.einsum("ij->j", part) for part in parts))
+    return slice(used[0], used[-1] + 1) if len(used) else slice(None)
+
+
 def joined_tables(counts: np.ndarray, parts: list[np.ndarray], least: int) -> Rows:
     """Runs of tables over the same counts as one batch, in the very layout that the kernels take."""
-    seen = (
-        np.flatnonzero(sum(np.einsum("ij->j", part) for part in parts)) if len(counts) > least else [0, len(counts) - 1]
-    )
-    kept = slice(seen[0], seen[-1] + 1)
-    width = kept.stop - kept.start
+    kept = _occupied(parts) if len(counts) > least else slice(None)
     length = padded_length(Rows(counts[kept], None), least)
     weight, start = aligned((sum(map(len, parts)), length), float), 0
     for part in parts:
-        block, start = weight[start : start + len(part)], start + len(part)
-        block[:, :width], block[:, width:] = part[:, kept], 0
-    return Rows(np.pad(counts[kept], (0, length - width), "edge")[None], weight)
+        pad_into(weight[start : (start := start + len(part))], part[:, kept], True)
+    return Rows(pad_into(np.empty((1, length)), counts[kept], False), weight)
 
 
 def trimmed(rows: Rows) -> Rows:
     """Shared tables without the first and last counts that none of them holds."""
     if len(rows.count) > 1 or rows.upper is not None:
         return rows
-    used = np.flatnonzero(np.einsum("ij->j", rows.weight))
-    return rows.map(lambda a: a[:, used[0] : used[-1] + 1]) if len(used) else rows
+    kept = _occupied([rows.weight])
+    return rows.map(lambda a: a[:, kept])
 
 
 def draw_responses(problem: Problem, params: np.ndarray, uniforms: np.ndarray) -> np.ndarray:

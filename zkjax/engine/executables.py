@@ -11,22 +11,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from zkjax.engine.bundles import Bundle, Types, bundle_size, unbundled
 from zkjax.engine.compiling import compile_at
+from zkjax.engine.planning import Plan
 
-
-class Plan(NamedTuple):
-    length: int
-    """Of the padded rows."""
-    lanes: int
-    """Datasets that run side by side under `vmap`: few enough to stay in cache."""
-    rounds: int
-    """Sets of lanes in one call, which spreads the cost of calling."""
-    devices: int
-    effort: int
-
-    @property
-    def datasets(self) -> int:
-        return self.lanes * self.rounds * self.devices
+_BUNDLED_ROWS = 2048
 
 
 class Recipe(NamedTuple):
@@ -37,8 +26,13 @@ class Recipe(NamedTuple):
     tree: Any
     shared: tuple[bool, ...]
     """For each flat argument, whether it lacks the axis of datasets."""
-    types: tuple[tuple[tuple[int, ...], Any], ...]
+    types: Types
     plan: Plan
+
+    @property
+    def bundled(self) -> bool:
+        """Whether the executable takes one vector and gives a `Bundle`, as it does for one small dataset."""
+        return self.plan.datasets == 1 and self.plan.length <= _BUNDLED_ROWS
 
 
 store: Callable[[Recipe, Callable[[], Any]], Any] | None = None
@@ -67,6 +61,9 @@ def _build(recipe: Recipe) -> Any:
     def one(*leaves: Any) -> Any:
         return recipe.kernel(*recipe.static, *jax.tree.unflatten(recipe.tree, leaves))
 
+    if recipe.bundled:
+        vector = jax.ShapeDtypeStruct((bundle_size(recipe.types),), np.float64)
+        return compile_at(plan.effort, lambda flat: Bundle.of(one(*unbundled(flat, recipe.types))), vector)
     lanes = one if all(recipe.shared) else jax.vmap(one, [None if shared else 0 for shared in recipe.shared])
     if plan.devices > 1:
         # Each device runs its own loop, so none waits for another's slowest dataset.
@@ -78,7 +75,7 @@ def _build(recipe: Recipe) -> Any:
         return lanes(*leaves) if plan.rounds == 1 else _in_rounds(lanes, recipe, used, leaves)
 
     types = [jax.ShapeDtypeStruct(*kind) for kind in (((), np.int32), *recipe.types)]
-    return compile_at(plan.effort, jax.jit(chunk).lower(*types))
+    return compile_at(plan.effort, chunk, *types)
 
 
 class _Once:
@@ -91,7 +88,7 @@ _slots_lock = threading.Lock()
 
 
 def executable(recipe: Recipe) -> Any:
-    """A function of the number of datasets in use and the flat arguments. Threads that need the same one wait."""
+    """Unless bundled, a function of the number of datasets in use and the flat arguments. Threads share one build."""
     with _slots_lock:
         slot = _slots(recipe)
     with slot.lock:

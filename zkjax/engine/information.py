@@ -11,7 +11,7 @@ from zkjax.engine.coordinates import Coordinates
 from zkjax.engine.expectation import expectation
 from zkjax.engine.likelihood import autodiff_information
 from zkjax.engine.linear import diagonal, factor, matmul, matvec
-from zkjax.engine.louis import Louis
+from zkjax.engine.louis import COMPLETE, MISSING, Louis
 from zkjax.engine.newton import SINGULAR_BELOW
 from zkjax.engine.rows import Rows
 from zkjax.engine.solution import hurdle_from_signed, signed_from_hurdle
@@ -39,7 +39,7 @@ class _At:
         if method == "hessian":
             return self.sum(lambda cells: autodiff_information(self.structure, cells, self.points, self.x))
         if method == "louis":
-            return self.sum(lambda cells: self.louis(cells).observed())
+            return self.sum(lambda cells: self.louis(cells).information())
         if method == "expected":
             return self.expected(bins, lambda cells: self.louis(cells).outer_product())
         return sum_over_blocks(lambda cells: self.louis(cells).outer_product(), cells_of(self.structure, self.rows))
@@ -88,6 +88,10 @@ def covariance(
     return result if jacobian is None else matmul(matmul(jacobian, result), jacobian.T)
 
 
+def variances(structure: Structure, method: str, *arguments: Any) -> Array:
+    return diagonal(covariance(structure, method, *arguments))
+
+
 def influence(structure: Structure, rows: Rows, points: Array, params: Array, held: Array) -> Array:
     """Parameters by rows: the inverse information times the score of one observation of each row."""
     at, jacobian = _held_at_boundary(structure, rows, points, params, held)
@@ -108,7 +112,7 @@ def louis_matrices(structure: Structure, rows: Rows, points: Array, params: Arra
 
     def matrices(cells: Cells) -> tuple[Array, Array, Array]:
         louis = at.louis(cells)
-        return louis.complete(), louis.missing(), louis.shared_diagonal()
+        return louis.information(COMPLETE), louis.information(MISSING), louis.shared_diagonal()
 
     complete, missing, shared = at.sum(matrices)
     return at.natural(complete, True), at.natural(missing, False), shared
@@ -129,7 +133,7 @@ def cox_snell_bias(structure: Structure, rows: Rows, points: Array, params: Arra
 
     def trace(x: Array, cells: Cells) -> Array:
         louis = at.louis(cells, x)
-        return (inverse * (louis.outer_product() - louis.observed())).sum()
+        return (inverse * (louis.outer_product() - louis.information())).sum()
 
     bias = matvec(inverse, at.expected(bins, lambda cells: jax.jacfwd(trace)(at.x, cells))) / 2
     return at.coordinates.natural_step(bias, params) + at.coordinates.slopes(params)[1] * diagonal(inverse) / 2

@@ -11,9 +11,10 @@ from zkjax.distributions.fusion import once
 from zkjax.distributions.logarithm import log
 from zkjax.distributions.mixture import Mixture, log_mix
 from zkjax.engine.cells import Cells, holds
-from zkjax.engine.linear import gram, inner, total
+from zkjax.engine.linear import inner, matvec, total
 from zkjax.engine.rows import Rows
 from zkjax.engine.structure import HURDLE, Structure
+from zkjax.engine.sums import gram
 
 Predictors = list[Array]
 """For each part, a value for each row, or a single value if the part has no formula."""
@@ -21,7 +22,7 @@ Predictors = list[Array]
 
 def predictors(structure: Structure, rows: Rows, x: Array) -> Predictors:
     result = [
-        x[where] if rows.design(part) is None else x[where] @ rows.design(part)
+        x[where] if rows.design(part) is None else matvec(rows.design(part).T, x[where])
         for part, where in enumerate(structure.slices)
     ]
     return result if rows.offset is None else [result[0] + rows.offset, *result[1:]]

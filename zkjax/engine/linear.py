@@ -1,14 +1,15 @@
 """Small symmetric systems. LAPACK calls cost more than these solves, and do not fuse under `vmap`."""
 
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from zkjax.distributions.fusion import once
+from zkjax.distributions.fusion import once, sums_vectorise, sweep
 
-_UNROLL_UP_TO = 4
-_BY_VECTOR_UP_TO = 12
+UNROLL_UP_TO = 4
 _PIVOT_FLOOR = 1e-14
 
 
@@ -29,24 +30,30 @@ def total(array: Array) -> Array:
     """The sum over the first axis. A short one is unrolled, which XLA fuses into the loop over datasets."""
     if array.ndim == 0:
         return array
-    if 0 < len(array) <= _UNROLL_UP_TO:
+    if 0 < len(array) <= UNROLL_UP_TO:
         return sum(array[1:], array[0]) if len(array) > 1 else array[0]
     return array.sum(0)
 
 
 def inner(left: Array, right: Array) -> Array:
     """`right` may be a single value."""
-    if left.size <= _UNROLL_UP_TO:
+    if left.size <= UNROLL_UP_TO:
         return total(left * right)
+    if sums_vectorise():
+        return sweep([left * right], 0)[0]
     return left.sum() * total(right) if right.size == 1 else once(left) @ once(right)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    return total(matrix.T * vector[:, None]) if len(vector) <= _UNROLL_UP_TO else matrix @ vector
+    if 0 < len(vector) <= UNROLL_UP_TO:
+        return reduce(operator.add, (matrix[:, k] * vector[k] for k in range(len(vector))))
+    return matrix @ vector
 
 
 def matmul(left: Array, right: Array) -> Array:
-    return total(left.T[:, :, None] * right[:, None, :]) if len(right) <= _UNROLL_UP_TO else left @ right
+    if 0 < len(right) <= UNROLL_UP_TO:
+        return reduce(operator.add, (left[:, k, None] * right[None, k] for k in range(len(right))))
+    return left @ right
 
 
 def _eliminate_scalars(matrix: Array) -> tuple[Array, Array]:
@@ -62,18 +69,23 @@ def _eliminate_scalars(matrix: Array) -> tuple[Array, Array]:
 
 
 def _eliminate_arrays(matrix: Array) -> tuple[Array, Array]:
-    index = jnp.arange(len(matrix))
+    """The same steps, but each row gathers all its updates at once, so that no step rewrites the whole matrix."""
+    size = len(matrix)
+    index, given = jnp.arange(size), jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
 
     def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        a, t = state
-        ratio = jnp.where(index > j, a[j] / jnp.maximum(jnp.abs(a[j, j]), _PIVOT_FLOOR), 0)
-        return a - jnp.outer(ratio, a[j]), t - jnp.outer(ratio, t[j])
+        rows, pivots = state
+        ratio = jnp.where(index < j, rows[:, j] / jnp.maximum(jnp.abs(pivots), _PIVOT_FLOOR), 0)
+        row = once(rows[j] - ratio @ rows)
+        return lax.dynamic_update_index_in_dim(rows, row, j, 0), jnp.where(index == j, row[j], pivots)
 
-    a, t = lax.fori_loop(0, len(matrix), eliminate, (matrix, jnp.eye(len(matrix), dtype=matrix.dtype)))
-    return t, diagonal(a)
+    rows, pivots = lax.fori_loop(0, size, eliminate, (given, jnp.ones_like(matrix[0])))
+    return rows[:, size:], pivots
 
 
 def diagonal(matrix: Array) -> Array:
+    if len(matrix) > UNROLL_UP_TO:
+        return matrix.ravel()[:: len(matrix) + 1]
     return total(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0))
 
 
@@ -83,31 +95,8 @@ def factor(matrix: Array, free: Array | None = None) -> Factor:
     if free is not None:
         matrix = jnp.where(free[:, None] & free[None, :], matrix, identity)
     scale = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(matrix)), 1e-300))
-    eliminate = _eliminate_scalars if len(matrix) <= _UNROLL_UP_TO else _eliminate_arrays
+    eliminate = _eliminate_scalars if len(matrix) <= UNROLL_UP_TO else _eliminate_arrays
     t, pivots = once(eliminate(once(matrix * scale[:, None] * scale[None, :])))
     scale = scale if free is None else jnp.where(free, scale, 0)
     root = t * lax.rsqrt(jnp.maximum(jnp.abs(pivots), _PIVOT_FLOOR))[:, None] * scale[None, :]
     return Factor(once(root), pivots.min())
-
-
-def gram(left: Array | None, right: Array | None, weight: Array) -> Array:
-    """The sum over rows of weight left right', where None stands for a column of ones.
-
-    For a few columns, XLA's matrix-vector product is several times faster than its matrix product.
-    """
-    weight = once(weight)
-    if right is None:
-        return total(weight)[None, None] if left is None else weighted_sums(left, weight)[:, None]
-    if left is None:
-        return weighted_sums(right, weight)[None, :]
-    if len(weight) <= _UNROLL_UP_TO or not len(right):
-        return matmul(left * weight[None], right.T)
-    if min(len(left), len(right)) > _BY_VECTOR_UP_TO:
-        return (left * weight[None]) @ right.T
-    if len(left) > len(right):
-        return gram(right, left, weight).T
-    return jnp.stack([right @ (weight * column) for column in left])
-
-
-def weighted_sums(columns: Array, weight: Array) -> Array:
-    return matvec(columns, weight) if len(weight) <= _UNROLL_UP_TO else columns @ weight

@@ -29,13 +29,24 @@ from zkjax.engine.likelihood import (
     predictors,
     softmax_against_base,
     stacked,
-    weighted_sum,
 )
-from zkjax.engine.linear import gram, inner, total
+from zkjax.engine.linear import total
+from zkjax.engine.loop import Evaluation
 from zkjax.engine.structure import Structure
+from zkjax.engine.sums import Product, gram, grams
 
 # Keeps the square of a score finite where a mass is 0 and the base all but rules the count out.
 _SMALLEST_PROBABILITY = 1e-150
+
+
+class Mix(NamedTuple):
+    """The multiples of the complete and the missing information."""
+
+    complete: int
+    missing: int
+
+
+COMPLETE, MISSING, OBSERVED = Mix(1, 0), Mix(0, 1), Mix(1, -1)
 
 
 class ConstantMasses(NamedTuple):
@@ -63,7 +74,7 @@ def _add_component(rest: RowTerms, mass: Array, share: Array, log_share: Array) 
     from_inner = share * jnp.exp(rest.value)
     probability, has_mass = mass + from_inner, jnp.abs(mass) > _SMALLEST_PROBABILITY
     reciprocal = once(1 / jnp.maximum(probability, _SMALLEST_PROBABILITY))
-    r = jnp.where(has_mass, from_inner * reciprocal, 1)
+    r = once(jnp.where(has_mass, from_inner * reciprocal, 1))
     value = jnp.where(has_mass, log(probability), log_share + rest.value)
     complete = {pair: r * entry for pair, entry in rest.complete.items()}
     missing = {(i, j): r * (entry + (1 - r) * rest.score[i] * rest.score[j]) for (i, j), entry in rest.missing.items()}
@@ -114,9 +125,6 @@ class Louis:
         self.designs = [rows.design(part) for part in parts]
         self.order = parts + structure.constant_masses
 
-    def value(self) -> Array:
-        return weighted_sum(self.weight, self.terms.value)
-
     def row_scores(self) -> Array:
         """Parameters by rows."""
         scores = [jnp.broadcast_to(score, self.weight.shape)[None] for score in self.terms.score]
@@ -124,41 +132,55 @@ class Louis:
         pieces += [self.terms.masses.score] if self.terms.masses else []
         return in_parameter_order(self.structure, self.order, jnp.concatenate(pieces))
 
-    def gradient(self) -> Array:
-        pieces = [gram(design, None, self.weight * score) for design, score in zip(self.designs, self.terms.score)]
-        pieces += [gram(self.terms.masses.score, None, self.weight)] if self.terms.masses else []
-        return in_parameter_order(self.structure, self.order, jnp.concatenate(pieces)[:, 0])
-
     def outer_product(self) -> Array:
         scores = self.row_scores()
         return gram(scores, scores, self.weight)
 
-    def _combination(self, complete: int, missing: int) -> Array:
+    def _gradient_products(self) -> dict[Any, Product]:
+        terms, weight = self.terms, self.weight
+        products = [Product(design, None, weight * score) for design, score in zip(self.designs, terms.score)]
+        return dict(enumerate(products + ([Product(terms.masses.score, None, weight)] if terms.masses else [])))
+
+    def _gradient_from(self, sums: dict[Any, Array]) -> Array:
+        pieces = [sums[i][:, 0] for i in range(len(self.designs) + bool(self.terms.masses))]
+        return in_parameter_order(self.structure, self.order, jnp.concatenate(pieces))
+
+    def _information_products(self, mix: Mix) -> dict[Any, Product]:
         terms, weight, designs = self.terms, self.weight, self.designs
-        blocks = {
-            (i, j): gram(designs[i], designs[j], weight * (complete * entry + missing * terms.missing[i, j]))
+        products: dict[Any, Product] = {
+            (i, j): Product(designs[i], designs[j], weight * (mix.complete * entry + mix.missing * terms.missing[i, j]))
             for (i, j), entry in terms.complete.items()
         }
         if masses := terms.masses:
             last, pull = len(designs), masses.score + (1 / masses.base_share)[None]
             for i, score in enumerate(masses.inner_score):
-                blocks[i, last] = -missing * gram(designs[i], pull, weight * score)
-            shared = 0 if complete == -missing else inner(weight, masses.base_rate) / masses.base_share[0]
-            blocks[last, last] = shared - missing * gram(masses.score, masses.score, weight)
-        size = range(max(j for _, j in blocks) + 1)
+                products[i, last] = Product(designs[i], pull, -mix.missing * weight * score)
+            products[last, last] = Product(masses.score, masses.score, -mix.missing * weight)
+            if mix != OBSERVED:
+                products["shared"] = Product((masses.base_rate / masses.base_share)[None], None, weight)
+        return products
+
+    def _information_from(self, sums: dict[Any, Array]) -> Array:
+        blocks, last = dict(sums), len(self.designs)
+        if "shared" in sums:
+            blocks[last, last] += sums["shared"]
+        size = range(last + bool(self.terms.masses))
         matrix = jnp.block([[blocks[i, j] if i <= j else blocks[j, i].T for j in size] for i in size])
         return in_parameter_order(self.structure, self.order, matrix, 2)
 
-    def complete(self) -> Array:
-        """Without the `shared_diagonal`."""
-        return self._combination(1, 0)
+    def gradient(self) -> Array:
+        return self._gradient_from(grams(self._gradient_products()))
 
-    def missing(self) -> Array:
+    def information(self, mix: Mix = OBSERVED) -> Array:
         """Without the `shared_diagonal`."""
-        return self._combination(0, 1)
+        return self._information_from(grams(self._information_products(mix)))
 
-    def observed(self) -> Array:
-        return self._combination(1, -1)
+    def evaluation(self, mix: Mix | None) -> Evaluation:
+        """All that a solver needs, in one pass over the rows. With no `mix` there is no information."""
+        value = Product(jnp.where(self.weight > 0, self.terms.value, 0)[None], None, self.weight)
+        sums = grams({"value": value} | self._gradient_products() | (self._information_products(mix) if mix else {}))
+        information = self._information_from(sums) if mix else jnp.zeros((1, 1))
+        return Evaluation(sums["value"][0, 0], self._gradient_from(sums), information)
 
     def shared_diagonal(self) -> Array:
         diagonal = jnp.zeros(self.structure.size)

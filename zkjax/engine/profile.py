@@ -19,7 +19,7 @@ from zkjax.distributions.fusion import once
 from zkjax.distributions.logarithm import log
 from zkjax.engine.cells import split_table
 from zkjax.engine.likelihood import base_params, kernel_terms, on_working_scale, weighted_sum
-from zkjax.engine.linear import inner, total
+from zkjax.engine.linear import total
 from zkjax.engine.loop import Evaluation, Objective
 from zkjax.engine.newton import Maximum, newton, newton_step
 from zkjax.engine.rows import Rows
@@ -27,6 +27,7 @@ from zkjax.engine.solution import Solution, solution
 from zkjax.engine.starts import base_start, overview, within_budget
 from zkjax.engine.status import CONVERGED, MAX_STEPS, is_ok
 from zkjax.engine.structure import INFLATE, Structure
+from zkjax.engine.sums import weighted_totals
 
 _SEPARATE_UP_TO = 4
 
@@ -41,6 +42,12 @@ class Allocation(NamedTuple):
 
 def _sum(arrays: Iterable[Array]) -> Any:
     return sum(total(array) for array in arrays)
+
+
+def _summed_slopes(weight: Array, terms: Derivatives) -> Derivatives:
+    """Without the value, which takes a logarithm in each cell and which a bare Newton step does not need."""
+    slopes, layout = jax.tree.flatten(terms._replace(value=None))  # type: ignore[arg-type]
+    return jax.tree.unflatten(layout, weighted_totals(weight, slopes))
 
 
 class Profile:
@@ -72,16 +79,17 @@ class Profile:
             shared = self.seen.others + _sum(jnp.where(a, 0, n) for a, n in zip(inflated, self.frequencies))
             return Allocation(inflated, shared / (1 - _sum(jnp.where(a, p, 0) for a, p in zip(inflated, f))), shared)
 
-        def refine(_: Any, last: Allocation) -> Allocation:
-            return given([n > last.expected * p for n, p in zip(self.frequencies, f)])
+        def refine(expected: Array) -> Allocation:
+            return given([n > expected * p for n, p in zip(self.frequencies, f)])
 
         if self.structure.kind != INFLATE:
             return given([jnp.ones(p.shape, bool) for p in f])
         # c only falls, so each round adds a point or changes nothing.
         rounds, start = len(self.structure.mass_parts), given([jnp.zeros(p.shape, bool) for p in f])
-        if rounds > _SEPARATE_UP_TO:
-            return lax.fori_loop(0, rounds, refine, start)
-        return reduce(lambda last, index: refine(index, last), range(rounds), start)
+        if rounds <= _SEPARATE_UP_TO:
+            return reduce(lambda last, _: refine(last.expected), range(rounds), start)
+        first = (jnp.full_like(start.expected, jnp.inf), start.expected)
+        return refine(lax.while_loop(lambda c: c[1] < c[0], lambda c: (c[1], refine(c[1]).expected), first)[0])
 
     def evaluate(self, x: Array) -> tuple[Evaluation, Array]:
         """The profile log-likelihood with its derivatives, and the masses that attain it."""
@@ -95,12 +103,13 @@ class Profile:
         value = sum(weighted_sum(w, terms.value) for w, terms in weighted) + shared * log(c / size)
         value += sum(weighted_sum(n - w, log(n / size)) for n, w in zip(self.frequencies, plain))
         pull = [_sum(w * point.score[i] for w, point in zip(credited, points)) for i in parts]
-        gradient = [sum(inner(w, terms.score[i]) for w, terms in weighted) + pull[i] for i in parts]
+        seen = reduce(Derivatives.plus, (_summed_slopes(w, terms) for w, terms in weighted))
+        gradient = [seen.score[i] + pull[i] for i in parts]
         hessian = {
-            (i, j): sum(inner(w, terms.hessian[i, j]) for w, terms in weighted)
+            (i, j): entry
             + _sum(w * point.curvature(i, j) for w, point in zip(credited, points))
             + pull[i] * pull[j] / shared
-            for i, j in other.hessian
+            for (i, j), entry in seen.hessian.items()
         }
         information = jnp.array([[-hessian[min(i, j), max(i, j)] for j in parts] for i in parts])
         masses = [jnp.zeros(0), *((n - w - e) / size for n, w, e in zip(self.frequencies, plain, credited))]

@@ -1,5 +1,6 @@
 """The data of one dataset, or of a batch."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,9 @@ import numpy as np
 from zkjax import limits
 from zkjax.errors import InputError
 
-ROW_BLOCK = 4096
+ONE_BLOCK = 8192
+"""Longer datasets are summed in blocks."""
+_ALIGNMENT = 64
 
 
 class Rows(NamedTuple):
@@ -42,7 +45,7 @@ class Rows(NamedTuple):
 
 
 def batch_size(tree: Any) -> int:
-    sizes = {len(leaf) for leaf in jax.tree.leaves(tree)} - {1}
+    sizes = {leaf.shape[0] for leaf in jax.tree.leaves(tree)} - {1}
     return sizes.pop() if sizes else 1
 
 
@@ -55,8 +58,8 @@ def padded_length(rows: Rows, least: int) -> int:
     """Lengths are rounded up to a few sizes, because each size is compiled once."""
     length = rows.length
     power = 1 << (length - 1).bit_length()
-    if length > 2 * ROW_BLOCK:
-        step = max(power // 16, ROW_BLOCK)
+    if length > ONE_BLOCK:
+        step = max(power // 16, 2048)
         return -(-length // step) * step
     if rows.designs:
         return max(power, 64)
@@ -84,16 +87,28 @@ def _merge_some(rows: Rows, datasets: int) -> Rows:
     return merged._replace(weight=np.bincount(flat, weight.ravel(), datasets * width).reshape(datasets, width))
 
 
-def extend(rows: Rows, length: int) -> Rows:
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that JAX can use without copying it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < 4096:
+        return np.empty(shape, dtype)
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def pad_into(target: np.ndarray, array: np.ndarray, is_weight: bool) -> np.ndarray:
     """Pad with copies of the last row, of weight 0. Rows of zeros could lie outside the model."""
+    length = array.shape[-1]
+    target[..., :length], target[..., length:] = array, 0 if is_weight else array[..., -1:]
+    return target
 
-    def pad(array: np.ndarray, fill: Any) -> np.ndarray:
-        padded = np.empty((*array.shape[:-1], length))
-        padded[..., : rows.length] = array
-        padded[..., rows.length :] = fill
-        return padded
 
-    return rows._replace(weight=None).map(lambda a: pad(a, a[..., -1:]))._replace(weight=pad(rows.weight, 0))
+def extend(rows: Rows, length: int) -> Rows:
+    def pad(array: np.ndarray, is_weight: bool = False) -> np.ndarray:
+        return pad_into(np.empty((*array.shape[:-1], length)), array, is_weight)
+
+    return rows._replace(weight=None).map(pad)._replace(weight=pad(rows.weight, True))
 
 
 def expanded(rows: Rows) -> Rows:

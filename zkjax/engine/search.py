@@ -10,13 +10,15 @@ from zkjax.engine.coordinates import Coordinates
 from zkjax.engine.em import em
 from zkjax.engine.lbfgs import lbfgs
 from zkjax.engine.loop import Evaluation, Objective
-from zkjax.engine.louis import Louis
+from zkjax.engine.louis import COMPLETE, OBSERVED, Louis
 from zkjax.engine.newton import newton
 from zkjax.engine.rows import Rows
 from zkjax.engine.solution import Solution, hurdle_from_signed, signed_from_hurdle, solution
 from zkjax.engine.starts import overview, start, within_budget
 from zkjax.engine.status import INVALID, NOT_IDENTIFIED
 from zkjax.engine.structure import MODIFY, Structure
+
+_CURVATURE = {"newton": OBSERVED, "em": COMPLETE, "lbfgs": None}
 
 
 class Reached(NamedTuple):
@@ -44,10 +46,7 @@ class Search:
 
     def objective(self, method: str) -> Objective:
         def evaluate_block(cells: Cells, x: Array) -> Evaluation:
-            louis = Louis(self.bounded_work, cells, self.points, x)
-            if method == "lbfgs":
-                return Evaluation(louis.value(), louis.gradient(), jnp.zeros((1, 1)))
-            return Evaluation(louis.value(), louis.gradient(), louis.complete() if method == "em" else louis.observed())
+            return Louis(self.bounded_work, cells, self.points, x).evaluation(_CURVATURE[method])
 
         def evaluate(x: Array) -> Evaluation:
             found = sum_over_blocks(lambda cells: evaluate_block(cells, x), self.cells)

@@ -68,7 +68,7 @@ def _in_two_rounds(
     solution = problem.summed(
         first, static, *arguments, np.array([(STEPS if alone else _FIRST_ROUND)[method]]), **options
     )
-    late = np.flatnonzero(solution.status == MAX_STEPS)
+    late = (solution.status == MAX_STEPS).nonzero()[0]
     if len(late) and not alone:
         index = _to_rerun(problem, late)
         rerun = problem.take(index).summed(second, static, *take(arguments, index), np.array([STEPS[method]]))

@@ -10,10 +10,11 @@ from jax import Array
 from zkjax.distributions.fusion import once
 from zkjax.distributions.series import among
 from zkjax.engine.cells import frequencies_of, holds
-from zkjax.engine.linear import gram, total
+from zkjax.engine.linear import total
 from zkjax.engine.rows import Rows
 from zkjax.engine.status import INVALID, MAX_STEPS, NO_FINITE_MLE, NOT_IDENTIFIED
 from zkjax.engine.structure import INFLATE, Structure
+from zkjax.engine.sums import gram, weighted_totals
 
 
 class Overview(NamedTuple):
@@ -74,7 +75,8 @@ def overview(structure: Structure, rows: Rows, points: Array) -> Overview:
         (count < highest) & jnp.isfinite(upper),
     ]
     columns = [jnp.ones_like(count), ~possible, *(jnp.where(wide, feature, 0) for feature in features)]
-    sums = [rows.weight @ column.astype(float) for column in columns]
+    # The tables of a batch share their counts, and so these columns.
+    sums = weighted_totals(rows.weight, once(columns) if structure.is_table else columns)
     size, impossible, others, first, second, above_lowest, below_highest = sums
     sharing = 1.0 if rows.upper is None else jnp.maximum(jnp.minimum(upper - count, 8) + 1, hit.sum(0))[None]
     frequencies = frequencies_of(hit / sharing, rows.weight)

@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -27,11 +27,12 @@ class Structure:
     widths: tuple[int | None, ...]
     """For each part, its number of columns, or None if it has no formula."""
 
-    @classmethod
-    def of(cls, model: Model, widths: tuple[int | None, ...] | None = None) -> "Structure":
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def of(model: Model, widths: tuple[int | None, ...] | None = None) -> "Structure":
         widths = widths or (None,) * len(model.parameter_names)
         kind = INFLATE if not model.modify else HURDLE if any(widths) else MODIFY
-        return cls(model._body, kind, widths)
+        return Structure(model._body, kind, widths)
 
     @property
     def base(self) -> Base:

@@ -100,6 +100,8 @@ class Dataset:
     def outside_support(self, model: Model) -> str | None:
         """Words for the first count of a single dataset that the model cannot produce."""
         rows, body = self.raw or self.rows, model._body
+        if body.lower == 0 and body.upper == np.inf:
+            return None
         lower, upper = rows.count[0], (rows.count if rows.upper is None else rows.upper)[0]
         outside = ((upper < body.lower) | (lower > body.upper)) & (rows.weight[0] > 0)
         for point in model.points:

@@ -107,9 +107,11 @@ class Labelled:
 
     def _noting(self, result: Any, failed: Any) -> Any:
         """Report the resamples whose fits failed, and so were left out."""
-        if np.ndim(failed) and hasattr(result, "attrs"):
+        if not isinstance(failed, np.ndarray):
+            return result
+        if hasattr(result, "attrs"):
             result.attrs["failed_resamples"] = failed.item() if self._single else failed.tolist()
-        if np.any(failed):
+        if failed.any():
             warnings.warn(
                 f"the fits of {np.sum(failed):,} resamples failed, and are left out", FitWarning, stacklevel=3
             )

@@ -41,16 +41,21 @@ class Uncertainty(Labelled):
             raise InputError("a row that was fitted has no cluster")
         return codes
 
-    def _covariance(self, method: str | None, cluster: Any = None, resamples: int = 1000, seed: int = 0) -> Covariance:
+    def _covariance(
+        self, method: str | None, whole: bool = True, /, cluster: Any = None, resamples: int = 1000, seed: int = 0
+    ) -> Covariance:
+        """The `whole` matrices, or only their diagonals."""
         fitted, method = self._fitted, method or covariance.default_method(self._fitted)
         if cluster is None:
-            found = covariance.covariance(fitted, method, Resampling(resamples, seed))
+            compute = covariance.covariance if whole else covariance.variances
+            found = compute(fitted, method, Resampling(resamples, seed))
         elif method == "sandwich":
             covariance.check_se_method(fitted.problem.structure, fitted.method, method)
             found = Covariance(covariance.clustered(fitted, self._observed, self._clusters(cluster)))
+            found = found if whole else found.diagonal()
         else:
             raise InputError(f"cluster= goes with the 'sandwich' method, not with {method!r}")
-        if self._single and self.ok and np.isnan(found.matrix).any():
+        if self._single and np.isnan(found.values).any() and self.ok:
             warnings.warn(f"the {method} covariance is singular for these data", FitWarning, stacklevel=3)
         return found
 
@@ -60,10 +65,8 @@ class Uncertainty(Labelled):
         `method` is "hessian" (the default), "louis", "expected", "opg", "sandwich" (which takes `cluster`, a column
         or labels), "jackknife" (the default for moment estimates), "bootstrap" or "nonparametric_bootstrap".
         """
-        found = self._covariance(method, cluster, resamples, seed)
-        return self._noting(
-            self._vector(covariance.standard_errors(self._fitted, found.matrix)), found.failed_resamples
-        )
+        found = self._covariance(method, False, cluster, resamples, seed)
+        return self._noting(self._vector(covariance.standard_errors(self._fitted, found)), found.failed_resamples)
 
     def se_table(self, methods: Iterable[str] | None = None, **options: Any) -> pd.DataFrame:
         """The estimates, and their standard errors by each method side by side; by default all that apply."""
@@ -77,7 +80,7 @@ class Uncertainty(Labelled):
     def cov(self, method: str | None = None, **options: Any) -> Any:
         """The covariance matrix, by the methods of `se`. A batch gives an array of matrices."""
         found, held = self._covariance(method, **options), self._fitted.on_boundary
-        matrix = np.where(held[:, :, None] | held[:, None, :], np.nan, found.matrix)
+        matrix = np.where(held[:, :, None] | held[:, None, :], np.nan, found.values)
         return self._noting(self._matrix(matrix), found.failed_resamples)
 
     def information(self, method: str = "hessian") -> Any:
@@ -100,8 +103,8 @@ class Uncertainty(Labelled):
         require_choice("interval method", method, intervals.INTERVAL_METHODS)
         errors, failed = None, 0
         if method.startswith("wald"):
-            matrix, failed = self._covariance(se, **options)
-            errors, options = covariance.standard_errors(self._fitted, matrix), {}
+            variance = self._covariance(se, False, **options)
+            errors, failed, options = covariance.standard_errors(self._fitted, variance), variance.failed_resamples, {}
         elif se is not None or "cluster" in options:
             raise InputError(f"a {method} interval uses no standard error")
         found = intervals.interval(self._fitted, method, level, Resampling(**options), errors)

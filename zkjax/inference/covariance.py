@@ -18,9 +18,12 @@ SE_METHODS = (*INFORMATION_METHODS, "sandwich", *RESAMPLING_METHODS)
 
 
 class Covariance(NamedTuple):
-    matrix: np.ndarray
-    """NaN for a failed fit. A parameter on its boundary is held, so its row is 0."""
+    values: np.ndarray
+    """Matrices or their diagonals. NaN for a failed fit. A parameter on its boundary is held, so its row is 0."""
     failed_resamples: Any = 0
+
+    def diagonal(self) -> "Covariance":
+        return Covariance(self.values.diagonal(0, 1, 2), self.failed_resamples)
 
 
 class LouisMatrices(NamedTuple):
@@ -45,9 +48,11 @@ def default_method(fitted: Fitted) -> str:
     return "jackknife" if fitted.method == "moments" else "hessian"
 
 
-def covariance_at(problem: Problem, method: str, params: np.ndarray, held: np.ndarray) -> np.ndarray:
+def covariance_at(
+    problem: Problem, method: str, params: np.ndarray, held: np.ndarray, kernel: Any = kernels.covariance
+) -> np.ndarray:
     bins = problem.bins if method == "expected" else None
-    return problem.summed(kernels.covariance, (method,), params, held, bins)
+    return problem.summed(kernel, (method,), params, held, bins)
 
 
 def _with_free_masses(fitted: Fitted) -> Fitted:
@@ -77,6 +82,16 @@ def clustered(fitted: Fitted, observed: Problem, clusters: np.ndarray) -> np.nda
     return np.stack(matrices)
 
 
+def _from_information(fitted: Fitted, method: str, kernel: Any) -> np.ndarray:
+    def compute() -> np.ndarray:
+        at = _with_free_masses(fitted)
+        values = covariance_at(at.problem, method, at.params, at.on_boundary, kernel)
+        values[~fitted.ok] = np.nan
+        return values
+
+    return fitted.remembered((kernel, method), compute)
+
+
 def covariance(fitted: Fitted, method: str, plan: Resampling) -> Covariance:
     check_se_method(fitted.problem.structure, fitted.method, method)
     if method == "jackknife":
@@ -85,19 +100,21 @@ def covariance(fitted: Fitted, method: str, plan: Resampling) -> Covariance:
         estimates = bootstrap(fitted, replace(plan, parametric=method == "bootstrap"))
         count, _, scatter = mean_and_scatter(estimates)
         return Covariance(np.where(count > 1, ratio(scatter, count - 1), np.nan), failures(estimates) * fitted.ok)
-
-    def compute() -> Covariance:
-        at = _with_free_masses(fitted)
-        matrix = covariance_at(at.problem, method, at.params, at.on_boundary)
-        matrix[np.flatnonzero(~fitted.ok)] = np.nan
-        return Covariance(matrix)
-
-    return fitted.remembered(method, compute)
+    return Covariance(_from_information(fitted, method, kernels.covariance))
 
 
-def standard_errors(fitted: Fitted, matrix: np.ndarray) -> np.ndarray:
-    errors = np.sqrt(np.maximum(np.diagonal(matrix, axis1=1, axis2=2), 0))
-    return np.where(fitted.on_boundary, np.nan, errors)
+def variances(fitted: Fitted, method: str, plan: Resampling) -> Covariance:
+    """The diagonal of `covariance`. A batch is spared the memory of the rest."""
+    if len(fitted) == 1 or method in RESAMPLING_METHODS:
+        return covariance(fitted, method, plan).diagonal()
+    check_se_method(fitted.problem.structure, fitted.method, method)
+    return Covariance(_from_information(fitted, method, kernels.variances))
+
+
+def standard_errors(fitted: Fitted, variance: Covariance) -> np.ndarray:
+    errors = np.sqrt(np.maximum(variance.values, 0))
+    errors[fitted.on_boundary] = np.nan
+    return errors
 
 
 def information(fitted: Fitted, method: str) -> np.ndarray:

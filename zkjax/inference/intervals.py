@@ -8,7 +8,7 @@ import numpy as np
 from zkjax.engine.solving import solve_holding
 from zkjax.engine.status import has_supremum
 from zkjax.engine.structure import MODIFY, Structure
-from zkjax.inference.covariance import covariance, influence, standard_errors
+from zkjax.inference.covariance import influence, standard_errors, variances
 from zkjax.inference.fitted import Fitted, critical_value, ratio
 from zkjax.inference.resampling import Resampling, bootstrap, failures
 
@@ -126,7 +126,7 @@ class _Limits:
         self.estimate = fitted.params[self.dataset, self.parameter]
         self.end = ranges(structure)[side, self.parameter]
         self.closed = structure.bounded[self.parameter] & (side == 0)
-        errors = standard_errors(fitted, covariance(fitted, "hessian", Resampling()).matrix)
+        errors = standard_errors(fitted, variances(fitted, "hessian", Resampling()))
         guess = z * errors[self.dataset, self.parameter]
         self.distance = np.where(guess > 0, guess, 1 / np.sqrt(np.maximum(fitted.problem.sizes[self.dataset], 1)))
         self.start = fitted.params[self.dataset].copy()

@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zkjax import limits
-from zkjax.engine.drawing import draw_like, draw_tables, is_narrow, joined_tables, recorded, trimmed, window
+from zkjax.engine.drawing import (
+    draw_like,
+    draw_tables,
+    is_narrow,
+    joined_tables,
+    recorded,
+    trimmed,
+    widest_table,
+    window,
+)
 from zkjax.engine.rows import Rows, take, whole_weights
 from zkjax.engine.threads import in_parallel
 from zkjax.errors import whole_number
@@ -57,7 +66,7 @@ def _parametric_tables(fitted: Fitted, group: np.ndarray, plan: Resampling) -> I
         n, generator = int(fitted.problem.sizes[b]), fitted.generator(b, plan.seed)
         bins = None if problem.bins is None else take(problem.bins, [position])[0]
         own = np.flatnonzero(chances[position])
-        for size in _sizes(plan.resamples, min(len(own), max(n, 128))):
+        for size in _sizes(plan.resamples, min(len(own), widest_table(n))):
             rows = draw_tables(counts[own], chances[position, own], n, size, generator)
             yield Piece(trimmed(recorded(rows, bins)), np.full(size, b))
 

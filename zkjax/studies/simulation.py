@@ -66,7 +66,7 @@ def _by_parameter(study: "Study", fitted: Fitted, plan: Resampling) -> Iterator[
     """Plain Wald limits are left out, since they follow from the standard errors."""
     for estimator in study.estimators:
         yield ("estimate", estimator), _estimates(fitted, estimator, plan)
-    errors = {m: covariance.standard_errors(fitted, covariance.covariance(fitted, m, plan).matrix) for m in study.se}
+    errors = {m: covariance.standard_errors(fitted, covariance.variances(fitted, m, plan)) for m in study.se}
     yield from ((("se", method), values) for method, values in errors.items())
     for method in study.intervals:
         variants = {f"{se}_link": errors[se] for se in study.se} if method == "wald_link" else {method: None}
