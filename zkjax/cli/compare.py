@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from zkjax.cli.inputs import check_output, counts_in, dataset_from, print_json, save_plot
+from zkjax.cli.inputs import check_output, counts_in, dataset_from, print_json, save_plot, what_was_read
 from zkjax.fitting.choice import compare, usual_candidates
 from zkjax.report.text import Report
 
@@ -33,14 +33,8 @@ def run(flags: Any) -> bool:
         notes = [f"{name}: {fit.message}." for name, fit in fits.items() if not fit.ok]
         if searched is not None:
             notes.append(f"The point {searched} was chosen from these data, which flatters the models that have it.")
-        dropped = f"; {dataset.dropped[0]:,} rows dropped for missing values" if dataset.frame is not None else ""
-        print(
-            Report.of(
-                "Ranked by AIC",
-                table[_SHOWN].rename_axis(None),
-                [*notes, f"Data: {dataset.origin}{dropped}."],
-            )
-        )
+        notes.append(f"Data: {what_was_read(dataset)}.")
+        print(Report.of("Ranked by AIC", table[_SHOWN].rename_axis(None), notes))
     sound = [name for name in table.index if fits[name].ok]
     if flags.plot and sound:
         save_plot({name: fits[name] for name in sound[:_PLOTTED]}, flags.plot)

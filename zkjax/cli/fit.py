@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from zkjax.cli.inputs import check_output, counts_in, dataset_from, print_json, save_plot
+from zkjax.cli.inputs import check_output, counts_in, dataset_from, print_json, save_plot, what_was_read
 from zkjax.distributions.model import Model
 from zkjax.errors import InputError
 from zkjax.fitting.dataset import Dataset
@@ -30,13 +30,9 @@ def _record(params: Any, se: Any, loglik: Any, n: Any, status: Any) -> dict[str,
     return {"params": params, "se": se, "loglik": loglik, "n": n, "status": str(status)}
 
 
-def _tell(dataset: Dataset, dropped: int) -> None:
+def _tell(dataset: Dataset) -> None:
     """With --json, what was read goes to standard error."""
-    words = [
-        dataset.origin,
-        *([f"{dropped:,} rows dropped for missing values"] if dataset.frame is not None else []),
-    ]
-    print(printable(f"zkjax: data: {'; '.join(words)}"), file=sys.stderr)
+    print(printable(f"zkjax: data: {what_was_read(dataset)}"), file=sys.stderr)
 
 
 def _batch(model: Model, dataset: Dataset, flags: Any) -> bool:
@@ -55,11 +51,11 @@ def _batch(model: Model, dataset: Dataset, flags: Any) -> bool:
                 for label, *row in zip(dataset.labels, *columns)
             }
         )
-        _tell(dataset, batch.dropped.sum())
+        _tell(dataset)
     else:
         failed = (~batch.ok).nonzero()[0][:_MOST_MESSAGES]
         notes = [f"{dataset.labels[b]}: {batch[b].message}." for b in failed]
-        notes.append(f"Data: {dataset.origin}; {batch.dropped.sum():,} rows dropped for missing values.")
+        notes.append(f"Data: {what_was_read(dataset)}.")
         print(Report.of(str(model), batch.summary(flags.se).reset_index(allow_duplicates=True), notes, index=False))
     return bool(batch.ok.all())
 
@@ -73,12 +69,12 @@ def run(flags: Any) -> bool:
         check_se_method(dataset.problem(model).structure, flags.method, flags.se)
     if flags.by:
         return _batch(model, dataset, flags)
-    result = fit_dataset(model, dataset, flags.method, warn=flags.json)
+    result = fit_dataset(model, dataset, flags.method, warn=flags.json, hessian=flags.se in (None, "hessian"))
     if flags.json:
         print_json(
             _record(result.params.to_dict(), result.se(flags.se).to_dict(), result.loglik, result.n, result.status)
         )
-        _tell(dataset, result.dropped)
+        _tell(dataset)
     else:
         print(result.summary(flags.se))
     if flags.plot and result.ok:

@@ -112,6 +112,12 @@ def save_plot(fits: Any, path: Path | str) -> None:
     figure.savefig(path, dpi=150)
 
 
+def what_was_read(dataset: Dataset) -> str:
+    if dataset.frame is None:
+        return dataset.origin
+    return f"{dataset.origin}; {dataset.dropped.sum():,} rows dropped for missing values"
+
+
 def print_json(value: Any) -> None:
     def finite(item: Any) -> Any:
         if isinstance(item, dict):

@@ -22,7 +22,7 @@ METHODS = (*MAXIMUM_LIKELIHOOD, "moments", "conditional")
 STEPS = {"newton": 300, "em": 1500, "lbfgs": 500}
 
 # A chunk waits for its slowest dataset, so those that need more steps than this are rerun together.
-_FIRST_ROUND = {"newton": 14, "em": 60, "lbfgs": 40}
+FIRST_ROUND = {"newton": 14, "em": 60, "lbfgs": 40}
 _EXTRA_STARTS = 12
 _STARTS_TO_CONFIRM = 3
 _LOOSE_VARIANCE = 0.1
@@ -31,6 +31,11 @@ _LOOSE_VARIANCE = 0.1
 def has_closed_masses(structure: Structure, rows: Rows) -> bool:
     """With several modified points the closed form can cancel, so those take the general route."""
     return structure.is_table and rows.upper is None and (structure.kind == INFLATE or len(structure.mass_parts) == 1)
+
+
+def starts_with_sprint(problem: Problem, method: str) -> bool:
+    structure = problem.structure
+    return method == "auto" and len(structure.base_parts) == 1 and has_closed_masses(structure, problem.rows)
 
 
 def check_method(problem: Problem, method: str) -> None:
@@ -66,7 +71,7 @@ def _in_two_rounds(
     first, second = kernels
     alone = (patient or problem.datasets == 1) and first is second
     solution = problem.summed(
-        first, static, *arguments, np.array([(STEPS if alone else _FIRST_ROUND)[method]]), **options
+        first, static, *arguments, np.array([(STEPS if alone else FIRST_ROUND)[method]]), **options
     )
     late = (solution.status == MAX_STEPS).nonzero()[0]
     if len(late) and not alone:
@@ -124,7 +129,7 @@ def _try_other_starts(problem: Problem, solution: Solution) -> None:
 def _maximum_likelihood(problem: Problem, method: str, progress: Progress | None) -> Solution:
     structure = problem.structure
     if method == "auto" and has_closed_masses(structure, problem.rows):
-        first = sprint_table if len(structure.base_parts) == 1 else solve_table
+        first = sprint_table if starts_with_sprint(problem, method) else solve_table
         return _in_two_rounds(problem, "newton", (first, solve_table), (), progress=progress)
     if method in ("auto", "newton"):
         solution = newton_from(problem, progress=progress)

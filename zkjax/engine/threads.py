@@ -11,6 +11,7 @@ from typing import TypeVar
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+_SLAB = 2**18
 _local = threading.local()
 
 
@@ -47,3 +48,9 @@ def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task]) -> It
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def over_slabs(function: Callable[[slice], Result], length: int, size: int) -> list[Result]:
+    """Apply NumPy work, which releases the interpreter, to runs of an axis of `length` that holds `size` values."""
+    step = max(1, length * _SLAB // max(size, 1))
+    return list(in_parallel(function, (slice(start, start + step) for start in range(0, length, step))))

@@ -16,6 +16,7 @@ from zkjax.fitting.dataset import Dataset
 from zkjax.fitting.explanation import collinearity
 from zkjax.fitting.results import BatchFit, Fit
 from zkjax.inference.fitted import Fitted
+from zkjax.inference.one_call import fitted_with_hessian
 from zkjax.report.progress import progress_bar
 
 _SHARED_DOC = """
@@ -74,11 +75,12 @@ def dataset_of(
     return dataset if dataset.designs else replace(dataset, rows=table_input.tabulated(dataset.rows), raw=dataset.rows)
 
 
-def fit_dataset(model: Model, dataset: Dataset, method: str = "auto", warn: bool = True) -> Fit:
+def fit_dataset(model: Model, dataset: Dataset, method: str = "auto", warn: bool = True, hessian: bool = False) -> Fit:
+    """`hessian` says that the default standard errors are likely to be asked for."""
     problem = dataset.problem(model)
     if fault := dataset.faults.get(0) or dataset.outside_support(model):
         raise InputError(fault)
-    result = Fit(model, dataset, Fitted.of(problem, method))
+    result = Fit(model, dataset, (fitted_with_hessian if hessian else Fitted.of)(problem, method))
     if result._fitted.solution.status[0] == NOT_IDENTIFIED and (fault := collinearity(dataset)):
         raise InputError(fault)
     if warn and not result.ok:
@@ -117,7 +119,8 @@ def fit(
     >>> round(float(fit(Model("poisson", inflate=[0]), {0: 112, 1: 52, 2: 26, 3: 8, 4: 2}).params["pi_0"]), 6)
     0.27998"""
     vectors = {"weights": weights, "offset": offset, "exposure": exposure, "upper": upper}
-    return fit_dataset(model, dataset_of(data, False, formula, X, inflation, dispersion, **vectors), method)
+    dataset = dataset_of(data, False, formula, X, inflation, dispersion, **vectors)
+    return fit_dataset(model, dataset, method, hessian=True)
 
 
 def fit_batch(

@@ -13,6 +13,7 @@ from zkjax.data.columns import numbers, require_aligned
 from zkjax.data.counts import Cells, as_array, fault, to_cells, unusable
 from zkjax.engine.rows import Rows
 from zkjax.errors import InputError, whole_number
+from zkjax.fitting.copying import all_finite, own_copy
 from zkjax.fitting.dataset import BASE, DISPERSION, INFLATION, Dataset, Design, Role
 from zkjax.fitting.table_input import ONE, is_ragged, labels_of, rectangle, screened
 
@@ -230,7 +231,7 @@ def _from_long_arrays(long: Long, matrices: Mapping[Role, np.ndarray], given: Ma
     designs = {
         role: Design(
             _column_names(role, given, m.shape[1]),
-            np.array((m[kept] if len(kept) < len(m) else m).T[None], order="C"),
+            own_copy((m[kept] if len(kept) < len(m) else m).T[None]),
         )
         for role, m in matrices.items()
     }
@@ -284,19 +285,17 @@ def from_array_batch(data: Any, given: Mapping[Role, Any], vectors: dict[str, An
             raise InputError(f"counts of shape {counts.shape} do not match an array of shape {shape}")
     labels, offset = labels_of(data, len(counts)), total_offset(values)
     arrays = [*matrices.values(), *([] if offset is None else [offset])]
-    if (
-        counts.dtype.kind == "O"
-        or "upper" in values
-        or not all(np.isfinite(a.sum()) for a in (counts, *arrays, *values.values()))
-    ):
+    if counts.dtype.kind == "O" or "upper" in values or not all(map(all_finite, (counts, *arrays, *values.values()))):
         each = {role: np.broadcast_to(m, (*counts.shape, m.shape[-1])) for role, m in matrices.items()}
         return _from_lists(
             counts, labels, each, {n: np.broadcast_to(v, counts.shape) for n, v in values.items()}, given
         )
-    rows, faults = screened(counts.copy(), values.get("weights"))
+    rows, faults = screened(own_copy(counts), values.get("weights"))
     rows = rows._replace(offset=None if offset is None else np.array(offset, ndmin=2))
     designs = {
-        role: Design(_column_names(role, given, m.shape[-1]), np.array(np.swapaxes(m, -1, -2), order="C", ndmin=3))
+        role: Design(
+            _column_names(role, given, m.shape[-1]), own_copy(np.swapaxes(m if m.ndim == 3 else m[None], 1, 2))
+        )
         for role, m in matrices.items()
     }
     return Dataset(

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from zkjax.data.columns import numbers
-from zkjax.data.counts import Cells, as_array, checked_cells, fault, place_of, to_cells, unusable
+from zkjax.data.counts import Cells, as_array, checked_cells, fault, place_of, to_cells
 from zkjax.data.table import Table, tabulate
 from zkjax.engine.drawing import trimmed
 from zkjax.engine.rows import Rows, concatenate, merge
 from zkjax.errors import InputError
+from zkjax.fitting.copying import own_copy, unusable_counts
 from zkjax.fitting.dataset import Dataset
 
 _SHARED_COUNTS = 128
@@ -92,9 +93,9 @@ def from_frequencies(frequencies: Any) -> Dataset:
     counts = np.arange(table.shape[1], dtype=float)
     if isinstance(frequencies, pd.DataFrame) and frequencies.columns.dtype.kind in "iuf":
         counts = checked_cells(frequencies.columns).lower.astype(float)
-    bad = unusable(Cells(table, None))
+    bad = unusable_counts(Cells(table, None))
     faults = first_faults(table, bad, "frequency", "column")
-    table = np.where(bad.any(1, keepdims=True), 0, table) if faults else table.copy()
+    table = np.where(bad.any(1, keepdims=True), 0, table) if faults else own_copy(table)
     return Dataset(trimmed(Rows(counts[None], table)), labels_of(frequencies, len(table)), faults=faults)
 
 
@@ -120,7 +121,7 @@ def tabulated(rows: Rows) -> Rows:
 def screened(counts: np.ndarray, weights: Any = None) -> tuple[Rows, dict[int, str]]:
     """Datasets by rows. A dataset with a bad value gets no weight at all, which makes its status invalid."""
     cells = to_cells(counts)
-    bad = unusable(cells)
+    bad = unusable_counts(cells)
     faults, weight = first_faults(counts, bad), np.ones((1, counts.shape[1]))
     if weights is not None:
         weight = np.atleast_2d(numbers("weights", weights)).copy()
