@@ -20,6 +20,7 @@ from zkjax.engine import executables
 from zkjax.report.files import write_atomically
 
 _MOST_ENTRIES = 500
+_KERNEL_PACKAGES = ("distributions", "engine", "inference")
 
 
 def _processor() -> str:
@@ -51,9 +52,7 @@ def _private_folder() -> Path | None:
 @cache
 def _code_version() -> str:
     package = Path(__file__).parent.parent
-    sources = sorted(
-        path for part in ("distributions", "engine", "inference") for path in (package / part).glob("*.py")
-    )
+    sources = sorted(path for part in _KERNEL_PACKAGES for path in (package / part).glob("*.py"))
     settings = [value for name, value in sorted(os.environ.items()) if name.startswith(("XLA_", "JAX_"))]
     facts = [sys.version, jax.__version__, jaxlib.__version__, str(jax.local_devices()), *settings]
     return hashlib.sha256(b"".join([repr(facts).encode(), *map(Path.read_bytes, sources)])).hexdigest()

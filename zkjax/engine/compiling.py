@@ -11,16 +11,22 @@ from zkjax.distributions.fusion import vectorised_sums
 
 QUICK, BALANCED, FAST = range(3)
 
-# JAX 0.10 honours `once` only without the first pass, and the second cannot compile what that leaves.
-_PASSES = ["cse_barrier_expander", "small-while-loop-hoisting"]
 # XLA's first code generator compiles sooner than its second, and only it vectorises sums. JAX 0.12 has dropped it.
 _FIRST_GENERATOR = "xla_cpu_use_fusion_emitters"
+# JAX 0.10 honours `once` only without the first pass, and the second cannot compile what that leaves.
+_SKIPPED_PASSES = "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner"
 # Each chunk has a core of its own, so XLA's threads would only get in each other's way.
-_ONE_THREAD = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_enable_concurrency_optimized_scheduler": False}
-_SHORT_COMPILE = {"xla_cpu_parallel_codegen_split_count": 1}
-_WIDE = {"xla_cpu_prefer_vector_width": 512}
-# Sums are left whole, and out of XLA's library of kernels.
-_PLAIN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+_OPTIMISED = {
+    "xla_disable_hlo_passes": _SKIPPED_PASSES,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+# A sum that is split up, or handed to XLA's library of kernels, no longer fuses with the work before it.
+_WHOLE_SUMS = {
+    "xla_disable_hlo_passes": f"{_SKIPPED_PASSES},tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 _unknown_options: set[str] = set()
 
 
@@ -48,11 +54,10 @@ def compiler_options(effort: int) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {_FIRST_GENERATOR: False, "xla_backend_optimization_level": (0, 2, 3)[effort]}
-    options |= _ONE_THREAD if effort == FAST else _SHORT_COMPILE
-    if effort > QUICK:
-        passes = _PASSES + ["cpu-parallel-task-assigner"] * (effort == FAST)
-        passes += ["tree_reduction_rewriter"] * _sweeps(effort)
-        options |= _WIDE | {"xla_disable_hlo_passes": ",".join(passes)} | (_PLAIN_SUMS if _sweeps(effort) else {})
+    if effort == QUICK:
+        options["xla_cpu_parallel_codegen_split_count"] = 1
+    else:
+        options |= _OPTIMISED | (_WHOLE_SUMS if _sweeps(effort) else {})
     return {name: value for name, value in options.items() if name not in _unknown_options}
 
 

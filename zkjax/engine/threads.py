@@ -4,7 +4,8 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cache
 from itertools import chain, islice
 from typing import TypeVar
 
@@ -29,6 +30,18 @@ def serially(function: Callable[[Task], Result], task: Task) -> Result:
         _local.busy = before
 
 
+@cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """A thread often waits for XLA or the interpreter, so a second one keeps its core busy. A fork needs new ones."""
+    return ThreadPoolExecutor(2 * workers, "zkjax")
+
+
+def _oldest(pending: deque[Future[Result]]) -> Result:
+    """It stays pending until it ends, so that an interrupt still waits for it."""
+    pending[0].result()
+    return pending.popleft().result()
+
+
 def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
     """Results in order, with only a few tasks in flight, so that memory stays bounded."""
     first = list(islice(tasks := iter(tasks), 2))
@@ -36,18 +49,17 @@ def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task]) -> It
     if alone or (workers := cores()) == 1:
         yield from map(function, tasks)
         return
-    # A thread often waits for XLA or the interpreter, so a second one keeps its core busy.
-    pool = ThreadPoolExecutor(2 * workers, "zkjax")
-    pending: deque[Future[Result]] = deque()
+    pool, pending = _pool(workers, os.getpid()), deque[Future[Result]]()
     try:
         for task in tasks:
             pending.append(pool.submit(serially, function, task))
             if len(pending) >= 4 * workers:
-                yield pending.popleft().result()
+                yield _oldest(pending)
         while pending:
-            yield pending.popleft().result()
+            yield _oldest(pending)
     finally:
-        pool.shutdown(cancel_futures=True)
+        # A task may write to a folder whose lock the caller is about to release.
+        wait([future for future in pending if not future.cancel()])
 
 
 def over_slabs(function: Callable[[slice], Result], length: int, size: int) -> list[Result]:

@@ -220,6 +220,11 @@ def matrix_of(given: Any) -> np.ndarray:
     return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
+def _design(role: Role, given: Mapping[Role, Any], matrix: np.ndarray) -> Design:
+    by_dataset = matrix if matrix.ndim == 3 else matrix[None]
+    return Design(_column_names(role, given, matrix.shape[-1]), own_copy(by_dataset.swapaxes(1, 2)))
+
+
 def _from_long_arrays(long: Long, matrices: Mapping[Role, np.ndarray], given: Mapping[Role, Any]) -> Dataset:
     missing = np.zeros(len(long.response), bool)
     for matrix in matrices.values():
@@ -228,13 +233,7 @@ def _from_long_arrays(long: Long, matrices: Mapping[Role, np.ndarray], given: Ma
         if np.isnan(matrix.min(initial=0)):
             missing |= np.isnan(matrix).any(1)
     kept = long.complete(missing)
-    designs = {
-        role: Design(
-            _column_names(role, given, m.shape[1]),
-            own_copy((m[kept] if len(kept) < len(m) else m).T[None]),
-        )
-        for role, m in matrices.items()
-    }
+    designs = {role: _design(role, given, m[kept] if len(kept) < len(m) else m) for role, m in matrices.items()}
     return replace(long.dataset(kept, designs), sources=dict.fromkeys(long.vectors, True))
 
 
@@ -292,12 +291,7 @@ def from_array_batch(data: Any, given: Mapping[Role, Any], vectors: dict[str, An
         )
     rows, faults = screened(own_copy(counts), values.get("weights"))
     rows = rows._replace(offset=None if offset is None else np.array(offset, ndmin=2))
-    designs = {
-        role: Design(
-            _column_names(role, given, m.shape[-1]), own_copy(np.swapaxes(m if m.ndim == 3 else m[None], 1, 2))
-        )
-        for role, m in matrices.items()
-    }
+    designs = {role: _design(role, given, m) for role, m in matrices.items()}
     return Dataset(
         rows,
         labels,
