@@ -11,6 +11,7 @@ import time
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,15 +35,24 @@ class Timing:
     answer: dict | None = None
 
 
+class Side(NamedTuple):
+    job: str
+    arguments: dict
+    placements: list[list[int]]
+    """The cores of each process."""
+
+
 def _start(command, cores, environment=None):
     pin = (lambda: os.sched_setaffinity(0, cores)) if hasattr(os, "sched_setaffinity") else None
     environment = os.environ | (_ONE_THREAD if len(cores) == 1 else {}) | (environment or {})
     root = Path(__file__).parent.parent
-    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=root, env=environment, preexec_fn=pin)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen(command, **pipes, text=True, cwd=root, env=environment, preexec_fn=pin)
 
 
 def _finish(process):
     """Its output, and its peak memory in megabytes."""
+    process.stdin.close()
     output = process.stdout.read()
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = status
@@ -51,25 +61,47 @@ def _finish(process):
     return output, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-@cache
-def _timed(job, arguments, placements, repeats):
-    command = [sys.executable, "-m", "bench.harness", job, arguments, str(repeats)]
-    finished = [_finish(process) for process in [_start(command, cores) for cores in placements]]
-    results = [json.loads(output) for output, _ in finished]
-    rate, cores = sum(1 / result["warm"] for result in results), sum(map(len, placements))
-    return Timing(1 / rate, cores, results[0]["cold"], finished[0][1], results[0]["answer"])
+def ours(job, cores=None, **arguments):
+    return Side(f"ours.{job}", arguments, [ALL_CORES[:cores]])
 
 
-def ours(job, cores=None, repeats=4, **arguments):
-    return _timed(f"ours.{job}", json.dumps(arguments, sort_keys=True), (tuple(ALL_CORES[:cores]),), repeats)
-
-
-def peer(job, cores=None, together=False, repeats=4, **arguments):
+def peer(job, cores=None, together=False, **arguments):
     """One process for each core, unless the job is a single fit that gets them `together`."""
     if job.startswith("statsmodels") and not importlib.util.find_spec("statsmodels"):
         raise Skipped("statsmodels")
-    placements = (tuple(ALL_CORES),) if together else tuple((core,) for core in ALL_CORES[:cores])
-    return _timed(f"peers.{job}", json.dumps(arguments, sort_keys=True), placements, repeats)
+    return Side(f"peers.{job}", arguments, [ALL_CORES] if together else [[core] for core in ALL_CORES[:cores]])
+
+
+def _reply(process):
+    if not (line := process.stdout.readline()):
+        raise RuntimeError(f"{process.args} failed")
+    return float(line)
+
+
+def _run_once(workers):
+    """The seconds that each process took. All start at the same moment."""
+    for worker in workers:
+        print(file=worker.stdin, flush=True)
+    return [_reply(worker) for worker in workers]
+
+
+def timed(*sides, rounds=5):
+    """The sides take turns, so that a slow spell of the machine falls on all alike. Each keeps its best round."""
+    running = []
+    for job, arguments, placements in sides:
+        command = [sys.executable, "-m", "bench.harness", job, json.dumps(arguments)]
+        workers = [_start(command, cores) for cores in placements]
+        units = [_reply(worker) for worker in workers]
+        running.append((workers, units[0], [_run_once(workers)]))
+    for _ in range(rounds):
+        for workers, _, times in running:
+            times.append(_run_once(workers))
+    timings = []
+    for side, (workers, units, times) in zip(sides, running):
+        (answer, megabytes), *_ = [_finish(worker) for worker in workers]
+        rate = max(sum(units / seconds for seconds in one_round) for one_round in times)
+        timings.append(Timing(1 / rate, sum(map(len, side.placements)), times[0][0], megabytes, json.loads(answer)))
+    return timings
 
 
 @cache
@@ -116,15 +148,16 @@ def agree(first, second, key="loglik", tolerance=1e-3):
         np.testing.assert_allclose(np.ravel(mine)[: np.size(theirs)], theirs, rtol=0, atol=tolerance)
 
 
-def _work(job, arguments, repeats):
+def _work(job, arguments):
+    """Run the job once for each line of input."""
     module, name = job.split(".")
     run, units, *check = getattr(importlib.import_module(f"bench.{module}"), name)(**json.loads(arguments))
-    times = []
-    for _ in range(1 + int(repeats)):
+    print(units, flush=True)
+    for _ in sys.stdin:
         began = time.perf_counter()
         answer = run()
-        times.append(time.perf_counter() - began)
-    print(json.dumps({"cold": times[0], "warm": min(times) / units, "answer": check[0]() if check else answer}))
+        print(time.perf_counter() - began, flush=True)
+    print(json.dumps(check[0]() if check else answer))
 
 
 if __name__ == "__main__":

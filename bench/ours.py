@@ -135,3 +135,14 @@ def exponentials(size=8192, rounds=2000):
             many(np.linspace(0, 1, size)).block_until_ready()
 
     return run, size * rounds
+
+
+def bare_calls(calls=300):
+    """A call into XLA and back. The work is trivial, but just enough to go to XLA's own thread, as a fit's does."""
+    function, values = jax.jit(lambda x: (x * x).sum()), np.ones(2000, np.float32)
+
+    def run():
+        for _ in range(calls):
+            np.asarray(function(values))
+
+    return run, calls
