@@ -88,7 +88,7 @@ def zkip_study():
     name = "ZkIP study, n = 1000, per replicate"
     yield Race(name, "NumPy EM", mine, em, 3, floor=draws.warm, units=200_000)
     yield Race(name, "NumPy EM, one process", mine, lone_em, 2)
-    yield Check("ZkIP study: time at n = 100,000 over n = 1000", large.warm / mine.warm, 2)
+    yield Check("ZkIP study: time at n = 100,000 over n = 1000", large.over(mine), 2)
     vgam = r_peer("VGAM_zkip", _table_frames(data.tables("zkip", list(data.INTERIOR.values()), 1000, 8)))
     agree(mine, vgam)
     yield Race(name, "VGAM on the weighted table", mine, vgam, 100_000, floor=draws.warm, units=200_000)
@@ -181,7 +181,7 @@ def hurdle():
 def million_rows():
     sizes = (ours("one_regression", family="zip", n=n, columns=10) for n in (1_000_000, 100_000))
     mine, small, exponential = timed(*sizes, ours("exponentials", 1))
-    yield Check("One ZIP fit: time at 1,000,000 rows over 100,000", mine.warm / small.warm, 11)
+    yield Check("One ZIP fit: time at 1,000,000 rows over 100,000", mine.over(small), 11)
     yield Check("One ZIP fit: peak memory at 1,000,000 rows", mine.megabytes, 2000, unit=" MB")
     yield Check("One ZIP fit: peak memory at 1,000,000 rows over 100,000", mine.megabytes / small.megabytes, 10)
     (other,) = timed(peer("statsmodels_regression", together=True, size=1, n=1_000_000, columns=10), rounds=0)
@@ -245,7 +245,7 @@ def xavier():
 
 def _ratio(first, second, rounds=10):
     first, second = timed(first, second, rounds=rounds)
-    return first.warm / second.warm
+    return first.over(second)
 
 
 @benchmark
@@ -272,10 +272,10 @@ def hard_datasets():
 @benchmark
 def stored_study():
     sizes = (ours("study", truth=data.INTERIOR, n=1000, replicates=size, stored=True) for size in (10**6, 10**7))
-    small, large = timed(*sizes, rounds=1)
+    small, large = timed(*sizes, rounds=3)
     what = "at 10 million replicates over 1 million"
     yield Check(f"Stored study: peak memory {what}", large.megabytes / small.megabytes, 1.3)
-    yield Check(f"Stored study: time {what}", 10 * large.warm / small.warm, 11)
+    yield Check(f"Stored study: time {what}", 10 * large.over(small), 11)
 
 
 @benchmark
@@ -288,7 +288,7 @@ def growth():
     }
     usual, *larger = timed(*(ours("regression", family="zip", **change) for change in ({}, *changes.values())))
     for what, timing in zip(changes, larger):
-        ratio = timing.warm / usual.warm * (10 if what == "datasets" else 1)
+        ratio = timing.over(usual) * (10 if what == "datasets" else 1)
         yield Check(f"ZIP regressions: time at 10 times the {what}", ratio, 11)
     ratio = _ratio(ours("many_points", points=20), ours("many_points", points=2), 2)
     yield Check("Tables: time at 10 times the inflated points", ratio, 11)
@@ -298,5 +298,5 @@ def growth():
 def cmp_rows():
     cases = ((45_000, False), (45_000, True), (15_000, False))
     plain, outlier, small = timed(*(ours("cmp_rows", n=n, outlier=far) for n, far in cases))
-    yield Check("CMP regression: time at 45,000 rows over 15,000", plain.warm / small.warm, 3.3)
-    yield Check("CMP regression: time with one count of 5,000 over none", outlier.warm / plain.warm, 2)
+    yield Check("CMP regression: time at 45,000 rows over 15,000", plain.over(small), 3.3)
+    yield Check("CMP regression: time with one count of 5,000 over none", outlier.over(plain), 2)

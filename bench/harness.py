@@ -33,6 +33,12 @@ class Timing:
     """Seconds for the whole first call, with compilation."""
     megabytes: float | None = None
     answer: dict | None = None
+    rounds: tuple[float, ...] = ()
+    """Each warm round, in the unit of `warm`."""
+
+    def over(self, other):
+        """The median ratio of rounds that ran one after the other. A ratio of two best rounds is far noisier."""
+        return float(np.median(np.divide(self.rounds, other.rounds)))
 
 
 class Side(NamedTuple):
@@ -99,8 +105,9 @@ def timed(*sides, rounds=5):
     timings = []
     for side, (workers, units, times) in zip(sides, running):
         (answer, megabytes), *_ = [_finish(worker) for worker in workers]
-        rate = max(sum(units / seconds for seconds in one_round) for one_round in times)
-        timings.append(Timing(1 / rate, sum(map(len, side.placements)), times[0][0], megabytes, json.loads(answer)))
+        each = [1 / sum(units / seconds for seconds in one_round) for one_round in times]
+        cores = sum(map(len, side.placements))
+        timings.append(Timing(min(each), cores, times[0][0], megabytes, json.loads(answer), tuple(each[1:])))
     return timings
 
 

@@ -2,7 +2,8 @@
 
 import operator
 from collections.abc import Sequence
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,10 +31,17 @@ def sums_vectorise() -> bool:
     return bool(vectorised_sums.value)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def sweep(arrays: Sequence[Array], axis: int) -> list[Array]:
     """The sums of arrays of one shape, in a single loop that shares the work they have in common."""
     zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
     return once(list(lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(operator.add, a, b)), (axis,))))
+
+
+@sweep.defjvp
+def _(axis: int, primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    # JAX's general rule for a reduction builds a tree of slices.
+    return sweep(primals[0], axis), [tangent.sum(axis) for tangent in tangents[0]]
 
 
 def _sum_first(array: Array) -> Array:

@@ -11,7 +11,7 @@ from zkjax.engine.bundles import Types, bundle_size, unbundled, views
 from zkjax.engine.executables import Recipe, executable
 from zkjax.engine.planning import Plan, plan_for
 from zkjax.engine.rows import Rows, aligned, batch_size, pad_into
-from zkjax.engine.threads import in_parallel
+from zkjax.engine.threads import free_cores, in_parallel
 
 Progress = Callable[[int], None]
 
@@ -85,10 +85,11 @@ def run(
     """
     leaves, tree = jax.tree.flatten((rows, *arguments))
     recipe, roles, size = _prepared(kernel, static, tree, tuple([(a.shape, a.dtype) for a in leaves]), workload)
-    step = recipe.plan.datasets
     if recipe.bundled and size == 1 and not progress:
         results, tree = _run_chunk(recipe, roles, leaves, 1)
         return jax.tree.unflatten(tree, results)
+
+    step = recipe.plan.step(size, free_cores())
 
     def run_from(start: int) -> tuple[list[np.ndarray], Any]:
         parts = [leaf if len(leaf) == 1 else leaf[start : start + step] for leaf in leaves]

@@ -13,6 +13,8 @@ from zkjax.engine.structure import Structure
 _CPU_ROWS = {"table": 2**15, "regression": 2**13}
 _ACCELERATOR_FACTOR = 64
 _ROUNDS = 8
+# A row that sums its own normaliser counts as this many.
+_SERIES_COST = 4
 _ROWS_IN_A_CALL = 2**18
 
 
@@ -30,6 +32,11 @@ class Plan(NamedTuple):
     def datasets(self) -> int:
         return self.lanes * self.rounds * self.devices
 
+    def step(self, datasets: int, cores: int) -> int:
+        """The datasets to give each call: fewer rounds than it could take, if a core would otherwise get none."""
+        one_round = self.lanes * self.devices
+        return one_round * min(self.rounds, -(-datasets // (one_round * cores)))
+
 
 def plan_for(structure: Structure, rows: Rows, datasets: int, workload: int) -> Plan:
     """A full chunk, or a small one for a few datasets. Only the shapes of `rows` matter."""
@@ -37,7 +44,7 @@ def plan_for(structure: Structure, rows: Rows, datasets: int, workload: int) -> 
     length = padded_length(rows, structure.least_cells if sufficient else 16)
     # With many parameters, the work and the memory follow the entries of the information matrix.
     entries = structure.size**2
-    work = length * max(1, entries / 32)
+    work = length * max(1, entries / 32, _SERIES_COST * (structure.body.needs_normaliser and not structure.is_table))
     if datasets == 1:
         return Plan(length, 1, 1, 1, min(effort_for(work, sufficient), BALANCED))
     job = max(workload, datasets)

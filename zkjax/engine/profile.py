@@ -149,7 +149,10 @@ def sprint_table(structure: Structure, rows: Rows, points: Array, budget: Any) -
     def advance(state: Any) -> Any:
         x, step, steps = state
         found, _ = table.evaluate((x + step)[None])
-        return x + step, jnp.clip(found.gradient[0] / found.information[0, 0], -1, 1), steps + 1
+        following = jnp.clip(found.gradient[0] / found.information[0, 0], -1, 1)
+        # Where masses reach 0 the curvature jumps, and full steps back and forth can cycle.
+        following = jnp.where(following * step < -(step**2) / 2, -step / 2, following)
+        return x + step, following, steps + 1
 
     def unfinished(state: Any) -> Array:
         _, step, steps = state

@@ -1,6 +1,7 @@
 """Choose the route for a batch, and give its hard datasets the extra work that they need."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -104,26 +105,39 @@ def solve_holding(problem: Problem, start: np.ndarray, held: np.ndarray) -> Solu
     return newton_from(problem, start, held, signed=problem.structure.kind == MODIFY)
 
 
+def _from_each_start(problem: Problem, index: np.ndarray, jitters: np.ndarray) -> Iterator[Solution]:
+    """A few datasets try several starts side by side, which fills the lanes and the cores."""
+    together = problem.datasets // len(index)
+    for first in range(0, len(jitters), together):
+        own = jitters[first : first + together]
+        found = newton_from(problem.take(np.tile(index, len(own))), jitter=own.repeat(len(index), 0), patient=True)
+        yield from itertools.starmap(Solution, zip(*(np.split(part, len(own)) for part in found)))
+
+
+def _keep_better(solution: Solution, index: np.ndarray, other: Solution) -> np.ndarray:
+    """Returns where the two disagree."""
+    gain = other.loglik - solution.loglik[index]
+    # A supremum at infinity is known only to about 1e-6, so it must win clearly, and it loses a tie.
+    wins = gain > np.where(other.status == NO_FINITE_MLE, 1e-5, 1e-7)
+    wins |= (gain > -1e-7) & is_ok(other.status) & (solution.status[index] == MAX_STEPS)
+    wins &= has_supremum(other.status)
+    _update(solution, index[wins], (part[wins] for part in other))
+    return ~(np.abs(gain) < 1e-4)
+
+
 def _try_other_starts(problem: Problem, solution: Solution) -> None:
     """A mixture regression that its data determine weakly can have several maxima. Keep the highest."""
     doubtful = (solution.variance > _LOOSE_VARIANCE) | ~is_ok(solution.status)
     doubtful = np.flatnonzero(doubtful & (solution.steps > 0) & np.isfinite(solution.loglik))
-    disputed = np.zeros(problem.datasets, bool)
-    for tried, jitter in enumerate(np.random.default_rng(0).normal(size=(_EXTRA_STARTS, problem.structure.size))):
-        if tried == _STARTS_TO_CONFIRM:
-            # Runs to infinity are long, so a supremum that the first few starts all reach is accepted.
-            doubtful = doubtful[disputed[doubtful] | (solution.status[doubtful] != NO_FINITE_MLE)]
+    jitters = np.random.default_rng(0).normal(size=(_EXTRA_STARTS, problem.structure.size))
+    for stage in np.split(jitters, [_STARTS_TO_CONFIRM]):
         if not len(doubtful):
             return
-        index = _to_rerun(problem, doubtful)
-        other = newton_from(problem.take(index), jitter=jitter, patient=True)
-        gain = other.loglik - solution.loglik[index]
-        disputed[index] |= ~(np.abs(gain) < 1e-4)
-        # A supremum at infinity is known only to about 1e-6, so it must win clearly, and it loses a tie.
-        wins = gain > np.where(other.status == NO_FINITE_MLE, 1e-5, 1e-7)
-        wins |= (gain > -1e-7) & is_ok(other.status) & (solution.status[index] == MAX_STEPS)
-        wins &= has_supremum(other.status)
-        _update(solution, index[wins], (part[wins] for part in other))
+        index, disputed = _to_rerun(problem, doubtful), np.zeros(problem.datasets, bool)
+        for other in _from_each_start(problem, index, stage):
+            disputed[index] |= _keep_better(solution, index, other)
+        # Runs to infinity are long, so a supremum that the first few starts all reach is accepted.
+        doubtful = doubtful[disputed[doubtful] | (solution.status[doubtful] != NO_FINITE_MLE)]
 
 
 def _maximum_likelihood(problem: Problem, method: str, progress: Progress | None) -> Solution:

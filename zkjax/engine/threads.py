@@ -21,6 +21,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def free_cores() -> int:
+    """The cores that work started from this thread would get."""
+    return 1 if getattr(_local, "busy", False) else cores()
+
+
 def serially(function: Callable[[Task], Result], task: Task) -> Result:
     """Run a task that has its core already, so that nothing inside it starts more threads."""
     before, _local.busy = getattr(_local, "busy", False), True
@@ -45,8 +50,8 @@ def _oldest(pending: deque[Future[Result]]) -> Result:
 def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
     """Results in order, with only a few tasks in flight, so that memory stays bounded."""
     first = list(islice(tasks := iter(tasks), 2))
-    tasks, alone = chain(first, tasks), getattr(_local, "busy", False) or len(first) < 2
-    if alone or (workers := cores()) == 1:
+    tasks = chain(first, tasks)
+    if len(first) < 2 or (workers := free_cores()) == 1:
         yield from map(function, tasks)
         return
     pool, pending = _pool(workers, os.getpid()), deque[Future[Result]]()
