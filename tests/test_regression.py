@@ -127,7 +127,7 @@ def combinations():
                 yield pytest.param(base, (first, *dispersion, *masses), marks=[] if quick else pytest.mark.slow)
 
 
-@pytest.mark.parametrize(("base", "widths"), combinations())
+@pytest.mark.parametrize(("base", "widths"), list(combinations()))
 def test_louis_equals_autodiff_for_every_combination_of_parts(base, widths):
     rng, (name, values) = np.random.default_rng(0), BASES[base]
     model = zk.Model(name, inflate=[1, 2])

@@ -30,6 +30,8 @@ from zkjax.engine.structure import INFLATE, Structure
 from zkjax.engine.sums import weighted_totals
 
 _SEPARATE_UP_TO = 4
+# Small whole numbers can tie exactly, and rounding must not then turn a mass of 0 into one of 1e-17.
+_TIE = 1e-13
 
 
 class Allocation(NamedTuple):
@@ -80,7 +82,7 @@ class Profile:
             return Allocation(inflated, shared / (1 - _sum(jnp.where(a, p, 0) for a, p in zip(inflated, f))), shared)
 
         def refine(expected: Array) -> Allocation:
-            return given([n > expected * p for n, p in zip(self.frequencies, f)])
+            return given([n > expected * p * (1 + _TIE) for n, p in zip(self.frequencies, f)])
 
         if self.structure.kind != INFLATE:
             return given([jnp.ones(p.shape, bool) for p in f])

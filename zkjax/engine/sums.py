@@ -16,8 +16,10 @@ from zkjax.distributions.fusion import once, sums_vectorise, sweep
 from zkjax.engine.linear import UNROLL_UP_TO, inner, matmul, matvec, total
 
 _BY_VECTOR_UP_TO = 12
-# The products of this many columns with each other still fit in the registers.
+# Columns are cut into at most this many runs, so that their products still fit in the registers.
 _RUNS = 6
+# With more columns a sweep leaves the cache, and a matrix product does not.
+_LONGEST_RUN = 10
 
 
 def weighted_totals(weight: Array, columns: Sequence[Array]) -> list[Array]:
@@ -87,7 +89,7 @@ def grams(products: Mapping[Any, Product]) -> dict[Any, Array]:
     results, by_shape = {}, defaultdict[tuple[int, int], dict[Any, Product]](dict)
     for key, (left, right, weight) in products.items():
         shape = _run_length(left), _run_length(right)
-        if sums_vectorise() and len(weight) > UNROLL_UP_TO and all(shape):
+        if sums_vectorise() and len(weight) > UNROLL_UP_TO and 0 < min(shape) <= max(shape) <= _LONGEST_RUN:
             by_shape[shape][key] = Product(left, right, weight if shape == (1, 1) else once(weight))
         else:
             results[key] = _by_matrix_products(left, right, once(weight))

@@ -1,0 +1,115 @@
+"""The optimised code that only large jobs reach, against NumPy, SciPy and statsmodels."""
+
+import jax
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+from support import POISSON, ZIP, multi_start, numeric_hessian, oracle_loglik, quickly, reference_data
+
+import zkjax as zk
+from zkjax.engine.compiling import BALANCED, compile_at
+from zkjax.engine.linear import factor
+from zkjax.engine.sums import Product, grams
+
+FACTOR = quickly(lambda matrix, free: (factor(matrix, free).inverse(), factor(matrix, free).pivot))
+
+
+@pytest.mark.parametrize("widths", [(1, 3), (6, 7), (13, 31), (2, 70)])
+def test_sums_over_rows_equal_matrix_products(widths, x64):
+    rng = np.random.default_rng(0)
+    (a, b), weight = (rng.normal(size=(2, width, 203)) for width in widths), rng.normal(size=(2, 203))
+    pairs = [(i, j) for i in range(3) for j in range(3)]
+
+    def all_products(a, b, weight):
+        sides = (a, b, None)
+        return grams({(i, j): Product(sides[i], sides[j], weight) for i, j in pairs})
+
+    found = compile_at(BALANCED, jax.vmap(all_products), a, b, weight)(a, b, weight)
+    sides = (a, b, np.ones((2, 1, 203)))
+    for i, j in pairs:
+        expected = np.einsum("bin,bjn,bn->bij", sides[i], sides[j], weight)
+        np.testing.assert_allclose(found[i, j], expected, rtol=0, atol=1e-12, strict=True)
+
+
+@given(st.sampled_from([3, 5, 21]), st.integers(0, 2**32))
+def test_a_factor_inverts_the_free_block_and_tells_a_maximum_from_a_ridge_or_saddle(size, seed):
+    rng = np.random.default_rng(seed)
+    columns, free = rng.normal(size=(size, 3 * size)), np.append(rng.random(size - 2) < 0.8, [True, True])
+    matrix, expected = columns @ columns.T, np.zeros((size, size))
+    expected[np.ix_(free, free)] = np.linalg.inv(matrix[np.ix_(free, free)])
+    columns[-1] = 3 * columns[-2]
+    ridge = columns @ columns.T
+    with jax.enable_x64(True):
+        inverse, pivot = map(np.asarray, FACTOR(matrix, free))
+        assert abs(FACTOR(ridge, free)[1]) < 1e-13
+        assert FACTOR(ridge - np.diag(np.arange(size) == size - 1), free)[1] < -1e-5
+    assert pivot > 1e-5
+    np.testing.assert_allclose(inverse, expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(("size", "n", "columns"), [(70, 9001, 3), pytest.param(300, 900, 20, marks=pytest.mark.slow)])
+def test_long_and_wide_regressions_against_statsmodels(size, n, columns):
+    rng = np.random.default_rng(0)
+    designs = np.concatenate([np.ones((size, n, 1)), rng.normal(size=(size, n, columns - 1))], 2)
+    counts = rng.poisson(np.exp(designs @ np.full(columns, 0.15)))
+    peers = {b: sm.Poisson(counts[b].copy(), designs[b].copy()).fit(disp=0, tol=1e-13) for b in (0, 37, size - 1)}
+    counts[-2, -1] = -1
+    batch = zk.fit_batch(POISSON, counts, X=designs)
+    counts[:], designs[:] = 0, 0
+    assert np.flatnonzero(~batch.ok).tolist() == [size - 2]
+    for b, peer in peers.items():
+        found = [*batch.params.iloc[b], *batch.se("louis").iloc[b], batch.loglik[b]]
+        np.testing.assert_allclose(found, [*peer.params, *peer.bse, peer.llf], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_one_long_mixture_against_scipy():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(300_001), rng.normal(size=(300_001, 2))])
+    y = rng.poisson(np.exp(design @ [0.5, 0.3, -0.2])) * (rng.random(300_001) > 0.3)
+    fit = zk.fit(ZIP, y, X=design)
+
+    def loglik(x):
+        return np.log(x[3] * (y == 0) + (1 - x[3]) * stats.poisson.pmf(y, np.exp(design @ x[:3]))).sum()
+
+    at = fit.params.to_numpy()
+    assert fit.loglik == pytest.approx(loglik(at), rel=1e-13)
+    assert max(loglik(at + step) for step in np.vstack([np.eye(4), -np.eye(4)]) * 1e-5) < loglik(at)
+    errors = np.sqrt(np.diag(np.linalg.inv(-numeric_hessian(loglik, at, 1e-3))))
+    np.testing.assert_allclose([fit.se("hessian"), fit.se("louis")], [errors] * 2, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_many_tables_with_twenty_points_against_scipy():
+    chance = 0.6 * special.softmax(np.arange(32) * np.log(14) - special.gammaln(np.arange(32) + 1))
+    chance[:20] += 0.02
+    model, tables = zk.Model(inflate=range(20)), np.random.default_rng(0).multinomial(1000, chance, 20_000)
+    batch = zk.fit_batch(model, frequencies=tables)
+    assert batch.ok.all()
+    for b in [np.flatnonzero(batch.status == status)[-1] for status in ("converged", "boundary")]:
+        at = batch.params.iloc[b].to_numpy()
+        assert batch.loglik[b] == pytest.approx(oracle_loglik(model, at, tables[b]), rel=1e-12)
+        assert batch.loglik[b] > multi_start(model, tables[b], 2) - 1e-9
+        hessian = numeric_hessian(lambda x, b=b: oracle_loglik(model, x, tables[b]), at)[np.ix_(at > 0, at > 0)]
+        errors = np.sqrt(np.diag(np.linalg.inv(-hessian)))
+        np.testing.assert_allclose(batch.se("louis").iloc[b][at > 0], errors, rtol=1e-4)
+
+
+def test_a_few_weak_datasets_in_a_batch_still_find_their_highest_maximum():
+    lung, rng = reference_data("lung_rows"), np.random.default_rng(0)
+    design = np.column_stack([np.ones(len(lung)), lung.age, lung.sex])
+    counts = rng.choice(7, (30, len(lung)), p=[0.2, 0.2, 0.2, 0.1, 0.1, 0.1, 0.1])
+    counts[[3, 4, 29]] = lung["ph.ecog"]
+    batch = zk.fit_batch(zk.Model(inflate=[0, 1, 2]), counts, X=design)
+    np.testing.assert_allclose(batch.loglik[[3, 4, 29]], -239.806, rtol=0, atol=5e-4)
+
+
+@pytest.mark.slow
+def test_rounding_does_not_lift_a_mass_that_just_touches_its_boundary():
+    # At theta = 1 the base expects exactly the number of threes that were seen.
+    tables = np.arange(1, 40_001)[:, None] * [2, 4, 5, 1]
+    batch = zk.fit_batch(zk.Model("poisson_lindley", inflate=[0, 1, 3]), frequencies=tables)
+    np.testing.assert_allclose(batch.params, [[1, 0, 1 / 9, 0]] * 40_000, rtol=1e-12, atol=0)
