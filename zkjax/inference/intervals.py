@@ -61,9 +61,8 @@ def wald(estimate: np.ndarray, se: np.ndarray, level: float, low: Any = -np.inf,
     return Interval(*ends)
 
 
-def _quantiles(ordered: np.ndarray, levels: Any) -> np.ndarray:
-    """Of datasets by parameters by sorted resamples, with the failed ones last."""
-    count = (~np.isnan(ordered)).sum(2)
+def _quantiles(ordered: np.ndarray, count: np.ndarray, levels: Any) -> np.ndarray:
+    """Of datasets by parameters by sorted resamples, of which the first `count` did not fail."""
     position = np.clip(np.nan_to_num(levels * (count + 1) - 1), 0, np.maximum(count - 1, 0))
     low, high = (
         np.take_along_axis(ordered, f(position).astype(int)[..., None], 2)[..., 0] for f in (np.floor, np.ceil)
@@ -71,12 +70,12 @@ def _quantiles(ordered: np.ndarray, levels: Any) -> np.ndarray:
     return np.where(np.isnan(levels), np.nan, low + (high - low) * (position % 1))
 
 
-def _bca_levels(fitted: Fitted, ordered: np.ndarray, level: float) -> list[np.ndarray]:
+def _bca_levels(fitted: Fitted, ordered: np.ndarray, count: np.ndarray, level: float) -> list[np.ndarray]:
     """Efron's (1987) adjustment. The acceleration is the skewness of the empirical influence."""
     from scipy.special import ndtr, ndtri
 
     fitted.require_likelihood("a BCa interval")
-    estimate, count = fitted.params[..., None], (~np.isnan(ordered)).sum(2)
+    estimate = fitted.params[..., None]
     tied = np.abs(ordered - estimate) <= 1e-9 * np.abs(estimate)
     shift = ndtri(ratio(((ordered < estimate) & ~tied).sum(2) + tied.sum(2) / 2, count))
     moves, weight = influence(fitted), fitted.problem.rows.weight[:, None, :]
@@ -90,10 +89,18 @@ def _bca_levels(fitted: Fitted, ordered: np.ndarray, level: float) -> list[np.nd
 def bootstrap_interval(fitted: Fitted, method: str, level: float, plan: Resampling) -> Interval:
     plan = replace(plan, parametric=not method.startswith("nonparametric"))
     critical_value(level)
-    estimates = bootstrap(fitted, plan)
-    ordered = fitted.remembered((plan, "sorted"), lambda: np.sort(estimates.transpose(0, 2, 1).copy(), 2))
-    levels: Any = _bca_levels(fitted, ordered, level) if method.endswith("bca") else [(1 - level) / 2, (1 + level) / 2]
-    return Interval(_quantiles(ordered, levels[0]), _quantiles(ordered, levels[1]), failures(estimates) * fitted.ok)
+
+    def in_order() -> tuple[np.ndarray, np.ndarray]:
+        estimates = bootstrap(fitted, plan)
+        ordered = estimates.transpose(0, 2, 1).copy()
+        ordered.sort(2)
+        return ordered, failures(estimates)
+
+    ordered, failed = fitted.remembered((plan, "sorted"), in_order)
+    count = np.broadcast_to(plan.resamples - failed[:, None], ordered.shape[:2])
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    lower, upper = _bca_levels(fitted, ordered, count, level) if method.endswith("bca") else tails
+    return Interval(_quantiles(ordered, count, lower), _quantiles(ordered, count, upper), failed * fitted.ok)
 
 
 def profile_loglik(

@@ -24,6 +24,7 @@ from zkjax.inference.fitted import Fitted, ratio
 
 _TABLES_AT_ONCE = 2**15
 _CELLS_AT_ONCE = 2**22
+_TABLES_IN_CACHE = 2**12
 
 
 @dataclass(frozen=True)
@@ -56,11 +57,15 @@ def _parametric_tables(fitted: Fitted, group: np.ndarray, plan: Resampling) -> I
     whole_weights(problem.rows)
     shared = problem.bins is None and is_narrow(counts, problem.sizes.min())
     if shared and len(group) > 1 and len(group) * plan.resamples * len(counts) <= _CELLS_AT_ONCE:
-        tables = [
-            draw_tables(counts, chance, int(n), plan.resamples, fitted.generator(b, plan.seed)).weight
-            for b, n, chance in zip(group, np.broadcast_to(problem.sizes, len(group)), chances)
-        ]
-        yield Piece(joined_tables(counts, tables, problem.structure.least_cells), np.repeat(group, plan.resamples))
+        step, sizes = max(1, _TABLES_IN_CACHE // plan.resamples), np.broadcast_to(problem.sizes, len(group))
+        for some in (slice(start, start + step) for start in range(0, len(group), step)):
+            tables = [
+                draw_tables(counts, chance, int(n), plan.resamples, fitted.generator(b, plan.seed)).weight
+                for b, n, chance in zip(group[some], sizes[some], chances[some])
+            ]
+            yield Piece(
+                joined_tables(counts, tables, problem.structure.least_cells), group[some].repeat(plan.resamples)
+            )
         return
     for position, b in enumerate(group):
         n, generator = int(fitted.problem.sizes[b]), fitted.generator(b, plan.seed)
