@@ -12,7 +12,7 @@ from zkjax.errors import InputError
 from zkjax.inference import bias, covariance, intervals
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.resampling import Resampling, failures
-from zkjax.studies.scenario import Drawn
+from zkjax.studies.scenario import STREAM, Drawn
 from zkjax.studies.testing import may_resample, picks, run_test
 
 if TYPE_CHECKING:
@@ -43,6 +43,14 @@ class Task(NamedTuple):
     stop: int
 
 
+def _evened(size: int, replicates: int) -> int:
+    """Equal blocks that come in fours, so that the threads of a short study end together."""
+    if replicates <= size or replicates > 32 * size:
+        return size
+    even = -(-replicates // max(4, replicates // (4 * size) * 4))
+    return -(-even // STREAM) * STREAM if even > 4 * STREAM else max(even, 2)
+
+
 def block_size(study: "Study", scenario: int, n: int) -> int:
     own = study.scenarios[scenario]
     size = min(_TABLES, (_TABLE_CELLS if own.window else _ROWS) // max(own.row_count(n), 32))
@@ -53,7 +61,7 @@ def block_size(study: "Study", scenario: int, n: int) -> int:
         size = size * (_RESAMPLED_TABLES // _TABLES) // study.resamples
     elif {"jackknife", "profile"} & set(named):
         size //= 16
-    return int(np.clip(size, 2, _TABLES))
+    return _evened(int(np.clip(size, 2, _TABLES)), study.replicates)
 
 
 def _estimates(fitted: Fitted, estimator: str, plan: Resampling) -> np.ndarray:
