@@ -39,7 +39,7 @@ class ConwayMaxwellPoisson(HandDerived):
 
     def mode(self, *params: Array) -> Array:
         lam, nu = params
-        mode = jnp.where(lam < 1, 0, jnp.exp(log(lam) / nu))
+        mode = jnp.where(lam < 1, 0, jnp.exp(jnp.log(lam) / nu))
         return jnp.where(mode <= LARGEST_MODE, mode, jnp.inf)
 
     def tail_ratio(self, *params: Array) -> Array:

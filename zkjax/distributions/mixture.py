@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from zkjax.distributions.base import Params
 from zkjax.distributions.derivatives import Derivatives, by_forward_mode
+from zkjax.distributions.fusion import once
 from zkjax.distributions.logarithm import log
 from zkjax.distributions.series import among, first_count, log_series
 from zkjax.distributions.truncation import Truncated
@@ -21,7 +22,7 @@ def log_mix(mass: Array, weight: Array, log_base: Array) -> Array:
     shift = jnp.where(jnp.isfinite(shift), shift, 0)
     # At a mass of 0 the slope is 1 / f(y). It saturates where its square would overflow.
     ceiling = jnp.log(jnp.finfo(shift.dtype).max) * jnp.where(mass == 0, 0.45, 0.999)
-    total = mass * jnp.exp(jnp.minimum(-shift, ceiling)) + weight * jnp.exp(log_base - shift)
+    total = mass * jnp.exp(jnp.minimum(-shift, ceiling)) + weight * once(jnp.exp(log_base - shift))
     nothing = total <= 0
     return jnp.where(nothing, -jnp.inf, shift + log(jnp.where(nothing, 1, total)))
 
@@ -56,7 +57,7 @@ class Mixture:
         """The base's share of P(Y = y), for `y` with one more axis in front."""
         lifted = tuple(p[None] for p in self.params)
         normaliser = jnp.broadcast_to(self.normaliser, self.base_weight.shape)
-        return self.base_weight[None] * jnp.exp(self.body.log_pmf(y, lifted, normaliser[None]))
+        return self.base_weight[None] * once(jnp.exp(self.body.log_pmf(y, lifted, normaliser[None])))
 
     def at_points(self) -> Array:
         """P(Y = k) for each point."""

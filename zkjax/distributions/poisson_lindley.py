@@ -39,6 +39,12 @@ class PoissonLindley(HandDerived):
     def _link(self, index: int) -> Link:
         return _LOG_MEAN
 
+    def log_pmf(self, y: Array, *params: Array) -> Array:
+        # Tables are drawn from these values. NumPy's sampler branches at round numbers, which this pmf can hit,
+        # so the faster logarithms of `_derivatives` would give a seed other data.
+        (theta,) = params
+        return 2 * jnp.log(theta) + log(y + theta + 2) - (y + 3) * jnp.log1p(theta)
+
     def _derivatives(self, statistics: Statistics, *params: Array) -> Derivatives:
         (y,), (theta,) = statistics, params
         shifted = y + theta + 2

@@ -128,9 +128,9 @@ def log_rising_slopes(y: Array, alpha: Array) -> Slopes:
 @jax.jit
 def poisson_log_pmf(y: Array, lam: Array, excess: Array) -> Array:
     """The Poisson log-pmf in Loader's saddle-point form. `excess` is y - lam, which callers may know better."""
-    direct = y * jnp.log(lam) - lam - log_factorial(y)
+    direct = y * once(jnp.log(lam)) - lam - log_factorial(y)
     central = (y >= TABULATED) & (jnp.abs(excess) < _SERIES_BELOW * lam)
     count, x = jnp.where(central, y, TABULATED), jnp.where(central, excess, 0) / lam
     deviance = lam * x * x * polynomial([(-1) ** j / ((j + 1) * (j + 2)) for j in range(10)], x)
-    saddle = -deviance - HALF_LOG_TWO_PI - 0.5 * jnp.log(count) - stirling_remainder(1 / count)
+    saddle = -deviance - HALF_LOG_TWO_PI - 0.5 * log(count) - stirling_remainder(1 / count)
     return jnp.where(central, saddle, direct)

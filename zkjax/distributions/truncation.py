@@ -12,6 +12,7 @@ from jax import Array, lax
 from zkjax import limits
 from zkjax.distributions.base import Base, Params, Statistics
 from zkjax.distributions.derivatives import Derivatives, by_forward_mode, log_difference, value_only
+from zkjax.distributions.fusion import once
 from zkjax.distributions.series import Span, first_count, log_series
 
 # A probability found by subtraction loses digits as it shrinks; below this share it is summed instead.
@@ -154,4 +155,4 @@ class Truncated:
         """Minus infinity off the support. `normaliser` is passed in because callers reuse it."""
         valid = self.contains(y) & (y == jnp.floor(y)) & jnp.isfinite(y)
         value = self.base.log_pmf(jnp.where(valid, y, self.lower), *params) - normaliser
-        return jnp.where(valid, value, jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf))
+        return once(jnp.where(valid, value, jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf)))

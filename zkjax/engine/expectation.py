@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from zkjax import limits
+from zkjax.distributions.fusion import once
 from zkjax.distributions.series import BLOCK, among, outward
 from zkjax.engine.cells import Cells, cells_of, sum_over_blocks
 from zkjax.engine.likelihood import mixture_at, predictors
@@ -48,7 +49,7 @@ def expectation(
             other = outward(jnp.maximum(past_points, 0), peak, structure.body.lower)
             point = jnp.append(points, 0)[jnp.minimum(position + lanes, len(points)).astype(int)]
             y = jnp.broadcast_to(jnp.where(past_points < 0, point, other), rows.weight.shape)
-            chance = jnp.exp(mixture.logpmf(y))
+            chance = once(jnp.exp(mixture.logpmf(y)))
             repeated = (past_points >= 0) & among(y, points).any(0)
             lower, upper = (y, None) if bins is None else coarsen(y, bins)
             cells = rows._replace(count=lower, upper=upper, weight=rows.weight * jnp.where(repeated, 0, chance))

@@ -22,7 +22,7 @@ Predictors = list[Array]
 
 def predictors(structure: Structure, rows: Rows, x: Array) -> Predictors:
     result = [
-        x[where] if rows.design(part) is None else matvec(rows.design(part).T, x[where])
+        x[where] if rows.design(part) is None else once(matvec(rows.design(part).T, x[where]))
         for part, where in enumerate(structure.slices)
     ]
     return result if rows.offset is None else [result[0] + rows.offset, *result[1:]]
@@ -66,8 +66,9 @@ def base_terms(structure: Structure, cells: Cells, points: Array, eta: Predictor
 
 def softmax_against_base(log_odds: Array) -> tuple[Array, Array, Array]:
     """The masses' shares, the base's share, and its log."""
+    log_odds = once(log_odds)
     shift = jax.lax.stop_gradient(jnp.maximum(log_odds.max(0) - 300, 0))
-    odds, base = jnp.exp(log_odds - shift[None]), jnp.exp(-shift)
+    odds, base = once((jnp.exp(log_odds - shift[None]), jnp.exp(-shift)))
     scale = base + total(odds)
     return odds / scale[None], base / scale, -shift - log(scale)
 

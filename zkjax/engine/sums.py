@@ -4,6 +4,7 @@ Where XLA vectorises a sum with many results, one sweep keeps them all in regist
 Elsewhere, as on a GPU, matrix products are faster.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -20,6 +21,8 @@ _BY_VECTOR_UP_TO = 12
 _RUNS = 6
 # With more columns a sweep leaves the cache, and a matrix product does not.
 _LONGEST_RUN = 10
+# The time to compile a sweep grows faster than its number of sums.
+_MOST_SUMS = 96
 
 
 def weighted_totals(weight: Array, columns: Sequence[Array]) -> list[Array]:
@@ -61,7 +64,7 @@ def _runs(columns: Array) -> tuple[list[Array], np.ndarray, np.ndarray]:
     return [lax.slice_in_dim(columns, s, s + size) for s in starts], index // size, index - starts[index // size]
 
 
-def _blocks(product: Product) -> tuple[list[Array], np.ndarray]:
+def _summands(product: Product) -> tuple[list[Array], np.ndarray]:
     """The summands of each block of the result, and where each entry lies among the blocks' sums."""
     ones = jnp.ones_like(product.weight)[None]
     left, right = (ones if side is None else side for side in product[:2])
@@ -74,10 +77,12 @@ def _blocks(product: Product) -> tuple[list[Array], np.ndarray]:
     return summands, np.triu(index) + np.triu(index, 1).T if left is right else index
 
 
-def _in_one_sweep(products: list[Product]) -> list[Array]:
-    summands, indexes = zip(*map(_blocks, products))
-    sums = once(jnp.stack(sweep([summand for own in summands for summand in own], 2)).ravel())
-    starts = np.cumsum([0, *map(len, summands)]) * summands[0][0][..., 0].size
+def _swept(products: list[Product]) -> list[Array]:
+    summands, indexes = zip(*map(_summands, products))
+    flat = [summand for own in summands for summand in own]
+    swept = [sweep(flat[start : start + _MOST_SUMS], 2) for start in range(0, len(flat), _MOST_SUMS)]
+    sums = once(jnp.concatenate([jnp.stack(own) for own in swept]).ravel())
+    starts = np.cumsum([0, *map(len, summands)]) * math.prod(flat[0].shape[:2])
     return [
         sums.at[start + index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         for start, index in zip(starts, indexes)
@@ -94,7 +99,7 @@ def grams(products: Mapping[Any, Product]) -> dict[Any, Array]:
         else:
             results[key] = _by_matrix_products(left, right, once(weight))
     for group in by_shape.values():
-        results |= zip(group, _in_one_sweep(list(group.values())))
+        results |= zip(group, _swept(list(group.values())))
     return results
 
 
