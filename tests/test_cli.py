@@ -104,7 +104,8 @@ def test_the_library_sets_no_cache_and_a_folder_open_to_others_is_not_used(tmp_p
 @pytest.mark.slow
 def test_a_shared_damaged_or_unwritable_cache_does_no_harm(table, tmp_path):
     def start(folder):
-        command = [sys.executable, "-m", "zkjax", "fit", table, "--inflate", "0"]
+        # Louis errors have a kernel of their own, so that there are two entries to damage.
+        command = [sys.executable, "-m", "zkjax", "fit", table, "--inflate", "0", "--se", "louis"]
         return subprocess.Popen(
             command, env=os.environ | {"ZKJAX_CACHE_DIR": str(folder)}, stdout=subprocess.PIPE, stderr=subprocess.PIPE
         )
