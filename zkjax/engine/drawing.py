@@ -80,7 +80,8 @@ def joined_tables(counts: np.ndarray, parts: list[np.ndarray], least: int) -> Ro
     length = padded_length(Rows(counts[kept], None), least)
     weight, start = aligned((sum(map(len, parts)), length), float), 0
     for part in parts:
-        pad_into(weight[start : (start := start + len(part))], part[:, kept], True)
+        pad_into(weight[start : start + len(part)], part[:, kept], True)
+        start += len(part)
     return Rows(pad_into(np.empty((1, length)), counts[kept], False), weight)
 
 

@@ -104,8 +104,8 @@ def covariance(fitted: Fitted, method: str, plan: Resampling) -> Covariance:
 
 
 def variances(fitted: Fitted, method: str, plan: Resampling) -> Covariance:
-    """The diagonal of `covariance`. A batch is spared the memory of the rest."""
-    if len(fitted) == 1 or method in RESAMPLING_METHODS:
+    """The diagonal of `covariance`. A batch is spared the memory of the rest, unless it has that already."""
+    if len(fitted) == 1 or method in RESAMPLING_METHODS or (kernels.covariance, method) in fitted.memo:
         return covariance(fitted, method, plan).diagonal()
     check_se_method(fitted.problem.structure, fitted.method, method)
     return Covariance(_from_information(fitted, method, kernels.variances))
