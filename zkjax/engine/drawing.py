@@ -12,6 +12,12 @@ from zkjax.engine.rowwise import peak
 from zkjax.errors import InputError
 
 _NEGLIGIBLE = 1e-19
+_RARELY_REACHED = 0.003
+
+
+def seeded(*words: int) -> np.random.Generator:
+    """NumPy makes the same stream of an array as of a list, in half the time."""
+    return np.random.default_rng(np.array(words, np.uint32) if max(words) < 2**32 else words)
 
 
 class Window(NamedTuple):
@@ -59,6 +65,21 @@ def is_narrow(counts: np.ndarray, n: float) -> bool:
     return len(counts) <= widest_table(n)
 
 
+def leading_cells(chance: np.ndarray, n: int, size: int, generator: np.random.Generator) -> np.ndarray:
+    """The tables of `generator.multinomial`, without last cells that are empty in all of them.
+
+    NumPy draws cell by cell, so pooling the far tail changes no cell before it. If the pool is hit, draw again.
+    """
+    spare = np.searchsorted(np.cumsum(chance[::-1]), _RARELY_REACHED / n / size)
+    if spare > 1:
+        state = generator.bit_generator.state
+        tables = generator.multinomial(n, chance[: 1 - spare], size)
+        if not tables[:, -1].any():
+            return tables
+        generator.bit_generator.state = state
+    return generator.multinomial(n, chance, size)
+
+
 def draw_tables(counts: np.ndarray, chance: np.ndarray, n: int, size: int, generator: np.random.Generator) -> Rows:
     """Dataset i does not depend on `size`, so a longer run extends a shorter one."""
     if is_narrow(counts, n):
@@ -70,12 +91,12 @@ def draw_tables(counts: np.ndarray, chance: np.ndarray, n: int, size: int, gener
 
 def _occupied(parts: list[np.ndarray]) -> slice:
     """From the first to the last count that any of these tables holds."""
-    used = np.flatnonzero(sum(np.einsum("ij->j", part) for part in parts))
-    return slice(used[0], used[-1] + 1) if len(used) else slice(None)
+    used = np.concatenate([np.einsum("ij->j", part).nonzero()[0] for part in parts])
+    return slice(used.min(), used.max() + 1) if len(used) else slice(None)
 
 
 def joined_tables(counts: np.ndarray, parts: list[np.ndarray], least: int) -> Rows:
-    """Runs of tables over the same counts as one batch, in the very layout that the kernels take."""
+    """Runs of `leading_cells` over the same counts as one batch, in the very layout that the kernels take."""
     kept = _occupied(parts) if len(counts) > least else slice(None)
     length = padded_length(Rows(counts[kept], None), least)
     weight, start = aligned((sum(map(len, parts)), length), float), 0

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from zkjax.engine.batching import Progress
+from zkjax.engine.drawing import seeded
 from zkjax.engine.problem import Problem
 from zkjax.engine.solution import Solution
 from zkjax.engine.solving import MAXIMUM_LIKELIHOOD, solve
@@ -73,7 +74,7 @@ class Fitted:
 
     def generator(self, dataset: int, seed: int, purpose: int = 0) -> np.random.Generator:
         number = dataset if self.numbers is None else self.numbers[dataset]
-        return np.random.default_rng([seed, purpose, int(number), *self.stream])
+        return seeded(seed, purpose, int(number), *self.stream)
 
     def remembered(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         if key not in self.memo:

@@ -12,6 +12,7 @@ from zkjax.engine.drawing import (
     draw_tables,
     is_narrow,
     joined_tables,
+    leading_cells,
     recorded,
     trimmed,
     widest_table,
@@ -24,7 +25,7 @@ from zkjax.inference.fitted import Fitted, ratio
 
 _TABLES_AT_ONCE = 2**15
 _CELLS_AT_ONCE = 2**22
-_TABLES_IN_CACHE = 2**12
+_TABLES_IN_CACHE = 2**13
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def _parametric_tables(fitted: Fitted, group: np.ndarray, plan: Resampling) -> I
         step, sizes = max(1, _TABLES_IN_CACHE // plan.resamples), np.broadcast_to(problem.sizes, len(group))
         for some in (slice(start, start + step) for start in range(0, len(group), step)):
             tables = [
-                draw_tables(counts, chance, int(n), plan.resamples, fitted.generator(b, plan.seed)).weight
+                leading_cells(chance, int(n), plan.resamples, fitted.generator(b, plan.seed))
                 for b, n, chance in zip(group[some], sizes[some], chances[some])
             ]
             yield Piece(

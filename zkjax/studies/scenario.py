@@ -12,7 +12,16 @@ import numpy as np
 import pandas as pd
 
 from zkjax import limits
-from zkjax.engine.drawing import Window, draw_responses, draw_tables, is_narrow, joined_tables, window
+from zkjax.engine.drawing import (
+    Window,
+    draw_responses,
+    draw_tables,
+    is_narrow,
+    joined_tables,
+    leading_cells,
+    seeded,
+    window,
+)
 from zkjax.engine.rows import Rows, concatenate
 from zkjax.errors import InputError, is_number
 from zkjax.fitting.table_input import screened, tabulated
@@ -63,7 +72,7 @@ class Scenario:
     def _pilot(self, n: int) -> pd.DataFrame | None:
         if self.covariates is None:
             return None
-        generator = np.random.default_rng([self.seed, _COVARIATES, 0, *entropy(self.covariates.recipe)])
+        generator = seeded(self.seed, _COVARIATES, 0, *entropy(self.covariates.recipe))
         return pd.DataFrame(
             self.covariates.draw(
                 generator, n if self.covariates.is_given or callable(self.covariates.recipe) else _PILOT_ROWS
@@ -99,19 +108,23 @@ class Scenario:
         return len(self.window.counts) if self.window and is_narrow(self.window.counts, n) else n
 
     def _tables(self, table: Window, n: int, start: int, stop: int) -> Rows:
-        run, stream, parts = STREAM if is_narrow(table.counts, n) else 1, self.stream(n), []
-        least = min(bound.template.structure.least_cells for bound in self.models.values())
-        for first in range(start - start % run, stop, run):
-            generator = np.random.default_rng([_DATA, first // run, *stream])
-            rows = draw_tables(table.counts, table.probabilities[0], n, min(run, stop - first), generator)
-            parts.append(rows._replace(weight=rows.weight[max(0, start - first) :]))
-        return joined_tables(table.counts, [p.weight for p in parts], least) if run > 1 else concatenate(parts)
+        counts, (chance,), stream = table.counts, table.probabilities, self.stream(n)
+        if not is_narrow(counts, n):
+            return concatenate(
+                [draw_tables(counts, chance, n, 1, seeded(_DATA, b, *stream)) for b in range(start, stop)]
+            )
+        parts = [
+            leading_cells(chance, n, min(STREAM, stop - first), seeded(_DATA, first // STREAM, *stream))
+            for first in range(start - start % STREAM, stop, STREAM)
+        ]
+        parts[0] = parts[0][start % STREAM :]
+        return joined_tables(counts, parts, min(bound.template.structure.least_cells for bound in self.models.values()))
 
     def _covariate_columns(self, n: int, generators: list[np.random.Generator]) -> dict[str, np.ndarray]:
         if self.covariates is None:
             return {}
         if self.fixed:
-            generators = [np.random.default_rng([self.seed, _COVARIATES, n, *entropy(self.covariates.recipe)])]
+            generators = [seeded(self.seed, _COVARIATES, n, *entropy(self.covariates.recipe))]
         each = [self.covariates.draw(generator, n) for generator in generators]
         return {name: np.stack([columns[name] for columns in each]) for name in each[0]}
 
@@ -129,7 +142,7 @@ class Scenario:
             return Drawn(self._tables(self.window, n, start, stop), None)
         limits.require_within("n, for a study that draws rows", n, limits.ARRAY_CELLS // 50)
         stream = self.stream(n)
-        generators = [np.random.default_rng([_DATA, number, *stream]) for number in range(start, stop)]
+        generators = [seeded(_DATA, number, *stream) for number in range(start, stop)]
         columns = self._covariate_columns(n, generators)
         frame = pd.DataFrame({name: column.ravel() for name, column in columns.items()}) if columns else None
         if self.generator or self.truth is None:
