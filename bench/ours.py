@@ -48,12 +48,12 @@ def tables(family, size=20_000):
     return run, size
 
 
-def many_points(points, size=200_000):
+def many_points(points, se="louis", size=200_000):
     """The same 32 cells, with more of them inflated."""
     chance = 0.6 * special.softmax(np.arange(32) * np.log(14) - special.gammaln(np.arange(32) + 1))
     chance[:points] += 0.4 / points
     frequencies, inflated = np.random.default_rng(0).multinomial(1000, chance, size), zk.Model(inflate=range(points))
-    return lambda: zk.fit_batch(inflated, frequencies=frequencies).se("louis").size, size
+    return lambda: zk.fit_batch(inflated, frequencies=frequencies).se(se).size, size
 
 
 def regression(family, size=2000, n=1000, columns=3, hard=0.0):

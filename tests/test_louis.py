@@ -44,6 +44,18 @@ def test_louis_is_minus_the_hessian_anywhere(table, lam, masses, points):
     np.testing.assert_allclose(louis, -hessian, rtol=1e-9, atol=1e-9)
 
 
+@given(tables, st.sampled_from([("poisson", (0, 2)), ("poisson", (0, 1, 2, 3, 5, 7)), ("negbin", (0, 3))]))
+def test_a_tables_covariance_inverts_the_hessian_of_the_pure_likelihood(table, choice):
+    model = zk.Model(choice[0], inflate=choice[1])
+    fit = zk.fit(model, dict(enumerate(table)))
+    free = np.ix_(*[fit.params.to_numpy() > 0] * 2)
+    with jax.enable_x64(True):
+        expected = np.linalg.inv(-np.asarray(pure_hessian(model)(fit.params.to_numpy(), table))[free])
+    scale = np.sqrt(np.outer(*[np.diag(expected)] * 2))
+    for method in ("hessian", "louis"):
+        np.testing.assert_allclose(fit.cov(method).to_numpy()[free] / scale, expected / scale, rtol=0, atol=1e-9)
+
+
 @pytest.mark.parametrize("at_maximum", [True, False])
 def test_each_entry_is_the_papers(at_maximum):
     """Arora & Chaganty (2023), section 3.2, with k = 2."""

@@ -37,7 +37,7 @@ def holds(rows: Rows, points: Array) -> Array:
 
 
 def frequencies_of(shares: Array, weight: Array) -> Array:
-    return jnp.stack(weighted_totals(weight, list(shares))) if 0 < len(shares) <= 4 else shares @ weight
+    return jnp.stack(weighted_totals(weight, list(shares))) if 0 < len(shares) <= 4 else once(weight @ shares.T)
 
 
 def split_table(structure: Structure, rows: Rows, points: Array) -> tuple[Cells, Cells]:

@@ -12,10 +12,12 @@ from zkjax.engine.expectation import expectation
 from zkjax.engine.likelihood import autodiff_information
 from zkjax.engine.linear import diagonal, factor, matmul, matvec
 from zkjax.engine.louis import COMPLETE, MISSING, Louis
-from zkjax.engine.newton import SINGULAR_BELOW
+from zkjax.engine.newton import inverse_of
+from zkjax.engine.profile import has_closed_masses
 from zkjax.engine.rows import Rows
 from zkjax.engine.solution import hurdle_from_signed, signed_from_hurdle
-from zkjax.engine.structure import MODIFY, Structure
+from zkjax.engine.structure import INFLATE, MODIFY, Structure
+from zkjax.engine.table_covariance import PROFILE_DERIVATIVES, table_covariance
 
 
 class _At:
@@ -55,11 +57,6 @@ class _At:
         return matrix / first[:, None] / first[None, :]
 
 
-def _inverse(information: Array, free: Array) -> Array:
-    factored = factor(information, free)
-    return jnp.where(factored.pivot > SINGULAR_BELOW / 100, factored.inverse(), jnp.nan)
-
-
 def _held_at_boundary(structure: Structure, rows: Rows, points: Array, params: Array, held: Array) -> tuple[_At, Any]:
     """`modify` meets its boundary where P(Y = k) = 0, so it is held there as a hurdle, and then mapped back."""
     if structure.kind != MODIFY:
@@ -78,9 +75,16 @@ def covariance(
     held: Array,
     bins: Array | None,
 ) -> Array:
-    """With the `held` parameters fixed. NaN if the information is not positive definite."""
+    """With the `held` parameters fixed. NaN if the information is not positive definite.
+
+    For "hessian" and "louis", `params` must be the maximum.
+    """
+    # Signed masses can leave the base so little of the probability that the closed form cancels.
+    inflated = structure.kind == INFLATE and structure.mass_parts
+    if method in PROFILE_DERIVATIVES and inflated and has_closed_masses(structure, rows):
+        return table_covariance(structure, method, rows, points, params, held)
     at, jacobian = _held_at_boundary(structure, rows, points, params, held)
-    inverse = _inverse(at.information("louis" if method == "sandwich" else method, bins), ~held)
+    inverse = inverse_of(at.information("louis" if method == "sandwich" else method, bins), ~held)
     if method == "sandwich":
         meat = jnp.where(held[:, None] | held[None, :], 0, at.information("opg"))
         inverse = matmul(matmul(inverse, meat), inverse)
@@ -96,7 +100,7 @@ def influence(structure: Structure, rows: Rows, points: Array, params: Array, he
     """Parameters by rows: the inverse information times the score of one observation of each row."""
     at, jacobian = _held_at_boundary(structure, rows, points, params, held)
     scores = map_over_blocks(lambda cells: at.louis(cells).row_scores(), cells_of(at.structure, at.rows))
-    steps = _inverse(at.information("louis"), ~held) @ jnp.where(held[:, None], 0, scores)
+    steps = inverse_of(at.information("louis"), ~held) @ jnp.where(held[:, None], 0, scores)
     steps = jax.vmap(at.coordinates.natural_step, (1, None), 1)(steps, at.params)
     return steps if jacobian is None else jacobian @ steps
 
@@ -129,7 +133,7 @@ def cox_snell_bias(structure: Structure, rows: Rows, points: Array, params: Arra
     V, the inverse Fisher information, and the distribution stay at the estimate; autodiff gives the gradient.
     """
     at = _At(structure, rows, points, params)
-    inverse = _inverse(at.information("expected", bins), jnp.ones(structure.size, bool))
+    inverse = inverse_of(at.information("expected", bins), jnp.ones(structure.size, bool))
 
     def trace(x: Array, cells: Cells) -> Array:
         louis = at.louis(cells, x)

@@ -34,6 +34,12 @@ class Maximum(NamedTuple):
     variance: Array
 
 
+def inverse_of(information: Array, free: Array) -> Array:
+    """NaN unless it is positive definite."""
+    factored = factor(information, free)
+    return jnp.where(factored.pivot > SINGULAR_BELOW / 100, factored.inverse(), jnp.nan)
+
+
 def _direction(objective: Objective, x: Array, found: Evaluation) -> tuple[Array, Array, Array]:
     """The Newton step, the smallest pivot and the largest variance."""
 

@@ -34,12 +34,33 @@ _SEPARATE_UP_TO = 4
 _TIE = 1e-13
 
 
+def has_closed_masses(structure: Structure, rows: Rows) -> bool:
+    """With several modified points the closed form can cancel, so those take the general route."""
+    return structure.is_table and rows.upper is None and (structure.kind == INFLATE or len(structure.mass_parts) == 1)
+
+
 class Allocation(NamedTuple):
     inflated: list[Array]
     expected: Array
     """c."""
     shared: Array
     """The observations that are not at an inflated point."""
+
+
+class Split(NamedTuple):
+    """A table, divided between a given base and its best masses."""
+
+    value: Array
+    masses: Array
+    seen: list[tuple[Array, Derivatives]]
+    """The base is credited with all observations off the inflated points, here beside their terms."""
+    credited: list[tuple[Array, Derivatives]]
+    """It is also credited with c f(k) at each inflated point."""
+    shared: Array
+
+    def pull(self) -> list[Array]:
+        """The score of the observations that are `credited`."""
+        return [_sum(w * terms.score[i] for w, terms in self.credited) for i in range(len(self.seen[0][1].score))]
 
 
 def _sum(arrays: Iterable[Array]) -> Any:
@@ -59,8 +80,8 @@ class Profile:
         self.structure, self.seen = within_budget(structure, rows), overview(structure, rows, points)
         at_points, self.rest = split_table(structure, rows, points)
         # Under vmap, a scalar for each point vectorises over the datasets; a short array does not.
-        groups = range(len(points)) if len(points) <= _SEPARATE_UP_TO else [slice(None)]
-        self.at_points = [jax.tree.map(operator.itemgetter(group), at_points) for group in groups]
+        self.groups = range(len(points)) if len(points) <= _SEPARATE_UP_TO else [slice(None)]
+        self.at_points = [jax.tree.map(operator.itemgetter(group), at_points) for group in self.groups]
         if structure.base._linear:
             self.rest = jax.tree.map(operator.itemgetter(0), self.rest)
         self.frequencies = [cells.rows.weight for cells in self.at_points]
@@ -68,15 +89,15 @@ class Profile:
     def _params(self, x: Array) -> Params:
         return base_params(self.structure, [x[part] for part in self.structure.base_parts])
 
-    def _terms(self, x: Array) -> list[Derivatives]:
+    def _terms(self, x: Array, derive: bool) -> list[Derivatives]:
         """Of the other counts, and then of the points."""
         structure, params = self.structure, self._params(x)
-        normaliser = structure.body.normaliser(params, True)
-        found = (kernel_terms(structure, cells, params, True) for cells in (self.rest, *self.at_points))
+        normaliser = structure.body.normaliser(params, derive)
+        found = (kernel_terms(structure, cells, params, derive) for cells in (self.rest, *self.at_points))
         other, *points = (on_working_scale(structure, terms.minus(normaliser), params) for terms in found)
         return [other, *(points if structure.base._linear else once(points))]
 
-    def _allocate(self, f: list[Array]) -> Allocation:
+    def _allocate(self, f: list[Array], known: Array | None) -> Allocation:
         def given(inflated: list[Array]) -> Allocation:
             shared = self.seen.others + _sum(jnp.where(a, 0, n) for a, n in zip(inflated, self.frequencies))
             return Allocation(inflated, shared / (1 - _sum(jnp.where(a, p, 0) for a, p in zip(inflated, f))), shared)
@@ -84,6 +105,8 @@ class Profile:
         def refine(expected: Array) -> Allocation:
             return given([n > expected * p * (1 + _TIE) for n, p in zip(self.frequencies, f)])
 
+        if known is not None:
+            return given([known[group] for group in self.groups])
         if self.structure.kind != INFLATE:
             return given([jnp.ones(p.shape, bool) for p in f])
         # c only falls, so each round adds a point or changes nothing.
@@ -93,29 +116,44 @@ class Profile:
         first = (jnp.full_like(start.expected, jnp.inf), start.expected)
         return refine(lax.while_loop(lambda c: c[1] < c[0], lambda c: (c[1], refine(c[1]).expected), first)[0])
 
-    def evaluate(self, x: Array) -> tuple[Evaluation, Array]:
-        """The profile log-likelihood with its derivatives, and the masses that attain it."""
-        (other, *points), size, parts = self._terms(x), self.seen.size, self.structure.base_parts
+    def split(self, x: Array, known: Array | None = None, derive: bool = True) -> Split:
+        """`known` says which points are inflated, if that is settled already."""
+        (other, *points), size = self._terms(x, derive), self.seen.size
         f = [jnp.exp(once(point.value)) for point in points]
-        inflated, c, shared = once(self._allocate(f))
-        # The base is credited with all observations at a plain point, and with c f(k) at an inflated one.
+        inflated, c, shared = once(self._allocate(f, known))
         plain = [jnp.where(a, 0, n) for a, n in zip(inflated, self.frequencies)]
         credited = [jnp.where(a, c * p, 0) for a, p in zip(inflated, f)]
-        weighted = list(zip([self.rest.rows.weight, *plain], [other, *points]))
-        value = sum(weighted_sum(w, terms.value) for w, terms in weighted) + shared * log(c / size)
+        seen = list(zip([self.rest.rows.weight, *plain], [other, *points]))
+        value = sum(weighted_sum(w, terms.value) for w, terms in seen) + shared * log(c / size)
         value += sum(weighted_sum(n - w, log(n / size)) for n, w in zip(self.frequencies, plain))
-        pull = [_sum(w * point.score[i] for w, point in zip(credited, points)) for i in parts]
-        seen = reduce(Derivatives.plus, (_summed_slopes(w, terms) for w, terms in weighted))
+        masses = [jnp.zeros(0), *((n - w - e) / size for n, w, e in zip(self.frequencies, plain, credited))]
+        return Split(value, once(jnp.hstack(once(masses))), seen, list(zip(credited, points)), shared)
+
+    def evaluation(self, split: Split) -> Evaluation:
+        """The profile log-likelihood with its derivatives."""
+        parts, pull = self.structure.base_parts, split.pull()
+        seen = reduce(Derivatives.plus, (_summed_slopes(w, terms) for w, terms in split.seen))
         gradient = [seen.score[i] + pull[i] for i in parts]
         hessian = {
             (i, j): entry
-            + _sum(w * point.curvature(i, j) for w, point in zip(credited, points))
-            + pull[i] * pull[j] / shared
+            + _sum(w * point.curvature(i, j) for w, point in split.credited)
+            + pull[i] * pull[j] / split.shared
             for (i, j), entry in seen.hessian.items()
         }
         information = jnp.array([[-hessian[min(i, j), max(i, j)] for j in parts] for i in parts])
-        masses = [jnp.zeros(0), *((n - w - e) / size for n, w, e in zip(self.frequencies, plain, credited))]
-        return once((Evaluation(value, jnp.stack(gradient), information), jnp.hstack(once(masses))))
+        return once(Evaluation(split.value, jnp.stack(gradient), information))
+
+    def mass_slopes(self, split: Split) -> Array:
+        """Base parameters by points."""
+        slopes = [
+            [-w * (point.score[i] + pull / split.shared) / self.seen.size for w, point in split.credited]
+            for i, pull in enumerate(split.pull())
+        ]
+        return jnp.stack([jnp.hstack(row) for row in once(slopes)])
+
+    def evaluate(self, x: Array) -> tuple[Evaluation, Array]:
+        split = self.split(x)
+        return self.evaluation(split), split.masses
 
     def objective(self) -> Objective:
         size = len(self.structure.base_parts)

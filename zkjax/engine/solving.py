@@ -10,12 +10,12 @@ import numpy as np
 from zkjax.engine.batching import Progress
 from zkjax.engine.moments import solve_moments
 from zkjax.engine.problem import Problem
-from zkjax.engine.profile import complete_conditional, solve_table, sprint_table
-from zkjax.engine.rows import Rows, take
+from zkjax.engine.profile import complete_conditional, has_closed_masses, solve_table, sprint_table
+from zkjax.engine.rows import take
 from zkjax.engine.search import approach, search
 from zkjax.engine.solution import Solution
 from zkjax.engine.status import MAX_STEPS, NO_FINITE_MLE, has_supremum, is_ok
-from zkjax.engine.structure import INFLATE, MODIFY, Structure
+from zkjax.engine.structure import INFLATE, MODIFY
 from zkjax.errors import InputError, require_choice
 
 MAXIMUM_LIKELIHOOD = ("auto", "newton", "em", "lbfgs")
@@ -27,11 +27,6 @@ FIRST_ROUND = {"newton": 14, "em": 60, "lbfgs": 40}
 _EXTRA_STARTS = 12
 _STARTS_TO_CONFIRM = 3
 _LOOSE_VARIANCE = 0.1
-
-
-def has_closed_masses(structure: Structure, rows: Rows) -> bool:
-    """With several modified points the closed form can cancel, so those take the general route."""
-    return structure.is_table and rows.upper is None and (structure.kind == INFLATE or len(structure.mass_parts) == 1)
 
 
 def starts_with_sprint(problem: Problem, method: str) -> bool:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from zkjax.distributions.model import Model
-from zkjax.engine.profile import solve_table
+from zkjax.engine.profile import has_closed_masses, solve_table
 from zkjax.engine.rows import Rows
 from zkjax.engine.search import approach, search
-from zkjax.engine.solving import MAXIMUM_LIKELIHOOD, STEPS, has_closed_masses
+from zkjax.engine.solving import MAXIMUM_LIKELIHOOD, STEPS
 from zkjax.engine.status import has_supremum, is_ok
 from zkjax.engine.structure import Structure
 from zkjax.errors import InputError, require_choice
