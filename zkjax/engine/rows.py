@@ -66,12 +66,21 @@ def padded_length(rows: Rows, least: int) -> int:
     return next(size for size in (16, 32, 128, 512, 2048, 8192) if size >= max(length, least))
 
 
-def _merge_some(rows: Rows, datasets: int) -> Rows:
-    """Sort each dataset's rows by a random projection, and add up the weights of equal neighbours."""
-    keys = rows._replace(weight=None).map(lambda a: np.broadcast_to(a, (datasets, *a.shape[1:])))
-    columns = [c for a in jax.tree.leaves(keys) for c in (a.transpose(1, 0, 2) if a.ndim == 3 else [a])]
+def _columns(keys: Rows) -> list[np.ndarray]:
+    return [c for a in jax.tree.leaves(keys) for c in (a.transpose(1, 0, 2) if a.ndim == 3 else [a])]
+
+
+def _projection(columns: list[np.ndarray]) -> Any:
+    """One number for each row, which equal rows share and others almost never do."""
     mixing = np.random.default_rng(0).uniform(1, 2, len(columns))
-    order = np.argsort(sum(m * np.minimum(c, 1e13) for m, c in zip(mixing, columns)), axis=1)
+    return sum(m * np.minimum(c, 1e13) for m, c in zip(mixing, columns))
+
+
+def _merge_some(rows: Rows, datasets: int) -> Rows:
+    """Sort each dataset's rows by their projection, and add up the weights of equal neighbours."""
+    keys = rows._replace(weight=None).map(lambda a: np.broadcast_to(a, (datasets, *a.shape[1:])))
+    columns = _columns(keys)
+    order = np.argsort(_projection(columns), axis=1)
     fresh = np.zeros(order.shape, bool)
     fresh[:, 0] = True
     for column in columns:
@@ -147,5 +156,5 @@ def merge_if_it_pays(rows: Rows) -> Rows:
     """Merge a regression's rows if a sample of them shrinks to a quarter."""
     if not rows.designs or rows.length < 256:
         return rows
-    sample = take(rows, slice(1)).map(lambda a: a[..., :: max(1, rows.length // 8192)])
-    return merge(rows) if 4 * _merge_some(sample, 1).length <= sample.length else rows
+    sample = take(rows._replace(weight=None), slice(1)).map(lambda a: a[..., :: max(1, rows.length // 8192)])
+    return merge(rows) if 4 * len(np.unique(_projection(_columns(sample)))) <= sample.length else rows

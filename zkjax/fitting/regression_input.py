@@ -100,9 +100,10 @@ class Long:
         step, sound = np.arange(lengths.max()), ~np.isin(np.arange(size), list(self.faults))[:, None]
         first = np.minimum(np.cumsum(lengths) - lengths, len(kept) - 1)[:, None]
         slots = np.argsort(groups, kind="stable")[first + np.minimum(step, np.maximum(lengths[:, None] - 1, 0))]
+        positions = kept[slots]
 
         def spread(values: np.ndarray | None) -> Any:
-            return None if values is None else np.where(sound, values[kept[slots]], 0.0)
+            return None if values is None else np.where(sound, values[positions], 0.0)
 
         weight = spread(self.vectors.get("weights", np.ones(len(self.groups)))) * (step < lengths[:, None])
         upper = (
@@ -120,7 +121,7 @@ class Long:
             self.labels,
             with_intercept(designs, rows),
             None,
-            kept[slots],
+            positions,
             self.index,
             dropped=dropped,
             faults=self.faults,
