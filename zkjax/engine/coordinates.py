@@ -10,6 +10,7 @@ from jax.scipy.linalg import block_diag
 
 from zkjax.distributions.fusion import once
 from zkjax.distributions.links import Link
+from zkjax.engine.cells import sum_over_blocks
 from zkjax.engine.linear import factor, matmul, matvec
 from zkjax.engine.rows import Rows
 from zkjax.engine.structure import Structure
@@ -18,35 +19,49 @@ from zkjax.engine.sums import gram
 COLLINEAR_BELOW = 1e-13
 
 
+def _moments(block: tuple[Array, Array]) -> Array:
+    design, share = block
+    return gram(design, design, share)
+
+
 @dataclass(frozen=True)
 class Coordinates:
     structure: Structure
-    rows: Rows
-    """The rows, with the working columns."""
     to_coefficients: dict[int, Array]
     from_coefficients: dict[int, Array]
+    is_whitened: bool = False
     collinear: Any = False
 
     @classmethod
-    def unscaled(cls, structure: Structure, rows: Rows) -> "Coordinates":
+    def unscaled(cls, structure: Structure) -> "Coordinates":
         same = {part: jnp.eye(width) for part, width in enumerate(structure.widths) if width}
-        return cls(structure, rows, same, same)
+        return cls(structure, same, same)
 
     @classmethod
     def whitened(cls, structure: Structure, rows: Rows, held: Array | None = None) -> "Coordinates":
         """A `held` coefficient is scaled but not mixed with others, so that it can stay fixed."""
-        designs, forward, backward, collinear = list(rows.designs), {}, {}, jnp.array(False)
+        forward, backward, collinear = {}, {}, jnp.array(False)
         for part, design in enumerate(rows.designs):
             if design is None:
                 continue
-            moments = gram(design, design, rows.weight / rows.weight.sum())
+            moments = sum_over_blocks(_moments, (design, rows.weight / rows.weight.sum()))
             if held is not None:
                 free = ~held[structure.slices[part]]
                 moments = jnp.where(jnp.outer(free, free) | jnp.eye(len(free), dtype=bool), moments, 0)
             root, pivot = factor(moments)
-            designs[part], forward[part], backward[part] = once(matmul(root, design)), root.T, matmul(root, moments)
+            forward[part], backward[part] = root.T, matmul(root, moments)
             collinear |= ~(pivot > COLLINEAR_BELOW)
-        return cls(structure, rows._replace(designs=tuple(designs)), forward, backward, collinear)
+        return cls(structure, forward, backward, True, collinear)
+
+    def working_rows(self, rows: Rows) -> Rows:
+        """All the rows, or a block of them, with the working columns."""
+        if not self.is_whitened:
+            return rows
+        designs = [
+            None if design is None else once(matmul(self.to_coefficients[part].T, design))
+            for part, design in enumerate(rows.designs)
+        ]
+        return rows._replace(designs=tuple(designs))
 
     def _by_part(self, vector: Array, lone: Callable[[Link, Array], Array], several: Callable[..., Array]) -> Array:
         pieces = [
@@ -87,10 +102,8 @@ class Coordinates:
     def natural_step(self, step: Array, params: Array) -> Array:
         return matvec(self._mixing(self.to_coefficients), step) * self.slopes(params)[0]
 
-    def reach(self) -> Array:
-        """For each coordinate, the most that a unit step moves any row's predictor."""
-        pieces = [
-            jnp.ones(1) if design is None else jnp.abs(design).max(1)
-            for design in map(self.rows.design, range(len(self.structure.widths)))
-        ]
-        return jnp.concatenate(pieces)
+
+def reach(structure: Structure, rows: Rows) -> Array:
+    """For each coordinate, the most that a unit step moves any row's predictor."""
+    designs = map(rows.design, range(len(structure.widths)))
+    return jnp.concatenate([jnp.ones(1) if design is None else jnp.abs(design).max(1) for design in designs])

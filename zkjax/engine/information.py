@@ -1,5 +1,6 @@
 """Kernels for information matrices, covariances, scores and the Cox-Snell bias, in the reported parameters."""
 
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from zkjax.engine.cells import Cells, cells_of, map_over_blocks, sufficient_cells, sum_over_blocks
-from zkjax.engine.coordinates import Coordinates
+from zkjax.engine.coordinates import Coordinates, reach
 from zkjax.engine.expectation import expectation
 from zkjax.engine.likelihood import autodiff_information
 from zkjax.engine.linear import diagonal, factor, matmul, matvec
@@ -25,14 +26,23 @@ class _At:
 
     def __init__(self, structure: Structure, rows: Rows, points: Array, params: Array, whiten: bool = True) -> None:
         self.structure, self.points, self.params = structure, points, params
-        self.coordinates = (Coordinates.whitened if whiten else Coordinates.unscaled)(structure, rows)
-        self.rows, self.x = self.coordinates.rows, self.coordinates.working(params)
+        self.coordinates = Coordinates.whitened(structure, rows) if whiten else Coordinates.unscaled(structure)
+        self.given, self.x = rows, self.coordinates.working(params)
+
+    @cached_property
+    def rows(self) -> Rows:
+        return self.coordinates.working_rows(self.given)
 
     def louis(self, cells: Cells, x: Array | None = None) -> Louis:
         return Louis(self.structure, cells, self.points, self.x if x is None else x)
 
     def sum(self, function: Any) -> Any:
-        return sum_over_blocks(function, sufficient_cells(self.structure, self.rows, self.points))
+        """Each block is whitened as it is reached, which saves a copy of the whole design."""
+
+        def of_block(rows: Rows) -> Any:
+            return function(sufficient_cells(self.structure, self.coordinates.working_rows(rows), self.points))
+
+        return sum_over_blocks(of_block, self.given)
 
     def expected(self, bins: Array | None, function: Any) -> Any:
         return expectation(self.structure, self.rows, self.points, bins, self.x, function)
@@ -147,5 +157,4 @@ def drift(structure: Structure, rows: Rows, points: Array, params: Array, held: 
     """How far the flat directions of the likelihood move each parameter's term of its predictor."""
     at, _ = _held_at_boundary(structure, rows, points, params, held)
     spread = at.coordinates.natural_covariance(factor(at.information("louis"), ~held).inverse(), at.params)
-    reach = Coordinates.unscaled(structure, rows).reach()
-    return jnp.sqrt(diagonal(spread)) / jnp.abs(at.coordinates.slopes(at.params)[0]) * reach
+    return jnp.sqrt(diagonal(spread)) / jnp.abs(at.coordinates.slopes(at.params)[0]) * reach(structure, rows)

@@ -25,7 +25,7 @@ from zkjax.engine.structure import HURDLE, Structure
 
 
 def _predictors(structure: Structure, rows: Rows, params: Array) -> Predictors:
-    return predictors(structure, rows, Coordinates.unscaled(structure, rows).working(params))
+    return predictors(structure, rows, Coordinates.unscaled(structure).working(params))
 
 
 def _posterior(structure: Structure, rows: Rows, points: Array, eta: Predictors) -> Array:

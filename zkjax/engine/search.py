@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from zkjax.engine.cells import Cells, sufficient_cells, sum_over_blocks
-from zkjax.engine.coordinates import Coordinates
+from zkjax.engine.coordinates import Coordinates, reach
 from zkjax.engine.em import em
 from zkjax.engine.lbfgs import lbfgs
 from zkjax.engine.loop import Evaluation, Objective
@@ -33,15 +33,16 @@ class Search:
     def __init__(self, structure: Structure, rows: Rows, points: Array, held: Array) -> None:
         self.structure, self.points, self.held = structure, points, held
         self.coordinates = Coordinates.whitened(structure, rows, held)
+        self.rows = self.coordinates.working_rows(rows)
         self.bounded_work = within_budget(structure, rows)
         self.seen = overview(structure, rows, points)
-        self.cells = sufficient_cells(structure, self.coordinates.rows, points)
+        self.cells = sufficient_cells(structure, self.rows, points)
         collinear = self.coordinates.collinear & (self.seen.status != INVALID)
         self.status = jnp.where(collinear, NOT_IDENTIFIED, self.seen.status)
 
     def start(self, given: Array, jitter: Array) -> Array:
         """`given` parameters, or if they hold a NaN, a start from the data."""
-        default = start(self.structure, self.coordinates.rows, self.seen, jitter)
+        default = start(self.structure, self.rows, self.seen, jitter)
         return jnp.where(jnp.isnan(given).any(), default, self.coordinates.working(given))
 
     def objective(self, method: str) -> Objective:
@@ -61,7 +62,7 @@ class Search:
             evaluate,
             self.structure.bounded,
             self.held,
-            self.coordinates.reach(),
+            reach(self.structure, self.rows),
             self.seen.magnitude,
             self.structure.sets_series_length,
         )
@@ -75,7 +76,7 @@ def approach(structure: Structure, method: str, rows: Rows, points: Array, budge
     """Run EM or L-BFGS to its own tolerance. `search` takes over from the point reached."""
     structure = _searched(structure, signed=False)
     job = Search(structure, rows, points, jnp.zeros(structure.size, bool))
-    first = start(structure, job.coordinates.rows, job.seen, jnp.zeros(structure.size))
+    first = start(structure, job.rows, job.seen, jnp.zeros(structure.size))
     if method == "em":
         state = em(structure, rows.upper is None, job.seen.size, job.objective(method), first, job.status, budget)
     else:

@@ -38,7 +38,7 @@ def solution(params: Array, on_boundary: Array, found: Maximum) -> Solution:
 
 def _table_mixture(structure: Structure, points: Array, params: Array) -> Any:
     nothing = Rows(None, None)
-    x = Coordinates.unscaled(structure, nothing).working(params)
+    x = Coordinates.unscaled(structure).working(params)
     return mixture_at(structure, points, predictors(structure, nothing, x))
 
 

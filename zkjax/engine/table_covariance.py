@@ -40,7 +40,7 @@ PROFILE_DERIVATIVES = {"hessian": _by_autodiff, "louis": _by_hand}
 
 
 def table_covariance(structure: Structure, method: str, rows: Rows, points: Array, params: Array, held: Array) -> Array:
-    coordinates, table = Coordinates.unscaled(structure, rows), Profile(structure, rows, points)
+    coordinates, table = Coordinates.unscaled(structure), Profile(structure, rows, points)
     count, seen = len(structure.base_parts), table.seen
     inflated, frequencies = ~held[count:], jnp.hstack(table.frequencies)
     information, slopes = PROFILE_DERIVATIVES[method](table, coordinates.working(params)[:count], inflated)
