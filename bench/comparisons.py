@@ -290,8 +290,9 @@ def growth():
     for what, timing in zip(changes, larger):
         ratio = timing.over(usual) * (10 if what == "datasets" else 1)
         yield Check(f"ZIP regressions: time at 10 times the {what}", ratio, 11)
-    ratio = _ratio(ours("many_points", points=20), ours("many_points", points=2), 2)
-    yield Check("Tables: time at 10 times the inflated points", ratio, 11)
+    for se, name in (("louis", "Louis"), ("hessian", "Hessian")):
+        ratio = _ratio(ours("many_points", points=20, se=se), ours("many_points", points=2, se=se))
+        yield Check(f"Tables: time at 10 times the inflated points, with {name} errors", ratio, 11)
 
 
 @benchmark
