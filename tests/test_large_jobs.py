@@ -1,6 +1,7 @@
 """The optimised code that only large jobs reach, against NumPy, SciPy and statsmodels."""
 
 import jax
+import mpmath
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -82,8 +83,24 @@ def test_one_long_mixture_against_scipy():
     np.testing.assert_allclose([fit.se("hessian"), fit.se("louis")], [errors] * 2, rtol=1e-5)
 
 
+def exact_poisson_errors(at, table):
+    """Standard errors with masses at 0, 1, ...; differences in doubles keep only four digits at twenty points."""
+
+    def loglik(lam, *masses):
+        scale = (1 - mpmath.fsum(masses)) * mpmath.exp(-lam)
+        chances = [scale * lam**y / mpmath.factorial(y) for y in range(len(table))]
+        for y, mass in enumerate(masses):
+            chances[y] += mass
+        return mpmath.fdot(table.tolist(), map(mpmath.log, chances))
+
+    free = np.eye(len(at), dtype=int)[at > 0]
+    with mpmath.workdps(20):
+        hessian = [[float(mpmath.diff(loglik, at.tolist(), (a + b).tolist())) for b in free] for a in free]
+    return np.sqrt(np.diag(np.linalg.inv(-np.array(hessian))))
+
+
 @pytest.mark.slow
-def test_many_tables_with_twenty_points_against_scipy():
+def test_many_tables_with_twenty_points_against_scipy_and_mpmath():
     chance = 0.6 * special.softmax(np.arange(32) * np.log(14) - special.gammaln(np.arange(32) + 1))
     chance[:20] += 0.02
     model, tables = zk.Model(inflate=range(20)), np.random.default_rng(0).multinomial(1000, chance, 20_000)
@@ -93,9 +110,7 @@ def test_many_tables_with_twenty_points_against_scipy():
         at = batch.params.iloc[b].to_numpy()
         assert batch.loglik[b] == pytest.approx(oracle_loglik(model, at, tables[b]), rel=1e-12)
         assert batch.loglik[b] > multi_start(model, tables[b], 2) - 1e-9
-        hessian = numeric_hessian(lambda x, b=b: oracle_loglik(model, x, tables[b]), at)[np.ix_(at > 0, at > 0)]
-        errors = np.sqrt(np.diag(np.linalg.inv(-hessian)))
-        np.testing.assert_allclose(batch.se("louis").iloc[b][at > 0], errors, rtol=1e-4)
+        np.testing.assert_allclose(batch.se("louis").iloc[b][at > 0], exact_poisson_errors(at, tables[b]), rtol=1e-10)
 
 
 def test_a_few_weak_datasets_in_a_batch_still_find_their_highest_maximum():
