@@ -36,13 +36,12 @@ class _At:
     def louis(self, cells: Cells, x: Array | None = None) -> Louis:
         return Louis(self.structure, cells, self.points, self.x if x is None else x)
 
-    def sum(self, function: Any) -> Any:
+    def _sum_rows(self, function: Any) -> Any:
         """Each block is whitened as it is reached, which saves a copy of the whole design."""
+        return sum_over_blocks(lambda rows: function(self.coordinates.working_rows(rows)), self.given)
 
-        def of_block(rows: Rows) -> Any:
-            return function(sufficient_cells(self.structure, self.coordinates.working_rows(rows), self.points))
-
-        return sum_over_blocks(of_block, self.given)
+    def sum(self, function: Any) -> Any:
+        return self._sum_rows(lambda rows: function(sufficient_cells(self.structure, rows, self.points)))
 
     def expected(self, bins: Array | None, function: Any) -> Any:
         return expectation(self.structure, self.rows, self.points, bins, self.x, function)
@@ -54,7 +53,7 @@ class _At:
             return self.sum(lambda cells: self.louis(cells).information())
         if method == "expected":
             return self.expected(bins, lambda cells: self.louis(cells).outer_product())
-        return sum_over_blocks(lambda cells: self.louis(cells).outer_product(), cells_of(self.structure, self.rows))
+        return self._sum_rows(lambda rows: self.louis(cells_of(self.structure, rows)).outer_product())
 
     def gradient(self) -> Array:
         return self.sum(lambda cells: self.louis(cells).gradient())
