@@ -21,7 +21,7 @@ def _answer(batch):
     return {
         "params": batch.params[:CHECKED].to_numpy().tolist(),
         "loglik": batch.loglik[:CHECKED].tolist(),
-        "passes": float(batch._fitted.solution.steps.mean() + 1),
+        "passes": float(batch._state.fitted.solution.steps.mean() + 1),
     }
 
 
@@ -89,7 +89,7 @@ def one_regression(family, n, columns, intercept_only=False):
             "params": [fit.params.tolist()],
             "loglik": [fit.loglik],
             "se": fit.se().tolist(),
-            "passes": int(fit._fitted.solution.steps[0]) + 1,
+            "passes": int(fit._state.fitted.solution.steps[0]) + 1,
         }
 
     return run, 1

@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import zkjax as zk
-from zkjax.engine.compiling import QUICK, compile_at, compiler_options
+from zkjax.runtime.compiling import Effort, compile_at, compiler_options
 
 REFERENCE = Path(__file__).parent / "reference"
 FITS = json.loads((REFERENCE / "fits.json").read_text())
@@ -44,8 +44,8 @@ def reference_fit(case, **options):
     return zk.fit(zk.Model(**case["model"]), reference_data(case["dataset"], case["coding"]), **formula, **options)
 
 
-compile_at(QUICK, lambda x: x, 0)  # finds the options that this JAX knows
-_QUICK_OPTIONS = compiler_options(QUICK)
+compile_at(Effort.QUICK, lambda x: x, 0)  # finds the options that this JAX knows
+_QUICK_OPTIONS = compiler_options(Effort.QUICK)
 
 
 def quickly(function):

@@ -12,9 +12,8 @@ import pytest
 from support import ZIP, T, regression_frame
 
 import zkjax as zk
-from zkjax.cli import cache
 from zkjax.cli.main import run
-from zkjax.engine import executables
+from zkjax.runtime import cache, executables
 
 pytestmark = pytest.mark.xdist_group("regression")
 

@@ -14,7 +14,8 @@ from scipy import stats
 from support import POISSON, ZIP, quickly
 
 import zkjax as zk
-from zkjax.distributions import logarithm, special
+from zkjax.distributions import special
+from zkjax.runtime import logarithm
 
 pytestmark = pytest.mark.usefixtures("x64")
 CMP, NEGBIN = zk.Model("cmp"), zk.Model("negbin")
@@ -77,7 +78,7 @@ def _cmp_log_z(x):
 
 
 _by_autodiff = quickly(lambda x: (_cmp_log_z(x), jax.grad(_cmp_log_z)(x), jax.hessian(_cmp_log_z)(x)))
-_by_hand = quickly(lambda x: CMP._body.normaliser((jnp.full(2, jnp.exp(x[0])), x[1, None]), True))
+_by_hand = quickly(lambda x: CMP._truncated.normaliser((jnp.full(2, jnp.exp(x[0])), x[1, None]), True))
 
 
 @pytest.mark.xdist_group("cmp normaliser")

@@ -6,12 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from zkjax.engine.drawing import joined_tables, leading_cells, seeded
+from zkjax.data.merging import joined_tables
+from zkjax.likelihood.drawing import leading_cells, seeded_generator
 
 
 @given(st.lists(st.integers(0, 2**32 + 1) | st.integers(0, 2**70), min_size=1, max_size=6))
 def test_a_seed_gives_numpys_stream(words):
-    assert seeded(*words).random() == np.random.default_rng(words).random()
+    assert seeded_generator(*words).random() == np.random.default_rng(words).random()
 
 
 @pytest.mark.parametrize(("n", "size"), [(1, 1), (40, 3), (5000, 2)])

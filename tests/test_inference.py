@@ -20,7 +20,7 @@ from support import (
 )
 
 import zkjax as zk
-from zkjax.inference import chi_bar
+from zkjax.inference.hypotheses import chi_bar
 
 pytestmark = pytest.mark.xdist_group("inference")
 ROWS = np.repeat(list(T), list(T.values()))

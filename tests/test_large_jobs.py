@@ -11,9 +11,9 @@ from scipy import special, stats
 from support import POISSON, ZIP, multi_start, numeric_hessian, oracle_loglik, quickly, reference_data
 
 import zkjax as zk
-from zkjax.engine.compiling import BALANCED, compile_at
-from zkjax.engine.linear import factor
-from zkjax.engine.sums import Product, grams
+from zkjax.runtime.compiling import Effort, compile_at
+from zkjax.runtime.linear import factor
+from zkjax.runtime.sums import Product, grams
 
 FACTOR = quickly(lambda matrix, free: (factor(matrix, free).inverse(), factor(matrix, free).pivot))
 
@@ -28,7 +28,7 @@ def test_sums_over_rows_equal_matrix_products(widths, x64):
         sides = (a, b, None)
         return grams({(i, j): Product(sides[i], sides[j], weight) for i, j in pairs})
 
-    found = compile_at(BALANCED, jax.vmap(all_products), a, b, weight)(a, b, weight)
+    found = compile_at(Effort.BALANCED, jax.vmap(all_products), a, b, weight)(a, b, weight)
     sides = (a, b, np.ones((2, 1, 203)))
     for i, j in pairs:
         expected = np.einsum("bin,bjn,bn->bij", sides[i], sides[j], weight)

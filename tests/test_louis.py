@@ -13,12 +13,12 @@ from scipy import stats
 from support import ZKIP, oracle_loglik, quickly
 
 import zkjax as zk
-from zkjax.engine import information
-from zkjax.engine.em import em_update
-from zkjax.engine.problem import Problem
-from zkjax.engine.rows import Rows
-from zkjax.engine.search import Search, approach
-from zkjax.engine.structure import Structure
+from zkjax.data.rows import Rows
+from zkjax.likelihood import information
+from zkjax.likelihood.problem import Problem
+from zkjax.likelihood.structure import Structure
+from zkjax.solvers.em import em_update
+from zkjax.solvers.search import Search, search_by_em_or_lbfgs
 
 COUNTS = np.arange(12.0)
 tables = st.lists(st.integers(1, 200), min_size=12, max_size=12).map(lambda cells: np.array(cells, float))
@@ -38,7 +38,7 @@ def pure_hessian(model):
 def test_louis_is_minus_the_hessian_anywhere(table, lam, masses, points):
     model = zk.Model(inflate=points)
     params = np.array([[lam, *masses[: len(points)]]])
-    louis = problem_of(model, table).summed(information.information, ("louis",), params, None)[0]
+    louis = problem_of(model, table).run(information.information, ("louis",), params, None)[0]
     with jax.enable_x64(True):
         hessian = np.asarray(pure_hessian(model)(params[0], table))
     np.testing.assert_allclose(louis, -hessian, rtol=1e-9, atol=1e-9)
@@ -84,7 +84,7 @@ def test_each_entry_is_the_papers(at_maximum):
         assert found.fraction_missing == pytest.approx(rates.real.max(), rel=1e-9)
         np.testing.assert_allclose(found.observed, fit.information("hessian"), rtol=1e-9)
     else:
-        *pair, diagonal = problem_of(ZKIP, table).summed(information.louis_matrices, (), np.array([[lam, a, c]]))
+        *pair, diagonal = problem_of(ZKIP, table).run(information.louis_matrices, (), np.array([[lam, a, c]]))
         found = [matrix[0] + np.diag(diagonal[0]) for matrix in pair]
     np.testing.assert_allclose(found[0], complete, rtol=1e-9, atol=1e-9)
     np.testing.assert_allclose(found[1], missing, rtol=1e-9)
@@ -122,7 +122,7 @@ def test_an_em_step_is_the_corrected_update(table, lam, a, c):
 
 @given(tables)
 def test_accelerated_em_never_lowers_the_likelihood(table):
-    path = problem_of(ZKIP, table).summed(approach, ("em",), np.arange(1, 33)).params
+    path = problem_of(ZKIP, table).run(search_by_em_or_lbfgs, ("em",), np.arange(1, 33)).params
     values = np.array([oracle_loglik(ZKIP, params, table) for params in path])
     assert np.diff(values).min() > -1e-9
     assert values[-1] > values[0]

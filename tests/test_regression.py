@@ -12,10 +12,10 @@ from scipy import special, stats
 from support import POISSON, ZIP, T, numeric_hessian, reference_data, regression_frame
 
 import zkjax as zk
-from zkjax.engine import information
-from zkjax.engine.problem import Problem
-from zkjax.engine.rows import Rows
-from zkjax.engine.structure import Structure
+from zkjax.data.rows import Rows
+from zkjax.likelihood import information
+from zkjax.likelihood.problem import Problem
+from zkjax.likelihood.structure import Structure
 
 pytestmark = pytest.mark.xdist_group("regression")
 FRAME = regression_frame()
@@ -86,7 +86,7 @@ def test_rand_health_data_against_statsmodels():
 
 def test_categories_splines_exposure_and_sandwich_against_statsmodels():
     fit = zk.fit(POISSON, FRAME, formula="y ~ g * x + bs(z, df=4)", exposure="t")
-    peer = sm.GLM(FRAME.y, fit._dataset.designs["base"].values[0].T, sm.families.Poisson(), exposure=FRAME.t)
+    peer = sm.GLM(FRAME.y, fit._state.dataset.designs["base"].values[0].T, sm.families.Poisson(), exposure=FRAME.t)
     clusters = np.arange(len(FRAME)) // 8
     np.testing.assert_allclose(fit.params, peer.fit(tol=1e-13).params, atol=1e-9)
     np.testing.assert_allclose(fit.se("sandwich"), peer.fit(cov_type="HC0", tol=1e-13).bse, rtol=1e-6)
@@ -138,7 +138,7 @@ def test_louis_equals_autodiff_for_every_combination_of_parts(base, widths):
         Rows(rng.integers(1, 9, (1, 60)), np.ones((1, 60)), designs=designs),
         np.array([[1.0, 2]]),
     )
-    louis, hessian = problem.summed(_both_matrices, (), params)
+    louis, hessian = problem.run(_both_matrices, (), params)
     np.testing.assert_allclose(louis, hessian, rtol=1e-8, atol=1e-10)
 
 
@@ -307,7 +307,7 @@ def test_equal_rows_are_merged_and_change_nothing():
     frame = regression_frame(3000)
     fit = zk.fit(ZIP, frame, formula="y ~ g")
     grouped = zk.fit(ZIP, frame.value_counts(["y", "g"]).reset_index(), formula="y ~ g", weights="count")
-    assert fit._fitted.problem.compact.length == len(frame.value_counts(["y", "g"]))
+    assert fit._state.fitted.problem.merged_rows.length == len(frame.value_counts(["y", "g"]))
     np.testing.assert_allclose(
         [*fit.params, *fit.se(), fit.bic], [*grouped.params, *grouped.se(), grouped.bic], rtol=1e-9
     )

@@ -202,7 +202,7 @@ def test_a_cluster_that_loses_a_worker(long_design, tmp_path):
 def test_several_devices_share_a_study(long_design, tmp_path):
     script = f"""
 import jax, zkjax as zk
-from zkjax.engine import batching
+from zkjax.runtime import batching
 seen, compiled = set(), batching.executable
 def watched(*key):
     def call(*arrays):

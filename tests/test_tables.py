@@ -129,7 +129,7 @@ def test_a_count_outside_the_support_is_named():
 def test_one_count_of_a_billion(method):
     fit = zk.fit(ZIP, T | {10**9: 1}, method=method)
     assert fit.params.tolist() == pytest.approx([(10**9 + ROWS.sum()) / 89, 112 / 201], rel=1e-9)
-    assert fit._fitted.problem.rows.length == 6
+    assert fit._state.fitted.problem.rows.length == 6
 
 
 def test_many_shapes_share_a_few_compilations():

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from zkjax.engine import threads
+from zkjax.runtime import threads
 
 
 @pytest.fixture(autouse=True)

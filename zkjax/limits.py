@@ -16,5 +16,6 @@ FILE_BYTES = 2**29
 
 
 def require_within(what: str, size: float, limit: int, advice: str = "") -> None:
+    """Raise `InputError`, with the advice if there is any, if `size` is past the limit."""
     if size > limit:
         raise InputError(f"{what} is {size:,.0f}, past the limit of {limit:,}{'; ' if advice else ''}{advice}")

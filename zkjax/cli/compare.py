@@ -3,7 +3,7 @@
 from typing import Any
 
 from zkjax.cli.inputs import check_output, counts_in, dataset_from, print_json, save_plot, what_was_read
-from zkjax.fitting.choice import compare, usual_candidates
+from zkjax.fitting.comparison import compare, usual_candidates
 from zkjax.report.text import Report
 
 _SHOWN = [

@@ -4,11 +4,12 @@ import sys
 from typing import Any
 
 from zkjax.cli.inputs import check_output, counts_in, dataset_from, print_json, save_plot, what_was_read
+from zkjax.data.dataset import Dataset
 from zkjax.distributions.model import Model
+from zkjax.distributions.plain_model import model_of
 from zkjax.errors import InputError
-from zkjax.fitting.dataset import Dataset
+from zkjax.fitting.binding import problem_of
 from zkjax.fitting.entry import fit_dataset, fit_datasets
-from zkjax.fitting.plain_model import model_of
 from zkjax.inference.covariance import check_se_method
 from zkjax.report.text import Report, printable
 
@@ -66,10 +67,10 @@ def run(flags: Any) -> bool:
         raise InputError("--plot shows a single fit, so it does not go with --by")
     model, dataset = _model(flags), dataset_from(flags)
     if flags.se:
-        check_se_method(dataset.problem(model).structure, flags.method, flags.se)
+        check_se_method(problem_of(model, dataset).structure, flags.method, flags.se)
     if flags.by:
         return _batch(model, dataset, flags)
-    result = fit_dataset(model, dataset, flags.method, warn=flags.json, hessian=flags.se in (None, "hessian"))
+    result = fit_dataset(model, dataset, flags.method, warn=flags.json, with_hessian=flags.se in (None, "hessian"))
     if flags.json:
         print_json(
             _record(result.params.to_dict(), result.se(flags.se).to_dict(), result.loglik, result.n, result.status)

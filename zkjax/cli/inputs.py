@@ -7,12 +7,14 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from zkjax import limits
 from zkjax.data import datasets, formulas
-from zkjax.data.reading import read
+from zkjax.data.dataset import Dataset, dropped_rows
+from zkjax.data.files.reading import read
+from zkjax.data.inputs.entry import dataset_of
 from zkjax.errors import InputError, require_choice
-from zkjax.fitting.dataset import Dataset
-from zkjax.fitting.entry import dataset_of
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".eps")
 _NOT_COLUMNS = {
@@ -66,7 +68,7 @@ def _table(flags: Any) -> Dataset:
             layout=flags.layout,
             **_file_options(flags),
         )
-    return dataset_of(table.recode(flags.recode) if flags.recode else table, False)
+    return dataset_of(table.recode(flags.recode) if flags.recode else table)
 
 
 def dataset_from(flags: Any) -> Dataset:
@@ -90,7 +92,12 @@ def dataset_from(flags: Any) -> Dataset:
         name = frame.attrs["frequencies"][0]
         raise InputError(f"the rows may be weighted: add --frequency {name!r} if so, or else --layout counts")
     return dataset_of(
-        frame, bool(by), flags.formula or flags.column, by=by[0] if by and len(by) == 1 else by, **parts, **vectors
+        frame,
+        batch=bool(by),
+        formula=flags.formula or flags.column,
+        by=by[0] if by and len(by) == 1 else by,
+        **parts,
+        **vectors,
     )
 
 
@@ -115,7 +122,7 @@ def save_plot(fits: Any, path: Path | str) -> None:
 def what_was_read(dataset: Dataset) -> str:
     if dataset.frame is None:
         return dataset.origin
-    return f"{dataset.origin}; {dataset.dropped.sum():,} rows dropped for missing values"
+    return f"{dataset.origin}; {dropped_rows(int(np.sum(dataset.dropped)))}"
 
 
 def print_json(value: Any) -> None:

@@ -87,7 +87,7 @@ def _dispatch(module: str, context: typer.Context) -> int:
     from importlib import import_module
     from types import SimpleNamespace
 
-    from zkjax.cli.cache import use_private_cache
+    from zkjax.runtime.cache import use_private_cache
 
     use_private_cache()
     succeeded = import_module(f"zkjax.cli.{module}").run(SimpleNamespace(**context.params))

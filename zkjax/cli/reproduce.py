@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from zkjax.cli.study import cluster_at
-from zkjax.engine.status import Status
 from zkjax.report.text import Report
+from zkjax.solvers.status import Status
 from zkjax.studies.papers import paper
 from zkjax.studies.papers.real_data import real_data_sections
 from zkjax.studies.papers.verdicts import AGREES, DISAGREES, EXPLAINED, REASONS, Section

@@ -26,7 +26,7 @@ _BINS: list[tuple[re.Pattern[str], Any]] = [
 ]
 
 
-class Cells(NamedTuple):
+class CountRanges(NamedTuple):
     """NaN where a value is missing."""
 
     lower: np.ndarray
@@ -75,9 +75,9 @@ def as_array(values: Any) -> np.ndarray:
     return np.asarray(values, object) if array.dtype.kind in "US" else array
 
 
-def to_cells(array: np.ndarray) -> Cells:
+def to_ranges(array: np.ndarray) -> CountRanges:
     if array.dtype.kind in "biuf":
-        return Cells(array, None)
+        return CountRanges(array, None)
     if array.dtype.kind != "O":
         raise InputError(f"counts must be numbers or bins, not {array.dtype}")
     try:
@@ -85,10 +85,10 @@ def to_cells(array: np.ndarray) -> Cells:
     except TypeError:
         raise InputError("expected one list of counts, not a list of lists; for many datasets use fit_batch") from None
     ends = np.array([*map(_ends, distinct), (math.nan, math.nan)])[codes].T.reshape(2, *array.shape)
-    return Cells(ends[0], None if np.array_equal(ends[0], ends[1], equal_nan=True) else ends[1])
+    return CountRanges(ends[0], None if np.array_equal(ends[0], ends[1], equal_nan=True) else ends[1])
 
 
-def unusable(cells: Cells) -> np.ndarray:
+def unusable(cells: CountRanges) -> np.ndarray:
     """Where a value is missing, or is no count or bin."""
     lower, upper = cells
     bad = ~((lower >= 0) & (lower <= limits.COUNT))
@@ -121,7 +121,7 @@ def place_of(values: Any, position: int) -> str:
     return f"row {values.index[position]}" if labelled else f"position {position}"
 
 
-def checked_cells(values: Any, what: str = "count") -> Cells:
+def checked_ranges(values: Any, what: str = "count") -> CountRanges:
     array = as_array(values)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
@@ -131,7 +131,7 @@ def checked_cells(values: Any, what: str = "count") -> Cells:
         )
     if not len(array):
         raise InputError("there are no data")
-    cells = to_cells(array)
+    cells = to_ranges(array)
     if (bad := np.flatnonzero(unusable(cells))).size:
         raise InputError(fault(array[bad[0]], place_of(values, bad[0]), what))
     return cells

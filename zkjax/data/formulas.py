@@ -34,7 +34,7 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     return frame[name]
 
 
-def split(formula: str) -> tuple[str, str | None]:
+def split(formula: object) -> tuple[str, str | None]:
     """The response and the terms; the terms are None if there is no "~"."""
     if not isinstance(formula, str):
         raise InputError(f"a formula is text, such as 'y ~ age', not {formula!r}")

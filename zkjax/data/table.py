@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zkjax import limits
-from zkjax.data.counts import Cells, as_array, checked_cells, fault, label, to_cells, unusable
+from zkjax.data.counts import CountRanges, as_array, checked_ranges, fault, label, to_ranges, unusable
 from zkjax.errors import InputError, require_choice
 
 
@@ -37,9 +37,9 @@ class Table:
             self._fill(counts, counts, times, source)
             return
         keys = np.fromiter((key for key, _ in items), object, len(items))
-        cells = checked_cells(keys.astype(float) if all(type(key) is int for key in keys) else keys)
+        cells = checked_ranges(keys.astype(float) if all(type(key) is int for key in keys) else keys)
         given = as_array([value for _, value in items])
-        weights = to_cells(given)
+        weights = to_ranges(given)
         bad = unusable(weights) | (False if weights.upper is None else weights.upper > weights.lower)
         for position in np.flatnonzero(bad)[:1]:
             raise InputError(fault(given[position], f"the count {keys[position]}", "frequency"))
@@ -51,9 +51,9 @@ class Table:
     @classmethod
     def from_counts(cls, counts: Any, weights: Any = None, *, source: str = "") -> "Table":
         """Tabulate counts or bins, each seen `weights` times."""
-        cells = checked_cells(counts)
+        cells = checked_ranges(counts)
         if weights is not None:
-            weights = checked_cells(weights, "frequency").lower
+            weights = checked_ranges(weights, "frequency").lower
             if len(weights) != len(cells.lower):
                 raise InputError(f"there are {len(cells.lower)} counts but {len(weights)} frequencies")
         table = cls.__new__(cls)
@@ -103,7 +103,7 @@ class Table:
         return self.to_frame().to_html(index=False, max_rows=60)
 
 
-def tabulate(cells: Cells, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def tabulate(cells: CountRanges, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The distinct cells in order, with their total weights."""
     if cells.upper is None:
         # Hashing beats sorting on long columns, but costs more to start.

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from zkjax.distributions.base import Params
 from zkjax.distributions.derivatives import Derivatives, by_forward_mode
-from zkjax.distributions.fusion import once
-from zkjax.distributions.logarithm import log
 from zkjax.distributions.series import among, first_count, log_series
-from zkjax.distributions.truncation import Truncated
+from zkjax.distributions.truncation import TruncatedBase
+from zkjax.runtime.hints import compute_once
+from zkjax.runtime.logarithm import log
 
 
 def log_mix(mass: Array, weight: Array, log_base: Array) -> Array:
@@ -22,7 +22,7 @@ def log_mix(mass: Array, weight: Array, log_base: Array) -> Array:
     shift = jnp.where(jnp.isfinite(shift), shift, 0)
     # At a mass of 0 the slope is 1 / f(y). It saturates where its square would overflow.
     ceiling = jnp.log(jnp.finfo(shift.dtype).max) * jnp.where(mass == 0, 0.45, 0.999)
-    total = mass * jnp.exp(jnp.minimum(-shift, ceiling)) + weight * once(jnp.exp(log_base - shift))
+    total = mass * jnp.exp(jnp.minimum(-shift, ceiling)) + weight * compute_once(jnp.exp(log_base - shift))
     nothing = total <= 0
     return jnp.where(nothing, -jnp.inf, shift + log(jnp.where(nothing, 1, total)))
 
@@ -34,7 +34,7 @@ class Mixture:
     Methods take arguments of the same rank, which broadcast against that shape.
     """
 
-    body: Truncated
+    truncated: TruncatedBase
     points: Array
     params: Params
     masses: Array
@@ -43,7 +43,7 @@ class Mixture:
 
     @cached_property
     def normaliser(self) -> Array:
-        return self.body.normaliser(self.params, derive=False).value
+        return self.truncated.normaliser(self.params, derive=False).value
 
     @property
     def stacked_points(self) -> Array:
@@ -51,21 +51,23 @@ class Mixture:
 
     def logpmf(self, y: Array) -> Array:
         mass = jnp.where(among(y, self.points), self.masses, 0).sum(0)
-        return log_mix(mass, self.base_weight, self.body.log_pmf(y, self.params, self.normaliser))
+        return log_mix(mass, self.base_weight, self.truncated.log_pmf(y, self.params, self.normaliser))
 
     def base_part(self, y: Array) -> Array:
         """The base's share of P(Y = y), for `y` with one more axis in front."""
         lifted = tuple(p[None] for p in self.params)
         normaliser = jnp.broadcast_to(self.normaliser, self.base_weight.shape)
-        return self.base_weight[None] * once(jnp.exp(self.body.log_pmf(y, lifted, normaliser[None])))
+        return self.base_weight[None] * compute_once(jnp.exp(self.truncated.log_pmf(y, lifted, normaliser[None])))
 
     def at_points(self) -> Array:
         """P(Y = k) for each point."""
         return self.masses + self.base_part(self.stacked_points)
 
     def _between(self, lower: Any, upper: Any, closed: bool = False) -> Array:
-        body = self.body
-        mass = body.mass(jnp.maximum(lower, body.lower), jnp.minimum(upper, body.upper), self.params, False, closed)
+        truncated = self.truncated
+        mass = truncated.mass(
+            jnp.maximum(lower, truncated.lower), jnp.minimum(upper, truncated.upper), self.params, False, closed
+        )
         held = (self.stacked_points >= lower[None]) & (self.stacked_points <= upper[None])
         total = jnp.where(held, self.masses, 0).sum(0) + self.base_weight * jnp.exp(mass.value - self.normaliser)
         return jnp.clip(total, 0, 1)
@@ -82,8 +84,8 @@ class Mixture:
     def quantile(self, q: Array) -> Array:
         _ = self.normaliser  # computed once, outside the search
         zeros = jnp.zeros_like(q + self.base_weight)
-        lowest = jnp.min(self.points, initial=self.body.lower)
-        highest = jnp.max(self.points, initial=self.body.upper)
+        lowest = jnp.min(self.points, initial=self.truncated.lower)
+        highest = jnp.max(self.points, initial=self.truncated.upper)
         inside = (q >= 0) & (q < 1)
         # A few ulps of slack make quantile(cdf(y)) return y.
         goal = jnp.where(inside, q, 0) * (1 - 8 * jnp.finfo(q.dtype).eps)
@@ -92,11 +94,11 @@ class Mixture:
 
     def _tilted(self, tilt: Array | None, alternate: bool = False) -> Derivatives:
         """log E exp(tilt Y) under the base, with the tilted mean and variance of Y, or of (-1)^Y."""
-        body = self.body
+        truncated = self.truncated
 
         def total(args: Params, span: Any) -> Derivatives:
             params, slope = args[:-1], args[-1]
-            anchor, at_anchor, relative = body.relative_terms(span, params, derive=False)
+            anchor, at_anchor, relative = truncated.relative_terms(span, params, derive=False)
 
             def terms(y: Array) -> Derivatives:
                 offset = y - anchor[None]
@@ -107,14 +109,14 @@ class Mixture:
             value = sums.value + at_anchor.value + slope * anchor
             return Derivatives(value, (sums.score[0] + (0 if alternate else anchor),), sums.hessian)
 
-        span = body.span(body.lower, body.upper, self.params, tilt)
+        span = truncated.span(truncated.lower, truncated.upper, self.params, tilt)
         args = (*self.params, jnp.zeros_like(span.anchor) if tilt is None else tilt)
         sums = by_forward_mode(total)(tuple(jnp.broadcast_to(a, span.anchor.shape) for a in args), span)
         diverges = jnp.isinf(span.upper) & (span.tail_ratio >= 1)
         return sums._replace(value=jnp.where(diverges, jnp.inf, sums.value) - self.normaliser)
 
     def base_moments(self) -> tuple[Array, Array]:
-        closed = self.body.base.moments(*self.params) if self.body.whole else None
+        closed = self.truncated.base.moments(*self.params) if self.truncated.whole else None
         if closed is not None:
             return closed
         sums = self._tilted(None)

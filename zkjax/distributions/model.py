@@ -14,9 +14,9 @@ from jax.typing import ArrayLike
 from zkjax import limits
 from zkjax.distributions import sampling
 from zkjax.distributions.base import Base
+from zkjax.distributions.bases.registry import NAMED, resolve_base
 from zkjax.distributions.mixture import Mixture
-from zkjax.distributions.registry import NAMED, resolve_base
-from zkjax.distributions.truncation import Truncated
+from zkjax.distributions.truncation import TruncatedBase
 from zkjax.errors import InputError, is_number, whole_number
 
 Named = Mapping[str, Any]
@@ -81,20 +81,20 @@ class Model:
         )
         if self.inflate and self.modify:
             raise InputError("a model has inflate or modify, not both")
-        if self._body.lower >= self._body.upper:
+        if self._truncated.lower >= self._truncated.upper:
             raise InputError(f"support {self.support} leaves the base fewer than two counts")
         # A mass below a base's own first count is fine: the zero-inflated log series has one.
-        lowest = self._body.lower if self.modify else (self.support or (0,))[0]
+        lowest = self._truncated.lower if self.modify else (self.support or (0,))[0]
         for point in self.points:
-            if not lowest <= point <= self._body.upper:
+            if not lowest <= point <= self._truncated.upper:
                 raise InputError(f"the point {point} lies outside the support, {self._describe_support()}")
 
     @cached_property
-    def _body(self) -> Truncated:
-        return Truncated.of(self.base, self.support)
+    def _truncated(self) -> TruncatedBase:
+        return TruncatedBase.of(self.base, self.support)
 
     def _describe_support(self) -> str:
-        low, high = self._body.lower, self._body.upper
+        low, high = self._truncated.lower, self._truncated.upper
         return f"{low:.0f} and above" if high == float("inf") else f"{low:.0f} to {high:.0f}"
 
     @property
@@ -170,8 +170,8 @@ class Model:
     @property
     def _safe_count(self) -> float:
         """A count of positive probability under all parameters."""
-        free = (y for y in range(len(self.modify) + 1) if self._body.lower + y not in self.modify)
-        return min(self._body.lower + next(free), self._body.upper)
+        free = (y for y in range(len(self.modify) + 1) if self._truncated.lower + y not in self.modify)
+        return min(self._truncated.lower + next(free), self._truncated.upper)
 
     def _ordered(self, params: Named) -> list[Array]:
         names = self.parameter_names
@@ -203,7 +203,7 @@ class Model:
         if not sum(masses) <= 1 or (self.inflate and min(masses) < 0):
             return f"the masses must sum to at most 1, and those of inflate cannot be negative: {shown}"
         reasons = ["a mass makes P(Y = k) negative"] if self.modify else []
-        if self._body.needs_normaliser:
+        if self._truncated.needs_normaliser:
             reasons.append("the base's series diverges or lies past the range that can be summed")
         return f"{', or '.join(reasons)} at {shown}"
 
@@ -225,7 +225,9 @@ def _mixture(model: Model, values: list[Array], rank: int, dtype: Any) -> tuple[
     count = len(model.base.parameters)
     masses = jnp.stack(values[count:]) if model.points else jnp.zeros((0, *values[0].shape), dtype)
     slack = 64 * jnp.finfo(dtype).eps
-    mixture = Mixture(model._body, jnp.array(model.points, dtype), tuple(values[:count]), masses, 1 - masses.sum(0))
+    mixture = Mixture(
+        model._truncated, jnp.array(model.points, dtype), tuple(values[:count]), masses, 1 - masses.sum(0)
+    )
     valid = (mixture.base_weight >= -slack) & jnp.isfinite(mixture.normaliser)
     for parameter, value in zip(model.base.parameters, values):
         valid &= parameter.admits(value)

@@ -21,13 +21,13 @@ def _pick_point(points: Array, probabilities: Array, u: Array) -> tuple[Array, A
 
 def invert(mixture: Mixture, u: Array) -> Array:
     """Turn uniforms into counts: first the points, then the other counts outward from the mode."""
-    body = mixture.body
+    truncated = mixture.truncated
     point, left = _pick_point(mixture.points, jnp.maximum(mixture.at_points(), 0), u)
-    peak = jnp.broadcast_to(body.peak(mixture.params), u.shape)
+    peak = jnp.broadcast_to(truncated.peak(mixture.params), u.shape)
 
     def search_block(state: Any) -> Any:
         position, left, count, waiting = state
-        y = outward(position + block_offsets(u, _BLOCK), peak[None], body.lower)
+        y = outward(position + block_offsets(u, _BLOCK), peak[None], truncated.lower)
         chance = mixture.base_part(y)
         ended = ~(chance.sum(0) > 0)
         chance = jnp.where(among(y, mixture.points).any(0), 0, chance)
@@ -51,8 +51,8 @@ def sample(mixture: Mixture, key: Array, shape: tuple[int, ...], signed: bool) -
     first, second = jax.random.split(key)
     u = jax.random.uniform(first, shape, mixture.base_weight.dtype)
     draws = None
-    if mixture.body.whole and not signed:
-        draws = mixture.body.base.sample(second, *(jnp.broadcast_to(p, shape) for p in mixture.params))
+    if mixture.truncated.whole and not signed:
+        draws = mixture.truncated.base.sample(second, *(jnp.broadcast_to(p, shape) for p in mixture.params))
     if draws is None:
         return invert(mixture, u).astype(int)
     point, _ = _pick_point(mixture.points, mixture.masses, u)

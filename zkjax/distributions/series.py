@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from zkjax import limits
 from zkjax.distributions.derivatives import Derivatives
-from zkjax.distributions.fusion import dots, once
-from zkjax.distributions.logarithm import log
+from zkjax.runtime.hints import compute_once, dots
+from zkjax.runtime.logarithm import log
 
 BLOCK = 16
 
@@ -50,13 +50,13 @@ def log_series(
     terms: Callable[[Array], Derivatives],
     span: Span,
     holes: Array | None = None,
-    budget: Any = limits.SERIES_TERMS,
+    max_terms: Any = limits.SERIES_TERMS,
     origin: float | None = None,
 ) -> Derivatives:
     """The log of the sum of exp(terms) over the span, leaving out `holes`.
 
     Terms are relative to the anchor's, so that none overflows. The sum runs up from the anchor and then down,
-    each way until a bound on the rest is negligible. One that diverges or exceeds `budget` terms gives NaN.
+    each way until a bound on the rest is negligible. One that diverges or exceeds `max_terms` terms gives NaN.
     With `origin`, all elements run up from there in step, and share the work that depends on the count alone.
     """
     lower, upper, anchor, limit = span
@@ -72,11 +72,14 @@ def log_series(
         stride = direction if origin is None else jnp.ones_like(edge)
         y = edge[None] + stride[None] * block_offsets(edge)
         term = terms(y)
-        term = term._replace(score=once(term.score))
-        weights = once(jnp.exp(jnp.where((y >= lower[None]) & (y <= upper[None]), term.value, -jnp.inf)))
+        term = term._replace(score=compute_once(term.score))
+        weights = compute_once(jnp.exp(jnp.where((y >= lower[None]) & (y <= upper[None]), term.value, -jnp.inf)))
         kept = weights if holes is None else jnp.where(among(y, holes).any(0), 0, weights)
         # Ones that depend on y get a batch axis under vmap, which spares XLA a transposition.
-        ones, curvatures = once((y == y).astype(y.dtype)), {pair: term.curvature(*pair) for pair in term.hessian}
+        ones, curvatures = (
+            compute_once((y == y).astype(y.dtype)),
+            {pair: term.curvature(*pair) for pair in term.hessian},
+        )
         factors, layout = jax.tree.flatten(Derivatives(ones, term.score, curvatures))
         block = jax.tree.unflatten(layout, dots(kept, factors))
         sums, edge, rising = (
@@ -87,7 +90,7 @@ def log_series(
         beyond_peak = ~rising | (edge > anchor)
         settled = beyond_peak & _tail_is_negligible(weights, sums.value, jnp.where(rising, limit, 0))
         ended = settled | (edge > upper) | (edge < lower) | ~jnp.isfinite(sums.value)
-        ended = once(ended)
+        ended = compute_once(ended)
         turn = ended & rising & (first > lower)
         direction = jnp.where(turn, -1, jnp.where(ended, 0, direction))
         return sums, jnp.where(turn, first - 1, edge) if origin is None else edge, direction, done + BLOCK
@@ -95,8 +98,10 @@ def log_series(
     empty = lower > upper
     zeros = jax.tree.map(lambda _: jnp.zeros_like(anchor), template)
     start = (zeros, first, (~empty & ~hopeless).astype(anchor.dtype), 0)
-    sums, _, direction, _ = lax.while_loop(lambda state: jnp.any(state[2] != 0) & (state[3] < budget), add_block, start)
-    return once(_log_of_sums(sums, ~empty & (hopeless | (direction != 0) | jnp.isinf(sums.value))))
+    sums, _, direction, _ = lax.while_loop(
+        lambda state: jnp.any(state[2] != 0) & (state[3] < max_terms), add_block, start
+    )
+    return compute_once(_log_of_sums(sums, ~empty & (hopeless | (direction != 0) | jnp.isinf(sums.value))))
 
 
 def _log_of_sums(sums: Derivatives, failed: Array) -> Derivatives:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from zkjax.distributions.fusion import once
-from zkjax.distributions.logarithm import log, log1p, polynomial
+from zkjax.runtime.hints import compute_once
+from zkjax.runtime.logarithm import log, log1p, polynomial
 
 Slopes = tuple[Array, Array]
 """First and second derivatives."""
@@ -48,7 +48,7 @@ def log_factorial(y: Array) -> Array:
     """log y! for whole y, at a quarter of the cost of `gammaln`."""
     large = jnp.maximum(y, TABULATED)
     stirling = (large + 0.5) * log(large) - large + HALF_LOG_TWO_PI + stirling_remainder(1 / large)
-    return once(jnp.where(y < TABULATED, tabulated_log_factorial(y), stirling))
+    return compute_once(jnp.where(y < TABULATED, tabulated_log_factorial(y), stirling))
 
 
 @jax.jit
@@ -58,7 +58,7 @@ def log_factorial_ratio(y: Array, anchor: Array) -> Array:
     gap = high - base
     above = (high + 0.5) * log1p(gap / base) + gap * (jnp.log(base) - 1)
     above += stirling_remainder(1 / high) - stirling_remainder(1 / base)
-    return once(tabulated_log_factorial(y) - tabulated_log_factorial(anchor) + above)
+    return compute_once(tabulated_log_factorial(y) - tabulated_log_factorial(anchor) + above)
 
 
 @jax.jit
@@ -66,7 +66,7 @@ def log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x, smooth through x = 0."""
     small = jnp.abs(x) < _SERIES_BELOW
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    return once(jnp.where(small, polynomial(_LOG1P_RATIO, near), log1p(far) / far))
+    return compute_once(jnp.where(small, polynomial(_LOG1P_RATIO, near), log1p(far) / far))
 
 
 @jax.jit
@@ -90,7 +90,7 @@ def _split_rising(y: Array, alpha: Array) -> tuple[Array, Array, Array]:
 
 def _for_exact_factors(y: Array, alpha: Array, term: Callable[[Array, Array], Array]) -> Array:
     j = jnp.arange(1, _EXACT_FACTORS, dtype=alpha.dtype).reshape((-1,) + (1,) * alpha.ndim)
-    terms = once(term(j, alpha[None]))
+    terms = compute_once(term(j, alpha[None]))
     return sum((jnp.where(y > i + 1, terms[i], 0) for i in range(_EXACT_FACTORS - 1)), jnp.zeros_like(y))
 
 
@@ -116,7 +116,7 @@ def log_rising_slopes(y: Array, alpha: Array) -> Slopes:
     )
     in_a = m**2 * ratio1 + (m - 0.5) * m * damp + top1 * damp**2 - low1
     in_a2 = m**3 * ratio2 - (m - 0.5) * (m * damp) ** 2 + (top2 * damp - 2 * m * top1) * damp**3 - low2
-    in_a = once(in_a)
+    in_a = compute_once(in_a)
     first = m * slope + in_a * shrink**2
     second = (in_a2 * shrink**2 - 2 * slope * in_a) * shrink**2 - m * slope**2
     return (
@@ -128,7 +128,7 @@ def log_rising_slopes(y: Array, alpha: Array) -> Slopes:
 @jax.jit
 def poisson_log_pmf(y: Array, lam: Array, excess: Array) -> Array:
     """The Poisson log-pmf in Loader's saddle-point form. `excess` is y - lam, which callers may know better."""
-    direct = y * once(jnp.log(lam)) - lam - log_factorial(y)
+    direct = y * compute_once(jnp.log(lam)) - lam - log_factorial(y)
     central = (y >= TABULATED) & (jnp.abs(excess) < _SERIES_BELOW * lam)
     count, x = jnp.where(central, y, TABULATED), jnp.where(central, excess, 0) / lam
     deviance = lam * x * x * polynomial([(-1) ** j / ((j + 1) * (j + 2)) for j in range(10)], x)

@@ -12,8 +12,8 @@ from jax import Array, lax
 from zkjax import limits
 from zkjax.distributions.base import Base, Params, Statistics
 from zkjax.distributions.derivatives import Derivatives, by_forward_mode, log_difference, value_only
-from zkjax.distributions.fusion import once
 from zkjax.distributions.series import Span, first_count, log_series
+from zkjax.runtime.hints import compute_once
 
 # A probability found by subtraction loses digits as it shrinks; below this share it is summed instead.
 _LOG_SMALL_SHARE = math.log(1e-3)
@@ -21,17 +21,17 @@ _NEAR_ORIGIN = 64
 
 
 @dataclass(frozen=True)
-class Truncated:
+class TruncatedBase:
     """Methods with `derive` give hand-derived derivatives if it is true, and a value fit for autodiff if not."""
 
     base: Base
     lower: float
     upper: float
-    budget: Any = field(default=limits.SERIES_TERMS, compare=False)
+    max_terms: Any = field(default=limits.SERIES_TERMS, compare=False)
     """The most terms that a sum may take."""
 
     @classmethod
-    def of(cls, base: Base, support: tuple[int, int | None] | None) -> "Truncated":
+    def of(cls, base: Base, support: tuple[int, int | None] | None) -> "TruncatedBase":
         low, high = base.support
         cut_low, cut_high = support or (low, high)
         ends = [math.inf if end is None else float(end) for end in (high, cut_high)]
@@ -39,7 +39,7 @@ class Truncated:
 
     @property
     def whole(self) -> bool:
-        return self == Truncated.of(self.base, None)
+        return self == TruncatedBase.of(self.base, None)
 
     @property
     def needs_normaliser(self) -> bool:
@@ -84,7 +84,7 @@ class Truncated:
         def total(params: Params, constants: Any) -> Derivatives:
             span, holes = constants
             _, at_anchor, terms = self.relative_terms(span, params, derive)
-            return log_series(terms, span, holes, self.budget).plus(at_anchor)
+            return log_series(terms, span, holes, self.max_terms).plus(at_anchor)
 
         span = self.span(lower, upper, params)
         params = tuple(jnp.broadcast_to(p, span.anchor.shape) for p in params)
@@ -100,7 +100,9 @@ class Truncated:
             found = self.base._terms(self.clip(y), tuple(p[None] for p in params), True)
             return found._replace(value=found.value - shift[None])
 
-        shared = log_series(terms, span._replace(upper=jnp.where(near, span.upper, -1)), None, self.budget, self.lower)
+        shared = log_series(
+            terms, span._replace(upper=jnp.where(near, span.upper, -1)), None, self.max_terms, self.lower
+        )
         shared = shared._replace(value=shared.value + shift)
         return shared.unless(~near, self._summed(self.lower, jnp.where(near, -1, self.upper), params, True))
 
@@ -110,7 +112,7 @@ class Truncated:
             return self._summed(lower, upper, params, derive)
         # A heavy open tail can need millions of terms where its complement needs a few.
         is_open = jnp.isinf(upper)
-        whole = Truncated.of(self.base, None)
+        whole = TruncatedBase.of(self.base, None)
         head = whole._summed(
             jnp.where(is_open, whole.lower, lower), jnp.where(is_open, lower - 1, upper), params, derive
         )
@@ -155,4 +157,4 @@ class Truncated:
         """Minus infinity off the support. `normaliser` is passed in because callers reuse it."""
         valid = self.contains(y) & (y == jnp.floor(y)) & jnp.isfinite(y)
         value = self.base.log_pmf(jnp.where(valid, y, self.lower), *params) - normaliser
-        return once(jnp.where(valid, value, jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf)))
+        return compute_once(jnp.where(valid, value, jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf)))

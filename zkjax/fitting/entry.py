@@ -1,159 +1,185 @@
-"""`fit` and `fit_batch`."""
+"""`fit` and `fit_batch`: from arguments to a `Dataset`, from that to a `Problem`, and from its solution to a fit."""
 
-import warnings
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
 
-import pandas as pd
-
-from zkjax.data.columns import require_aligned
-from zkjax.data.formulas import as_frame
+from zkjax.data.arguments import Column, Covariates, Matrix
+from zkjax.data.dataset import Dataset
+from zkjax.data.inputs.entry import dataset_of
+from zkjax.data.inputs.tables import BatchData, Data
 from zkjax.distributions.model import Model
-from zkjax.engine.status import NOT_IDENTIFIED
-from zkjax.errors import FitWarning, InputError
-from zkjax.fitting import regression_input, table_input
-from zkjax.fitting.dataset import Dataset
-from zkjax.fitting.explanation import collinearity
-from zkjax.fitting.results import BatchFit, Fit
+from zkjax.errors import InputError, warn_of_fit
+from zkjax.fitting.binding import problem_of
+from zkjax.fitting.results.explanation import collinearity, invalid_data
+from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.one_call import fitted_with_hessian
 from zkjax.report.progress import progress_bar
-
-_SHARED_DOC = """
-
-    With covariates, give a pandas or Polars frame and `formula="y ~ age + sex"`, or counts and `X`, whose columns
-    are used as given. `inflation` and `dispersion` put covariates on the masses and on `alpha` or `nu`: a formula
-    such as "~ age" or an array; `inflation` may also be a dict by point. `weights` (frequencies), `offset`,
-    `exposure` and `upper` (the upper end of a censored count) are column names or arrays.
-
-    `method` is "auto", "newton", "em" or "lbfgs", which reach the same maximum, or "moments" or "conditional".
-    """
-
-
-def _counts_of(frame: pd.DataFrame) -> tuple[Any, Any]:
-    if [str(name).strip().lower() for name in frame.columns] == ["count", "frequency"]:
-        return frame.iloc[:, 0], frame.iloc[:, 1]
-    if frame.shape[1] != 1:
-        raise InputError(
-            f"the frame has the columns {list(frame.columns)}: say which to fit, as in formula='y ~ x' or formula='y'"
-        )
-    return frame.iloc[:, 0], None
-
-
-def dataset_of(
-    data: Any,
-    batch: bool,
-    formula: str | None = None,
-    X: Any = None,
-    inflation: Any = None,
-    dispersion: Any = None,
-    by: Any = None,
-    **vectors: Any,
-) -> Dataset:
-    for name in set(vectors) - set(regression_input.VECTORS):
-        raise TypeError(f"unexpected keyword argument {name!r}")
-    vectors = {name: value for name, value in vectors.items() if value is not None}
-    designs = regression_input.by_role(X, inflation, dispersion)
-    if formula is None and not batch:
-        require_aligned(data, **vectors, **{f"the covariates ({role})": design for role, design in designs.items()})
-    if formula is not None:
-        if X is not None:
-            raise InputError("give formula or X, not both")
-        dataset = regression_input.from_frame(data, formula, inflation, dispersion, by, vectors)
-    elif by is not None:
-        raise InputError("by needs a formula to name the counts: 'y ~ x', or 'y' for no covariates")
-    elif designs or set(vectors) - {"weights"}:
-        dataset = (regression_input.from_array_batch if batch else regression_input.from_arrays)(data, designs, vectors)
-    elif batch:
-        return table_input.many_tables(data, vectors.get("weights"))
-    else:
-        weights = vectors.get("weights")
-        if hasattr(data, "columns"):
-            data, own = _counts_of(as_frame(data))
-            weights = weights if own is None else own
-        return table_input.one_table(data, weights)
-    return dataset if dataset.designs else replace(dataset, rows=table_input.tabulated(dataset.rows), raw=dataset.rows)
-
-
-def fit_dataset(model: Model, dataset: Dataset, method: str = "auto", warn: bool = True, hessian: bool = False) -> Fit:
-    """`hessian` says that the default standard errors are likely to be asked for."""
-    problem = dataset.problem(model)
-    if fault := dataset.faults.get(0) or dataset.outside_support(model):
-        raise InputError(fault)
-    result = Fit(model, dataset, (fitted_with_hessian if hessian else Fitted.of)(problem, method))
-    if result._fitted.solution.status[0] == NOT_IDENTIFIED and (fault := collinearity(dataset)):
-        raise InputError(fault)
-    if warn and not result.ok:
-        warnings.warn(f"{result.status}: {result.message}", FitWarning, stacklevel=3)
-    return result
-
-
-def fit_datasets(model: Model, dataset: Dataset, method: str = "auto", progress: bool | None = None) -> BatchFit:
-    problem = dataset.problem(model)
-    with progress_bar("Fitting", problem.datasets, progress) as advance:
-        fitted = Fitted.of(problem, method, advance)
-    shared = all(len(design.values) == 1 for design in dataset.designs.values())
-    if shared and (fitted.solution.status == NOT_IDENTIFIED).all() and (fault := collinearity(dataset)):
-        raise InputError(fault)
-    return BatchFit(model, dataset, fitted)
+from zkjax.solvers.status import NOT_IDENTIFIED
 
 
 def fit(
     model: Model,
-    data: Any,
+    data: Data,
     *,
     formula: str | None = None,
-    X: Any = None,
-    inflation: Any = None,
-    dispersion: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    upper: Any = None,
+    X: Matrix | None = None,
+    inflation: Covariates | Mapping[int, Covariates] | None = None,
+    dispersion: Covariates | None = None,
+    weights: Column | None = None,
+    offset: Column | None = None,
+    exposure: Column | None = None,
+    upper: Column | None = None,
     method: str = "auto",
 ) -> Fit:
-    """Fit one dataset: counts, a `Table`, or a dict of frequencies.
+    """Return the fit of a model to one dataset.
 
-    Invalid input raises `InputError`. A fit that fails gives a `FitWarning`, a status and no estimates.
+    It maximises the sum over rows of weight times log P(Y = y), where a bin has the probability of its whole range.
+    A fit that fails gives a `FitWarning`, and has a status and no estimates.
 
-    >>> round(float(fit(Model("poisson", inflate=[0]), {0: 112, 1: 52, 2: 26, 3: 8, 4: 2}).params["pi_0"]), 6)
-    0.27998"""
-    vectors = {"weights": weights, "offset": offset, "exposure": exposure, "upper": upper}
-    dataset = dataset_of(data, False, formula, X, inflation, dispersion, **vectors)
-    return fit_dataset(model, dataset, method, hessian=True)
+    Args:
+        model: The model.
+        data: Counts, a `Table` or a dict of frequencies; with `formula`, a pandas or Polars frame.
+        formula: The counts and the base's covariates, as in "y ~ age + sex". Its terms run as code.
+        X: The base's covariates as an array of rows by columns, used as given, without an added intercept.
+        inflation: The covariates of the masses: a formula such as "~ age" or an array, or a dict of them by point.
+        dispersion: The covariates of `alpha` or `nu`: a formula or an array.
+        weights: How often each row occurs. This and the next three are a column's name or an array.
+        offset: A known term in the base's predictor.
+        exposure: A known factor, whose log is added to the offset.
+        upper: The upper end of each censored count.
+        method: "auto", "newton", "em" or "lbfgs", which reach the same maximum; or "moments" or "conditional".
+
+    Returns:
+        The fit, with its estimates and the methods of inference.
+
+    Raises:
+        InputError: If the input cannot be used. The message names the cause.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), {0: 112, 1: 52, 2: 26, 3: 8, 4: 2})
+        >>> fit.params.round(4).to_dict()
+        {'lam': 0.9444, 'pi_0': 0.28}
+
+        With a covariate:
+
+        >>> frame = {"dose": [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3], "y": [0, 1, 2, 0, 2, 3, 0, 3, 5, 0, 6, 7]}
+        >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), frame, formula="y ~ dose")
+        >>> fit.params.round(4).to_dict()
+        {'Intercept': 0.2501, 'dose': 0.5435, 'pi_0': 0.2745}
+    """
+    dataset = dataset_of(
+        data,
+        formula=formula,
+        X=X,
+        inflation=inflation,
+        dispersion=dispersion,
+        weights=weights,
+        offset=offset,
+        exposure=exposure,
+        upper=upper,
+    )
+    return fit_dataset(model, dataset, method, with_hessian=True)
 
 
 def fit_batch(
     model: Model,
-    data: Any = None,
+    data: BatchData | None = None,
     *,
-    frequencies: Any = None,
-    by: Any = None,
+    frequencies: Matrix | None = None,
+    by: str | list[str] | None = None,
     formula: str | None = None,
-    X: Any = None,
-    inflation: Any = None,
-    dispersion: Any = None,
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    upper: Any = None,
+    X: Matrix | None = None,
+    inflation: Covariates | Mapping[int, Covariates] | None = None,
+    dispersion: Covariates | None = None,
+    weights: Column | None = None,
+    offset: Column | None = None,
+    exposure: Column | None = None,
+    upper: Column | None = None,
     method: str = "auto",
     progress: bool | None = None,
 ) -> BatchFit:
-    """Fit many datasets. A bad one gets its own status and changes nothing for the rest.
+    """Return the fits of a model to many datasets, made side by side on all cores.
 
-    `data` is an array of shape (datasets, n), a list or dict of datasets of any lengths, or a long frame that
-    `by` splits. `frequencies[b, j]` instead says how often dataset b holds the count j. `X` has the shape
-    (n, p) or (datasets, n, p), or is a list."""
-    vectors = {"weights": weights, "offset": offset, "exposure": exposure, "upper": upper}
-    if frequencies is None:
-        dataset = dataset_of(data, True, formula, X, inflation, dispersion, by, **vectors)
-    elif any(value is not None for value in (data, by, formula, X, inflation, dispersion, *vectors.values())):
-        raise InputError("frequencies stands alone: it takes no counts, covariates or weights")
-    else:
-        dataset = table_input.from_frequencies(frequencies)
+    A bad dataset gets its own status, without a warning, and changes nothing for the rest.
+
+    Args:
+        model: The model.
+        data: An array of shape (datasets, n), a list or dict of datasets of any lengths, or a frame that `by` splits.
+        frequencies: In place of all other data, an array whose entry [b, j] says how often dataset b holds the count j.
+        by: The column, or columns, whose groups are the datasets.
+        formula: As in `fit`. Levels and spline knots come from the whole frame.
+        X: The base's covariates: of shape (n, p) if shared, of shape (datasets, n, p), or a list of arrays.
+        inflation: As in `fit`, with arrays shaped like `X`.
+        dispersion: As in `fit`, with arrays shaped like `X`.
+        weights: As in `fit`. This and the next three may be shared, or given for each dataset.
+        offset: As in `fit`.
+        exposure: As in `fit`.
+        upper: As in `fit`.
+        method: As in `fit`.
+        progress: Whether to show a progress bar in a terminal or notebook; by default, only if the job is long.
+
+    Returns:
+        The batch, whose results have a row or an element for each dataset.
+
+    Raises:
+        InputError: If the batch as a whole cannot be used.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> tables = [[112, 52, 26, 8, 2], [30, 0, 0, 0, 0]]
+        >>> batch = zk.fit_batch(zk.Model("poisson", inflate=[0]), frequencies=tables)
+        >>> batch.params.round(4)
+              lam  pi_0
+        0  0.9444  0.28
+        1     NaN   NaN
+    """
+    dataset = dataset_of(
+        data,
+        batch=True,
+        frequencies=frequencies,
+        by=by,
+        formula=formula,
+        X=X,
+        inflation=inflation,
+        dispersion=dispersion,
+        weights=weights,
+        offset=offset,
+        exposure=exposure,
+        upper=upper,
+    )
     return fit_datasets(model, dataset, method, progress)
 
 
-for _function in (fit, fit_batch):
-    _function.__doc__ = (_function.__doc__ or "") + _SHARED_DOC
+def _refuse_collinear(dataset: Dataset, fitted: Fitted) -> None:
+    """Raise `InputError` if no fit is identified because of a column that all datasets share."""
+    if not (fitted.solution.status == NOT_IDENTIFIED).all():
+        return
+    is_shared = all(len(design.values) == 1 for design in dataset.designs.values())
+    if is_shared and (words := collinearity(dataset)):
+        raise InputError(words)
+
+
+def fit_dataset(
+    model: Model, dataset: Dataset, method: str = "auto", warn: bool = True, with_hessian: bool = False
+) -> Fit:
+    """Return the fit to one checked dataset. `with_hessian` says that the default errors are likely to be asked for."""
+    problem = problem_of(model, dataset)
+    if words := invalid_data(model, dataset):
+        raise InputError(words)
+    fitted = fitted_with_hessian(problem, method) if with_hessian else Fitted.of(problem, method)
+    result = Fit(model, dataset, fitted)
+    if not result.ok:
+        _refuse_collinear(dataset, fitted)
+        if warn:
+            warn_of_fit(f"{result.status}: {result.message}")
+    return result
+
+
+def fit_datasets(model: Model, dataset: Dataset, method: str = "auto", progress: bool | None = None) -> BatchFit:
+    """Return the fits to a checked batch."""
+    problem = problem_of(model, dataset)
+    with progress_bar("Fitting", problem.datasets, progress) as advance:
+        fitted = Fitted.of(problem, method, advance)
+    _refuse_collinear(dataset, fitted)
+    return BatchFit(model, dataset, fitted)

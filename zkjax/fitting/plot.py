@@ -1,102 +1,231 @@
-"""Plots of fits. Each takes `ax` to draw on, and returns its Matplotlib axes."""
+"""Plots of fits. Each takes `ax` to draw on, and returns its Matplotlib axes.
 
-from typing import Any
+Examples:
+    >>> import zkjax as zk
+    >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), {0: 112, 1: 52, 2: 26, 3: 8, 4: 2})
+    >>> ax = zk.plot.frequencies(fit)
+    >>> ax.get_ylabel()
+    'frequency'
+"""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
 from zkjax.errors import InputError, probability, require_choice
-from zkjax.fitting.choice import Fits, common_frequencies, named, standardised_differences
-from zkjax.fitting.results import Fit
+from zkjax.fitting.comparison import Fits, by_name, common_frequencies, standardised_differences
+from zkjax.fitting.results.diagnostics import cell_labels
+from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.inference.fitted import critical_value
 from zkjax.inference.intervals import profile_interval, profile_loglik
 from zkjax.report import figures
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["differences", "frequencies", "profile", "qq", "residuals", "rootogram", "surface"]
 
-_GRID = 41
+_GRID_POINTS = 41
 
 
-def _sound(fits: Fits) -> dict[str, Any]:
-    fits = named(fits)
-    for name, fit in fits.items():
+def _plottable(fits: Fits) -> dict[str, Fit | BatchFit]:
+    """Return the fits by name, or raise `InputError` unless all are single and sound."""
+    named = by_name(fits)
+    for name, fit in named.items():
         if not isinstance(fit, Fit):
             raise InputError("plots show single fits: pick one from the batch, as in batch[0]")
         if not fit.ok:
             raise InputError(f"{name} has the status {fit.status}, so there is nothing to plot")
-    return fits
+    return named
 
 
-def frequencies(fits: Fits, ax: Any = None) -> Any:
-    """Observed frequencies against those that one or more fits expect."""
-    fits = _sound(fits)
-    labels, tables = common_frequencies(fits)
-    return figures.frequencies(labels, tables[0].observed, {name: t.expected for name, t in zip(fits, tables)}, ax)
+def frequencies(fits: Fits, ax: "Axes | None" = None) -> "Axes":
+    """Return a plot of the observed frequencies, as bars, against those that one or more fits expect.
+
+    Args:
+        fits: A fit, or a list or dict of fits to the same data.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> table = {0: 112, 1: 52, 2: 26, 3: 8, 4: 2}
+        >>> poisson = zk.fit(zk.Model("poisson"), table)
+        >>> inflated = zk.fit(zk.Model("poisson", inflate=[0]), table)
+        >>> ax = zk.plot.frequencies({"Poisson": poisson, "ZIP": inflated})
+        >>> [line.get_label() for line in ax.lines]
+        ['Poisson', 'ZIP']
+    """
+    named = _plottable(fits)
+    tables = common_frequencies(named)
+    expected = {name: table.expected for name, table in zip(named, tables)}
+    return figures.frequencies(list(cell_labels(tables[0])), tables[0].observed, expected, ax)
 
 
-def rootogram(fit: Fit, ax: Any = None) -> Any:
-    """A hanging rootogram: a bar that ends below 0 is a count seen more often than the fit expects."""
-    labels, (table,) = common_frequencies(_sound(fit))
-    return figures.rootogram(labels, table.observed, table.expected, ax)
+def rootogram(fit: Fit, ax: "Axes | None" = None) -> "Axes":
+    """Return a hanging rootogram, in which a bar that ends below 0 is a count seen more often than the fit expects.
+
+    Args:
+        fit: A fit.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), {0: 112, 1: 52, 2: 26, 3: 8, 4: 2})
+        >>> zk.plot.rootogram(fit).get_ylabel()
+        'square root of frequency'
+    """
+    (table,) = common_frequencies(_plottable(fit))
+    return figures.rootogram(list(cell_labels(table)), table.observed, table.expected, ax)
 
 
-def differences(fits: Fits, ax: Any = None) -> Any:
-    """The `standardised_differences` of one or more fits."""
-    table = standardised_differences(_sound(fits))
+def differences(fits: Fits, ax: "Axes | None" = None) -> "Axes":
+    """Return a plot of the `standardised_differences` between observed and expected frequencies.
+
+    Args:
+        fits: A fit, or a list or dict of fits to the same data.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> table = {0: 112, 1: 52, 2: 26, 3: 8, 4: 2}
+        >>> poisson = zk.fit(zk.Model("poisson"), table)
+        >>> inflated = zk.fit(zk.Model("poisson", inflate=[0]), table)
+        >>> zk.plot.differences({"Poisson": poisson, "ZIP": inflated}).get_ylabel()
+        'standardised difference'
+    """
+    table = standardised_differences(_plottable(fits))
     return figures.differences(list(table.index), {name: table[name].to_numpy() for name in table}, ax)
 
 
-def residuals(fit: Fit, ax: Any = None, *, seed: int = 0) -> Any:
-    """Quantile residuals against the fitted mean; without covariates, in a random order."""
-    _sound(fit)
+def residuals(fit: Fit, ax: "Axes | None" = None, *, seed: int = 0) -> "Axes":
+    """Return a plot of the quantile residuals against the fitted mean; without covariates, in a random order.
+
+    Args:
+        fit: A fit.
+        ax: The axes to draw on; by default, those of a new figure.
+        seed: The seed of the residuals' randomisation.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), {0: 112, 1: 52, 2: 26, 3: 8, 4: 2})
+        >>> zk.plot.residuals(fit).get_xlabel()
+        'observation, in random order'
+    """
+    _plottable(fit)
     values = fit.residuals(seed=seed).to_numpy()
-    if not fit._dataset.designs:
-        return figures.residuals(
-            np.random.default_rng(seed).permutation(len(values)),
-            np.sort(values),
-            "observation, in random order",
-            ax,
-        )
-    weight = fit._dataset.rows.weight[0]
-    return figures.residuals(fit.predict().to_numpy().repeat(weight[weight > 0].astype(int)), values, "fitted mean", ax)
+    dataset = fit._state.dataset
+    if not dataset.designs:
+        order = np.random.default_rng(seed).permutation(len(values))
+        return figures.residuals(order, np.sort(values), "observation, in random order", ax)
+    weight = dataset.rows.weight[0]
+    means = fit.predict().to_numpy().repeat(weight[weight > 0].astype(int))
+    return figures.residuals(means, values, "fitted mean", ax)
 
 
-def qq(fit: Fit, ax: Any = None, *, level: float = 0.95, seed: int = 0) -> Any:
-    """A normal Q-Q plot of the quantile residuals, with a pointwise band."""
-    _sound(fit)
+def qq(fit: Fit, ax: "Axes | None" = None, *, level: float = 0.95, seed: int = 0) -> "Axes":
+    """Return a normal Q-Q plot of the quantile residuals, with a pointwise band.
+
+    Args:
+        fit: A fit.
+        ax: The axes to draw on; by default, those of a new figure.
+        level: The level of the band.
+        seed: The seed of the residuals' randomisation.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), {0: 112, 1: 52, 2: 26, 3: 8, 4: 2})
+        >>> zk.plot.qq(fit).get_xlabel()
+        'normal quantile'
+    """
+    _plottable(fit)
     return figures.qq(fit.residuals(seed=seed).to_numpy(), probability("level", level), ax)
 
 
-def _profile_on_grid(fit: Fit, names: list[str], level: float) -> tuple[list[np.ndarray], np.ndarray]:
-    _sound(fit)
+def _grid(estimate: float, lower: float, upper: float) -> Float[np.ndarray, " grid"]:
+    """Return values across a profile interval. An end that is not finite is set by the size of the estimate."""
+    span = 1 + 2 * abs(estimate)
+    first = lower if np.isfinite(lower) else estimate - span
+    last = upper if np.isfinite(upper) else estimate + span
+    return np.linspace(first, last, _GRID_POINTS)
+
+
+def _profile_on_grid(
+    fit: Fit, names: list[str], level: float
+) -> tuple[list[Float[np.ndarray, " grid"]], Float[np.ndarray, "..."]]:
+    """Return a grid over each named parameter's interval, and how far the profile log-likelihood has dropped there."""
+    _plottable(fit)
+    state = fit._state
     for name in names:
-        require_choice("parameter", name, fit._names)
-    fitted, where = fit._fitted, [fit._names.index(name) for name in names]
-    lower, upper, _ = profile_interval(fitted, level)
-    grids = []
-    for j in where:
-        # Where the likelihood never falls far enough, show a stretch as long as the estimate is large.
-        span = 1 + 2 * abs(fitted.params[0, j])
-        ends = [
-            end if np.isfinite(end) else fitted.params[0, j] + side * span
-            for end, side in ((lower[0, j], -1), (upper[0, j], 1))
-        ]
-        grids.append(np.linspace(ends[0], ends[1], _GRID))
-    start = np.tile(fitted.params, (_GRID ** len(names), 1))
-    start[:, where] = np.stack(np.meshgrid(*grids), -1).reshape(-1, len(names))
-    held = np.broadcast_to(np.isin(range(start.shape[1]), where), start.shape)
+        require_choice("parameter", name, state.names)
+    fitted = state.fitted
+    positions = [state.names.index(name) for name in names]
+    limits = profile_interval(fitted, level)
+    grids = [_grid(fitted.params[0, j], limits.lower[0, j], limits.upper[0, j]) for j in positions]
+    start = np.tile(fitted.params, (_GRID_POINTS ** len(names), 1))
+    start[:, positions] = np.stack(np.meshgrid(*grids), -1).reshape(-1, len(names))
+    held = np.broadcast_to(np.isin(range(start.shape[1]), positions), start.shape)
     loglik, _ = profile_loglik(fitted, np.zeros(len(start), int), held, start)
-    return grids, (fit.loglik - loglik).reshape((_GRID,) * len(names))
+    return grids, (fit.loglik - loglik).reshape((_GRID_POINTS,) * len(names))
 
 
-def profile(fit: Fit, parameter: str, ax: Any = None, *, level: float = 0.95) -> Any:
-    """The profile log-likelihood of one parameter, with the height that gives its interval."""
+def profile(fit: Fit, parameter: str, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    """Return a plot of one parameter's profile log-likelihood, with the height that gives its interval.
+
+    Args:
+        fit: A fit.
+        parameter: The parameter's name.
+        ax: The axes to draw on; by default, those of a new figure.
+        level: The level of the interval.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), {0: 112, 1: 52, 2: 26, 3: 8, 4: 2})
+        >>> zk.plot.profile(fit, "lam").get_xlabel()
+        'lam'
+    """
     cutoff = critical_value(level) ** 2 / 2
-    (grid,), drop = _profile_on_grid(fit, [parameter], 1 - (1 - level) / 20)
+    wider_level = 1 - (1 - level) / 20
+    (grid,), drop = _profile_on_grid(fit, [parameter], wider_level)
     return figures.profile(parameter, grid, drop, cutoff, level, ax)
 
 
-def surface(fit: Fit, x: str, y: str, ax: Any = None) -> Any:
-    """Joint confidence regions of two parameters, from the likelihood maximised over the others."""
+def surface(fit: Fit, x: str, y: str, ax: "Axes | None" = None) -> "Axes":
+    """Return a plot of two parameters' joint confidence regions, from the likelihood maximised over the others.
+
+    Args:
+        fit: A fit.
+        x: The name of the parameter along the horizontal axis.
+        y: That along the vertical axis.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), {0: 112, 1: 52, 2: 26, 3: 8, 4: 2})
+        >>> zk.plot.surface(fit, "lam", "pi_0").get_ylabel()
+        'pi_0'
+    """
     if x == y:
         raise InputError("a surface needs two different parameters")
     grids, drop = _profile_on_grid(fit, [x, y], 0.999)

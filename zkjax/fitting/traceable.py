@@ -1,64 +1,116 @@
 """The solver as a pure JAX function, for use inside a caller's own `jit` and `vmap`."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
+from zkjax.data.rows import Rows
 from zkjax.distributions.model import Model
-from zkjax.engine.profile import has_closed_masses, solve_table
-from zkjax.engine.rows import Rows
-from zkjax.engine.search import approach, search
-from zkjax.engine.solving import MAXIMUM_LIKELIHOOD, STEPS
-from zkjax.engine.status import has_supremum, is_ok
-from zkjax.engine.structure import Structure
 from zkjax.errors import InputError, require_choice
-from zkjax.fitting.dataset import parameter_names
+from zkjax.fitting.binding import names_for_columns
+from zkjax.likelihood.structure import Structure
+from zkjax.solvers.closed_masses import has_closed_masses
+from zkjax.solvers.rounds import MAX_STEPS_OF
+from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD
+from zkjax.solvers.search import search_by_em_or_lbfgs, search_by_newton
+from zkjax.solvers.solution import Solution
+from zkjax.solvers.status import has_supremum, is_ok
+from zkjax.solvers.tables import solve_table
 
 
 class Solved(NamedTuple):
-    params: dict[str, Array]
-    loglik: Array
-    status: Array
-    """A position in `list(zkjax.Status)`."""
-    ok: Array
+    """The result of `solve`, in JAX arrays.
+
+    Attributes:
+        params: The estimates, by name; NaN unless `ok`.
+        loglik: The log-likelihood.
+        status: A position in `list(zkjax.Status)`.
+        ok: Whether the status is `converged` or `boundary`.
+    """
+
+    params: dict[str, Float[Array, ""]]
+    loglik: Float[Array, ""]
+    status: Int[Array, ""]
+    ok: Bool[Array, ""]
 
 
-def solve(model: Model, y: Any, weights: Any = None, *, X: Any = None, method: str = "auto") -> Solved:
-    """Fit counts `y`, each seen `weights` times, with covariates `X` (n by p) on the base. It needs x64.
+def solve(
+    model: Model,
+    y: ArrayLike | Sequence[float],
+    weights: ArrayLike | Sequence[float] | None = None,
+    *,
+    X: ArrayLike | Sequence[Sequence[float]] | None = None,
+    method: str = "auto",
+) -> Solved:
+    """Return the maximum-likelihood estimates as a pure JAX function, which works under `jit` and `vmap`.
 
-    It runs from one start, whereas `fit` tries more where a regression is weakly determined.
+    It runs from one start, whereas `fit` tries more where a regression is weakly determined. Reverse-mode autodiff
+    cannot pass through it.
+
+    Args:
+        model: The model.
+        y: The counts. An invalid one gives the status `invalid`.
+        weights: How often each count was seen; by default, once.
+        X: The base's covariates, of shape (n, p), used as given.
+        method: "auto", "newton", "em" or "lbfgs".
+
+    Returns:
+        The `params`, `loglik`, `status` and `ok`.
+
+    Raises:
+        InputError: Unless JAX's 64-bit mode is on.
+
+    Examples:
+        >>> import jax
+        >>> import zkjax as zk
+        >>> with jax.enable_x64(True):
+        ...     solved = zk.solve(zk.Model("poisson", inflate=[0]), [0, 1, 2, 3, 4], [112, 52, 26, 8, 2])
+        >>> round(float(solved.params["lam"]), 4)
+        0.9444
     """
     if jnp.result_type(float) != jnp.float64:
         raise InputError("zkjax.solve needs float64: call it inside `with jax.enable_x64(True):`")
-    require_choice("method", method, [m for m in MAXIMUM_LIKELIHOOD if m != "em" or not model.modify])
-    y = jnp.asarray(y, float)
-    weights = jnp.ones_like(y) if weights is None else jnp.asarray(weights, float)
+    require_choice("method", method, [name for name in MAXIMUM_LIKELIHOOD if name != "em" or not model.modify])
+    counts = jnp.asarray(y, float)
+    weight = jnp.ones_like(counts) if weights is None else jnp.asarray(weights, float)
     design = None if X is None else jnp.asarray(X, float).T
-    if y.ndim != 1 or weights.shape != y.shape or (design is not None and design.shape[1:] != y.shape):
+    if counts.ndim != 1 or weight.shape != counts.shape or (design is not None and design.shape[1:] != counts.shape):
         raise InputError("y and weights must be vectors of one length, and X must have a row for each count")
-    is_count = (y >= 0) & (y == jnp.floor(y)) & jnp.isfinite(y)
-    sound = ((is_count | (weights == 0)) & (weights >= 0) & jnp.isfinite(weights)).all()
-    rest = (None,) * (len(model.parameter_names) - 1)
-    rows = Rows(
-        jnp.where(is_count, y, 0),
-        jnp.where(sound, weights, 0),
-        designs=() if design is None else (design, *rest),
-    )
-    structure = Structure.of(model, (None if design is None else len(design), *rest))
-    found = _solve(structure, method, rows, jnp.array(model.points, float))
-    names = parameter_names(model, [None if design is None else [f"x{j}" for j in range(len(design))], *rest])
-    ok, loglik = is_ok(found.status), jnp.where(has_supremum(found.status), found.loglik, jnp.nan)
-    return Solved(dict(zip(names, jnp.where(ok, found.params, jnp.nan))), loglik, found.status, ok)
+
+    rows = _screened(counts, weight)
+    columns: list[list[str] | None] = [None] * len(model.parameter_names)
+    if design is not None:
+        columns[0] = [f"x{column}" for column in range(len(design))]
+        rows = rows._replace(designs=(design, *[None] * len(columns[1:])))
+    structure = Structure.of(model, tuple(None if names is None else len(names) for names in columns))
+    solution = _solve(structure, method, rows, jnp.array(model.points, float))
+
+    ok = is_ok(solution.status)
+    params = dict(zip(names_for_columns(model, columns), jnp.where(ok, solution.params, jnp.nan)))
+    loglik = jnp.where(has_supremum(solution.status), solution.loglik, jnp.nan)
+    return Solved(params, loglik, solution.status, ok)
+
+
+def _screened(counts: Float[Array, " rows"], weight: Float[Array, " rows"]) -> Rows[Array]:
+    """Return the rows; with no weight at all if a value is invalid, since traced code cannot raise."""
+    is_count = (counts >= 0) & (counts == jnp.floor(counts)) & jnp.isfinite(counts)
+    is_valid = (is_count | (weight == 0)) & (weight >= 0) & jnp.isfinite(weight)
+    return Rows(jnp.where(is_count, counts, 0), jnp.where(is_valid.all(), weight, 0))
 
 
 @jax.jit(static_argnums=(0, 1))
-def _solve(structure: Structure, method: str, rows: Rows, points: Array) -> Any:
-    if method == "auto" and has_closed_masses(structure, rows):
-        return solve_table(structure, rows, points, STEPS["newton"])
-    zeros = jnp.zeros(structure.size)
-    given = (
-        approach(structure, method, rows, points, STEPS[method])[0] if method in ("em", "lbfgs") else zeros * jnp.nan
-    )
-    return search(structure, False, rows, points, given, zeros > 0, zeros, STEPS["newton"])
+def _solve(structure: Structure, method: str, rows: Rows[Array], points: Float[Array, " points"]) -> Solution[Array]:
+    """Return one dataset's solution by the kernels of `solvers.routes`, without its rounds and restarts."""
+    max_steps = MAX_STEPS_OF["newton"]
+    if method == "auto" and has_closed_masses(structure, rows.is_binned):
+        return solve_table(structure, rows, points, max_steps)
+    start = jnp.full(structure.size, jnp.nan)
+    if method in ("em", "lbfgs"):
+        start = search_by_em_or_lbfgs(structure, method, rows, points, MAX_STEPS_OF[method]).params
+    nothing_held = jnp.zeros(structure.size, bool)
+    return search_by_newton(structure, False, rows, points, start, nothing_held, jnp.zeros(structure.size), max_steps)

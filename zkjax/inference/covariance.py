@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zkjax.engine import information as kernels
-from zkjax.engine.problem import Problem
-from zkjax.engine.structure import INFLATE, MODIFY, Structure
 from zkjax.errors import InputError, require_choice
+from zkjax.inference.covariance_kernels import covariance_kernel, influence_kernel, variance_kernel
 from zkjax.inference.fitted import Fitted, ratio
 from zkjax.inference.resampling import Resampling, bootstrap, failures, jackknife, mean_and_scatter
+from zkjax.likelihood import information as kernels
+from zkjax.likelihood.problem import Problem
+from zkjax.likelihood.structure import INFLATE, MODIFY, Structure
 
 INFORMATION_METHODS = ("hessian", "louis", "expected", "opg")
 RESAMPLING_METHODS = ("jackknife", "bootstrap", "nonparametric_bootstrap")
@@ -26,7 +27,7 @@ class Covariance(NamedTuple):
         return Covariance(self.values.diagonal(0, 1, 2), self.failed_resamples)
 
 
-class LouisMatrices(NamedTuple):
+class LouisArrays(NamedTuple):
     complete: Any
     missing: Any
     observed: Any
@@ -49,10 +50,10 @@ def default_method(fitted: Fitted) -> str:
 
 
 def covariance_at(
-    problem: Problem, method: str, params: np.ndarray, held: np.ndarray, kernel: Any = kernels.covariance
+    problem: Problem, method: str, params: np.ndarray, held: np.ndarray, kernel: Any = covariance_kernel
 ) -> np.ndarray:
     bins = problem.bins if method == "expected" else None
-    return problem.summed(kernel, (method,), params, held, bins)
+    return problem.run(kernel, (method,), params, held, bins)
 
 
 def _with_free_masses(fitted: Fitted) -> Fitted:
@@ -61,14 +62,14 @@ def _with_free_masses(fitted: Fitted) -> Fitted:
     if fitted.method != "conditional" or not problem.structure.mass_parts:
         return fitted
     free = replace(problem, structure=replace(problem.structure, kind=MODIFY))
-    return fitted.remembered("free masses", lambda: Fitted.of(free))
+    return fitted.cached("free masses", lambda: Fitted.of(free))
 
 
 def influence(fitted: Fitted, problem: Problem | None = None) -> np.ndarray:
     """Datasets by parameters by rows: how far one more observation of each row moves the estimate."""
     at = _with_free_masses(fitted)
     rows = (problem or at.problem).rows
-    return at.problem.with_rows(rows).by_row(kernels.influence, (), at.params, at.on_boundary)
+    return at.problem.with_rows(rows).run_by_row(influence_kernel, (), at.params, at.on_boundary)
 
 
 def clustered(fitted: Fitted, observed: Problem, clusters: np.ndarray) -> np.ndarray:
@@ -89,7 +90,7 @@ def _from_information(fitted: Fitted, method: str, kernel: Any) -> np.ndarray:
         values[~fitted.ok] = np.nan
         return values
 
-    return fitted.remembered((kernel, method), compute)
+    return fitted.cached((kernel, method), compute)
 
 
 def covariance(fitted: Fitted, method: str, plan: Resampling) -> Covariance:
@@ -100,15 +101,15 @@ def covariance(fitted: Fitted, method: str, plan: Resampling) -> Covariance:
         estimates = bootstrap(fitted, replace(plan, parametric=method == "bootstrap"))
         count, _, scatter = mean_and_scatter(estimates)
         return Covariance(np.where(count > 1, ratio(scatter, count - 1), np.nan), failures(estimates) * fitted.ok)
-    return Covariance(_from_information(fitted, method, kernels.covariance))
+    return Covariance(_from_information(fitted, method, covariance_kernel))
 
 
 def variances(fitted: Fitted, method: str, plan: Resampling) -> Covariance:
     """The diagonal of `covariance`. A batch is spared the memory of the rest, unless it has that already."""
-    if len(fitted) == 1 or method in RESAMPLING_METHODS or (kernels.covariance, method) in fitted.memo:
+    if len(fitted) == 1 or method in RESAMPLING_METHODS or (covariance_kernel, method) in fitted.memo:
         return covariance(fitted, method, plan).diagonal()
     check_se_method(fitted.problem.structure, fitted.method, method)
-    return Covariance(_from_information(fitted, method, kernels.variances))
+    return Covariance(_from_information(fitted, method, variance_kernel))
 
 
 def standard_errors(fitted: Fitted, variance: Covariance) -> np.ndarray:
@@ -121,15 +122,15 @@ def information(fitted: Fitted, method: str) -> np.ndarray:
     require_choice("information method", method, INFORMATION_METHODS)
     check_se_method(fitted.problem.structure, "auto", method)
     bins = fitted.problem.bins if method == "expected" else None
-    return fitted.problem.summed(kernels.information, (method,), fitted.params, bins)
+    return fitted.problem.run(kernels.information, (method,), fitted.params, bins)
 
 
-def louis_matrices(fitted: Fitted) -> LouisMatrices:
+def louis_matrices(fitted: Fitted) -> LouisArrays:
     check_se_method(fitted.problem.structure, "auto", "louis")
-    complete, missing, shared = fitted.problem.summed(kernels.louis_matrices, (), fitted.params)
+    complete, missing, shared = fitted.problem.run(kernels.louis_matrices, (), fitted.params)
     observed, identity = complete - missing, np.eye(shared.shape[1], dtype=bool)
     complete, missing = (matrix + np.where(identity, shared[:, :, None], 0) for matrix in (complete, missing))
     free = ~fitted.on_boundary & fitted.ok[:, None]
     both = free[:, :, None] & free[:, None, :]
     rates = np.linalg.eigvals(np.linalg.solve(np.where(both, complete, identity), np.where(both, missing, 0)))
-    return LouisMatrices(complete, missing, observed, np.where(fitted.ok, rates.real.max(1), np.nan))
+    return LouisArrays(complete, missing, observed, np.where(fitted.ok, rates.real.max(1), np.nan))

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zkjax.engine.problem import Problem
-from zkjax.engine.rows import expanded, take
+from zkjax.data.rows import expanded
 from zkjax.errors import InputError, require_choice
 from zkjax.inference.fitted import Fitted, ratio
+from zkjax.likelihood.problem import Problem
+from zkjax.runtime.host_arrays import take
 
 _MOST_CELLS = 200
 
@@ -35,7 +36,7 @@ def expected_in(problem: Problem, params: np.ndarray, lower: np.ndarray, upper: 
 
     if not problem.rows.designs:
         return problem.sizes[:, None] * chance(problem, lower, upper)
-    problem = problem.with_rows(problem.compact)
+    problem = problem.with_rows(problem.merged_rows)
     ones, weight = np.ones(problem.rows.length), problem.rows.weight
     cells = zip(lower.T[:, :, None] * ones, upper.T[:, :, None] * ones)
     return np.column_stack([(weight * chance(problem, low, high)).sum(1) for low, high in cells])
@@ -43,14 +44,14 @@ def expected_in(problem: Problem, params: np.ndarray, lower: np.ndarray, upper: 
 
 def _edges(problem: Problem, b: int) -> np.ndarray:
     """The first count of each cell: every count up to the largest seen, with bins kept whole."""
-    rows, points = take((problem.rows, problem.points), [b])
+    rows, points = problem.rows.take([b]), take(problem.points, [b])
     used = np.broadcast_to(rows.weight > 0, rows.count.shape)
     if rows.upper is not None:
         used = used | (rows.upper > rows.count)
     lower = rows.count[used]
     first, last = (
-        min([problem.structure.body.lower, *points[0]]),
-        lower.max(initial=problem.structure.body.lower),
+        min([problem.structure.truncated.lower, *points[0]]),
+        lower.max(initial=problem.structure.truncated.lower),
     )
     edges = np.arange(first, last + 1) if last - first < _MOST_CELLS else _wide_edges(first, lower, points[0])
     if rows.upper is not None:
@@ -91,7 +92,7 @@ def frequencies(fitted: Fitted, tail: bool = True, last: int | None = None) -> l
         problem, lower = fitted.problem.take(members), np.array(key)
         top = np.inf if tail else (problem.rows.count if problem.rows.upper is None else problem.rows.upper)
         top = top if tail else np.where(problem.rows.weight > 0, top, 0).max(initial=lower[-1])
-        upper = np.append(lower[1:] - 1, min(top, max(problem.structure.body.upper, lower[-1])))
+        upper = np.append(lower[1:] - 1, min(top, max(problem.structure.truncated.upper, lower[-1])))
         expected = expected_in(problem, fitted.params[members], lower[None], upper[None])
         for b, seen, due in zip(members, _observed(problem, lower, len(members)), expected):
             results[b] = Frequencies(lower, upper, seen, due)

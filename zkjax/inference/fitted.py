@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from zkjax.engine.batching import Progress
-from zkjax.engine.drawing import seeded
-from zkjax.engine.problem import Problem
-from zkjax.engine.solution import Solution
-from zkjax.engine.solving import MAXIMUM_LIKELIHOOD, solve
-from zkjax.engine.status import is_ok
 from zkjax.errors import InputError, probability
+from zkjax.likelihood.drawing import seeded_generator
+from zkjax.likelihood.problem import Problem
+from zkjax.runtime.batching import Progress
+from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD, solve
+from zkjax.solvers.solution import Solution
+from zkjax.solvers.status import is_ok
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +74,9 @@ class Fitted:
 
     def generator(self, dataset: int, seed: int, purpose: int = 0) -> np.random.Generator:
         number = dataset if self.numbers is None else self.numbers[dataset]
-        return seeded(seed, purpose, int(number), *self.stream)
+        return seeded_generator(seed, purpose, int(number), *self.stream)
 
-    def remembered(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+    def cached(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         if key not in self.memo:
             self.memo[key] = compute()
         return self.memo[key]

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zkjax.engine.solving import solve_holding
-from zkjax.engine.status import has_supremum
-from zkjax.engine.structure import MODIFY, Structure
 from zkjax.inference.covariance import influence, standard_errors, variances
 from zkjax.inference.fitted import Fitted, critical_value, ratio
 from zkjax.inference.resampling import Resampling, bootstrap, failures
+from zkjax.likelihood.structure import MODIFY, Structure
+from zkjax.solvers.rounds import solve_holding
+from zkjax.solvers.status import has_supremum
 
 BOOTSTRAP_INTERVALS = ("percentile", "bca", "nonparametric_percentile", "nonparametric_bca")
 INTERVAL_METHODS = ("wald", "wald_link", "profile", *BOOTSTRAP_INTERVALS)
@@ -96,7 +96,7 @@ def bootstrap_interval(fitted: Fitted, method: str, level: float, plan: Resampli
         ordered.sort(2)
         return ordered, failures(estimates)
 
-    ordered, failed = fitted.remembered((plan, "sorted"), in_order)
+    ordered, failed = fitted.cached((plan, "sorted"), in_order)
     count = np.broadcast_to(plan.resamples - failed[:, None], ordered.shape[:2])
     tails = [(1 - level) / 2, (1 + level) / 2]
     lower, upper = _bca_levels(fitted, ordered, count, level) if method.endswith("bca") else tails

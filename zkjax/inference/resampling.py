@@ -7,21 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from zkjax import limits
-from zkjax.engine.drawing import (
+from zkjax.data.merging import joined_tables, trimmed
+from zkjax.data.rows import Rows, whole_weights
+from zkjax.errors import whole_number
+from zkjax.inference.fitted import Fitted, ratio
+from zkjax.likelihood.cost import least_cells
+from zkjax.likelihood.drawing import (
     draw_like,
     draw_tables,
     is_narrow,
-    joined_tables,
     leading_cells,
-    recorded,
-    trimmed,
+    probability_table,
+    recorded_in_bins,
     widest_table,
-    window,
 )
-from zkjax.engine.rows import Rows, take, whole_weights
-from zkjax.engine.threads import in_parallel
-from zkjax.errors import whole_number
-from zkjax.inference.fitted import Fitted, ratio
+from zkjax.runtime.host_arrays import take
+from zkjax.runtime.threads import in_parallel
 
 _TABLES_AT_ONCE = 2**15
 _CELLS_AT_ONCE = 2**22
@@ -54,7 +55,7 @@ def _sizes(resamples: int, length: int) -> list[int]:
 
 def _parametric_tables(fitted: Fitted, group: np.ndarray, plan: Resampling) -> Iterator[Piece]:
     problem = fitted.problem.take(group)
-    counts, chances = window(replace(problem, workload=1), fitted.params[group])
+    counts, chances = probability_table(replace(problem, workload=1), fitted.params[group])
     whole_weights(problem.rows)
     shared = problem.bins is None and is_narrow(counts, problem.sizes.min())
     if shared and len(group) > 1 and len(group) * plan.resamples * len(counts) <= _CELLS_AT_ONCE:
@@ -65,7 +66,7 @@ def _parametric_tables(fitted: Fitted, group: np.ndarray, plan: Resampling) -> I
                 for b, n, chance in zip(group[some], sizes[some], chances[some])
             ]
             yield Piece(
-                joined_tables(counts, tables, problem.structure.least_cells), group[some].repeat(plan.resamples)
+                joined_tables(counts, tables, least_cells(problem.structure)), group[some].repeat(plan.resamples)
             )
         return
     for position, b in enumerate(group):
@@ -74,20 +75,20 @@ def _parametric_tables(fitted: Fitted, group: np.ndarray, plan: Resampling) -> I
         own = np.flatnonzero(chances[position])
         for size in _sizes(plan.resamples, min(len(own), widest_table(n))):
             rows = draw_tables(counts[own], chances[position, own], n, size, generator)
-            yield Piece(trimmed(recorded(rows, bins)), np.full(size, b))
+            yield Piece(trimmed(recorded_in_bins(rows, bins)), np.full(size, b))
 
 
 def _one_by_one(fitted: Fitted, group: np.ndarray, plan: Resampling) -> Iterator[Piece]:
     for b in group:
         problem, generator = fitted.problem.take([b]), fitted.generator(b, plan.seed)
         n, bins = int(whole_weights(problem.rows).sum()), problem.bins if plan.parametric else None
-        for size in _sizes(plan.resamples, n if plan.parametric else problem.compact.length):
+        for size in _sizes(plan.resamples, n if plan.parametric else problem.merged_rows.length):
             if plan.parametric:
-                rows = recorded(
+                rows = recorded_in_bins(
                     draw_like(problem, fitted.params[[b]], size, generator), bins if bins is None else bins[0]
                 )
             else:
-                rows = problem.compact
+                rows = problem.merged_rows
                 rows = rows._replace(weight=generator.multinomial(n, rows.weight[0] / n, size))
             yield Piece(rows, np.full(size, b))
 
@@ -126,7 +127,7 @@ def refit(fitted: Fitted, piece: Piece, resamples: int) -> Fitted:
 def bootstrap(fitted: Fitted, plan: Resampling) -> np.ndarray:
     """Datasets by resamples by parameters; NaN for a resample whose fit failed."""
     size = fitted.problem.structure.size
-    return fitted.remembered(
+    return fitted.cached(
         plan,
         lambda: over_resamples(fitted, plan, lambda piece: refit(fitted, piece, plan.resamples).params, size),
     )
@@ -146,7 +147,7 @@ def mean_and_scatter(estimates: np.ndarray, weight: Any = 1.0) -> tuple[np.ndarr
 
 
 def _leave_one_out(fitted: Fitted, b: int) -> tuple[np.ndarray, int]:
-    rows = fitted.problem.take([b]).compact
+    rows = fitted.problem.take([b]).merged_rows
     weight = whole_weights(rows)[0]
     used = np.flatnonzero(weight)
     limits.require_within(
@@ -176,4 +177,4 @@ def jackknife(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
             covariances[b], failed[b] = result
         return covariances, failed
 
-    return fitted.remembered("jackknife", compute)
+    return fitted.cached("jackknife", compute)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from zkjax.distributions.base import Base
+from zkjax.distributions.bases.registry import NAMED
 from zkjax.distributions.model import Model
-from zkjax.distributions.registry import NAMED
 from zkjax.errors import is_number
 
 

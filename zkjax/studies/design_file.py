@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from zkjax.data.decoding import decode
+from zkjax.data.files.decoding import decode
+from zkjax.distributions.plain_model import model_of
 from zkjax.errors import InputError, require_choice
-from zkjax.fitting.plain_model import model_of
 
 FORMAT = 1
 _REQUIRED = ("truth", "params", "n")

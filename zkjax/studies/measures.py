@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zkjax.engine.status import BOUNDARY, Status
 from zkjax.inference.fitted import critical_value
+from zkjax.solvers.status import BOUNDARY, Status
 
 Key = tuple[Any, ...]
 Row = tuple[Any, ...]

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from zkjax import limits
-from zkjax.engine.status import Status
 from zkjax.errors import InputError, require_choice
 from zkjax.inference.intervals import wald
 from zkjax.report import study_figures
 from zkjax.report.export import FORMATS
 from zkjax.report.text import Report
+from zkjax.solvers.status import Status
 from zkjax.studies.measures import Key, Moments, rows_of, tally
 from zkjax.studies.simulation import Block, Task
 from zkjax.studies.storage import Folder, first, in_order, read_block

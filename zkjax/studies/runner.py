@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from zkjax.engine.threads import in_parallel, serially
 from zkjax.report.progress import progress_bar
+from zkjax.runtime.threads import in_parallel, serially
 from zkjax.studies.measures import tally
 from zkjax.studies.result import StudyResult
 from zkjax.studies.simulation import Block, Task, block_size, simulate

@@ -12,22 +12,23 @@ import numpy as np
 import pandas as pd
 
 from zkjax import limits
-from zkjax.engine.drawing import (
-    Window,
+from zkjax.data.inputs.tables import screened_rows
+from zkjax.data.merging import joined_tables, tabulated
+from zkjax.data.rows import Rows, concatenate
+from zkjax.errors import InputError, is_number
+from zkjax.likelihood.cost import least_cells
+from zkjax.likelihood.drawing import (
+    ProbabilityTable,
     draw_responses,
     draw_tables,
     is_narrow,
-    joined_tables,
     leading_cells,
-    seeded,
-    window,
+    probability_table,
+    seeded_generator,
 )
-from zkjax.engine.rows import Rows, concatenate
-from zkjax.errors import InputError, is_number
-from zkjax.fitting.table_input import screened, tabulated
 from zkjax.studies.covariates import Covariates
 from zkjax.studies.describing import entropy
-from zkjax.studies.specification import Bound, Specification
+from zkjax.studies.specification import BoundModel, Specification
 
 # Small tables share a generator in runs of this length, because seeding one costs as much as 20 of them.
 STREAM = 1024
@@ -57,8 +58,8 @@ class Scenario:
         self.seed, self.generator = study.seed, study.generator
         self.fixed = covariates is not None and (study.fixed_covariates or covariates.is_given)
         pilot = self._pilot(max(study.n))
-        self.models = {name: Bound(specification, pilot) for name, specification in study.models.items()}
-        self.truth = Bound(study.truth, pilot) if study.truth else None
+        self.models = {name: BoundModel(specification, pilot) for name, specification in study.models.items()}
+        self.truth = BoundModel(study.truth, pilot) if study.truth else None
         source: Specification | None = study.truth
         self._content = [
             study.generator or (source and [source.model, source.terms]),
@@ -72,14 +73,14 @@ class Scenario:
     def _pilot(self, n: int) -> pd.DataFrame | None:
         if self.covariates is None:
             return None
-        generator = seeded(self.seed, _COVARIATES, 0, *entropy(self.covariates.recipe))
+        generator = seeded_generator(self.seed, _COVARIATES, 0, *entropy(self.covariates.recipe))
         return pd.DataFrame(
             self.covariates.draw(
                 generator, n if self.covariates.is_given or callable(self.covariates.recipe) else _PILOT_ROWS
             )
         )
 
-    def _check_truth(self, truth: Bound) -> None:
+    def _check_truth(self, truth: BoundModel) -> None:
         if set(self.params) != set(truth.names):
             raise InputError(f"the truth takes the parameters {truth.names}, not {list(self.params)}")
         for parameter in truth.model.base.parameters:
@@ -98,33 +99,35 @@ class Scenario:
         return entropy([self.seed, self._content, n])
 
     @cached_property
-    def window(self) -> Window | None:
+    def window(self) -> ProbabilityTable | None:
         """Only a table model has one."""
         tabular = self.truth and not self.generator and self.covariates is None
-        return window(self.truth.template, self.vector) if self.truth and tabular else None
+        return probability_table(self.truth.template, self.vector) if self.truth and tabular else None
 
     def row_count(self, n: int) -> int:
         """How many rows a replicate takes to draw."""
         return len(self.window.counts) if self.window and is_narrow(self.window.counts, n) else n
 
-    def _tables(self, table: Window, n: int, start: int, stop: int) -> Rows:
+    def _tables(self, table: ProbabilityTable, n: int, start: int, stop: int) -> Rows:
         counts, (chance,), stream = table.counts, table.probabilities, self.stream(n)
         if not is_narrow(counts, n):
             return concatenate(
-                [draw_tables(counts, chance, n, 1, seeded(_DATA, b, *stream)) for b in range(start, stop)]
+                [draw_tables(counts, chance, n, 1, seeded_generator(_DATA, b, *stream)) for b in range(start, stop)]
             )
         parts = [
-            leading_cells(chance, n, min(STREAM, stop - first), seeded(_DATA, first // STREAM, *stream))
+            leading_cells(chance, n, min(STREAM, stop - first), seeded_generator(_DATA, first // STREAM, *stream))
             for first in range(start - start % STREAM, stop, STREAM)
         ]
         parts[0] = parts[0][start % STREAM :]
-        return joined_tables(counts, parts, min(bound.template.structure.least_cells for bound in self.models.values()))
+        return joined_tables(
+            counts, parts, min(least_cells(bound.template.structure) for bound in self.models.values())
+        )
 
     def _covariate_columns(self, n: int, generators: list[np.random.Generator]) -> dict[str, np.ndarray]:
         if self.covariates is None:
             return {}
         if self.fixed:
-            generators = [seeded(self.seed, _COVARIATES, n, *entropy(self.covariates.recipe))]
+            generators = [seeded_generator(self.seed, _COVARIATES, n, *entropy(self.covariates.recipe))]
         each = [self.covariates.draw(generator, n) for generator in generators]
         return {name: np.stack([columns[name] for columns in each]) for name in each[0]}
 
@@ -135,14 +138,14 @@ class Scenario:
             counts = np.asarray(_batched(self.generator, n, self.fixed)(key, np.array(numbers), self.params, numeric))
         if counts.shape != (len(numbers), n):
             raise InputError(f"the generator must return n = {n} counts, not an array of shape {counts.shape[1:]}")
-        return screened(counts)[0]
+        return screened_rows(counts)[0]
 
     def draw(self, n: int, start: int, stop: int, workload: int = 1) -> Drawn:
         if self.window:
             return Drawn(self._tables(self.window, n, start, stop), None)
         limits.require_within("n, for a study that draws rows", n, limits.ARRAY_CELLS // 50)
         stream = self.stream(n)
-        generators = [seeded(_DATA, number, *stream) for number in range(start, stop)]
+        generators = [seeded_generator(_DATA, number, *stream) for number in range(start, stop)]
         columns = self._covariate_columns(n, generators)
         frame = pd.DataFrame({name: column.ravel() for name, column in columns.items()}) if columns else None
         if self.generator or self.truth is None:
@@ -153,7 +156,7 @@ class Scenario:
         counts = draw_responses(self.truth.problem(rows, frame, workload), self.vector, uniforms)
         return Drawn(rows._replace(count=counts), frame)
 
-    def true_values(self, bound: Bound) -> dict[str, float | None]:
+    def true_values(self, bound: BoundModel) -> dict[str, float | None]:
         """By name. What the truth leaves out is 0, or 1 for nu; None where no value corresponds."""
         truth, values = (
             self.truth,

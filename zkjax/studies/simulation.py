@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from zkjax.engine.rows import extend, padded_length
 from zkjax.errors import InputError
 from zkjax.inference import bias, covariance, intervals
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.resampling import Resampling, failures
+from zkjax.studies.hypotheses import may_resample, picks, run_test
 from zkjax.studies.scenario import STREAM, Drawn
-from zkjax.studies.testing import may_resample, picks, run_test
 
 if TYPE_CHECKING:
     from zkjax.studies.study import Study
@@ -96,7 +95,7 @@ def _batched(statistic: Callable[..., Any]) -> Any:
 
 
 def _user_statistic(name: str, statistic: Callable[..., Any], drawn: Drawn, params: Any, size: int) -> np.ndarray:
-    rows = drawn.rows if drawn.frame is not None else extend(drawn.rows, padded_length(drawn.rows, 32))
+    rows = drawn.rows if drawn.frame is not None else drawn.rows.padded(drawn.rows.padded_length(32))
     with jax.enable_x64(True):
         values = np.array(
             _batched(statistic)(*(np.broadcast_to(a, (size, rows.length)) for a in rows[:2]), params), float

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from zkjax.data import formulas
+from zkjax.data.dataset import SINGLE_LABEL, Dataset, Design, Role, by_role
+from zkjax.data.merging import tabulated
+from zkjax.data.rows import Rows
 from zkjax.distributions.model import Model
-from zkjax.engine.problem import Problem
-from zkjax.engine.rows import Rows
-from zkjax.engine.solving import MAXIMUM_LIKELIHOOD
 from zkjax.errors import InputError, require_choice
-from zkjax.fitting.dataset import Dataset, Design, Role
-from zkjax.fitting.regression_input import by_role
-from zkjax.fitting.table_input import ONE, tabulated
+from zkjax.fitting.binding import parameter_names, problem_of
+from zkjax.likelihood.problem import Problem
+from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Specification:
         return cls(given["model"], terms, given.get("method", "auto"))
 
 
-class Bound:
+class BoundModel:
     """Levels, knots and centres come from one pilot frame, so that a coefficient means the same in all replicates."""
 
     def __init__(self, specification: Specification, pilot: pd.DataFrame | None) -> None:
@@ -46,8 +46,8 @@ class Bound:
         self.specification, self.model = specification, specification.model
         self.columns = {role: formulas.build(text, pilot)[0] for role, text in specification.terms.items()}
         designs = {role: Design(c.names, np.ones((1, len(c.names), 1))) for role, c in self.columns.items()}
-        self._empty = Dataset(Rows(np.zeros((1, 1)), np.ones((1, 1))), ONE, designs)
-        self.names, self.template = self._empty.parameter_names(self.model), self._empty.problem(self.model)
+        self._empty = Dataset(Rows(np.zeros((1, 1)), np.ones((1, 1))), SINGLE_LABEL, designs)
+        self.names, self.template = parameter_names(self.model, self._empty), problem_of(self.model, self._empty)
 
     def problem(self, rows: Rows, frame: pd.DataFrame | None, workload: int) -> Problem:
         """`frame` holds the rows of one dataset, which all share, or of each in turn."""
@@ -57,4 +57,4 @@ class Bound:
             role: Design(c.names, c.values(frame).reshape(-1, rows.length, len(c.names)).transpose(0, 2, 1))
             for role, c in self.columns.items()
         }
-        return replace(replace(self._empty, rows=rows, designs=designs).problem(self.model), workload=workload)
+        return replace(problem_of(self.model, replace(self._empty, rows=rows, designs=designs)), workload=workload)

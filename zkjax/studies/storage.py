@@ -14,7 +14,7 @@ import numpy as np
 
 from zkjax import __version__
 from zkjax.errors import InputError
-from zkjax.report.files import PARTIAL, write_atomically
+from zkjax.runtime.files import PARTIAL, write_atomically
 from zkjax.studies.simulation import Block, Task
 
 FORMAT = 1

@@ -11,19 +11,19 @@ import pandas as pd
 
 from zkjax import limits
 from zkjax.data.table import Table
-from zkjax.engine.solving import check_method
 from zkjax.errors import InputError, probability, require_choice, whole_number
 from zkjax.inference.covariance import SE_METHODS, check_se_method
+from zkjax.inference.hypotheses.nesting import nest
 from zkjax.inference.intervals import INTERVAL_METHODS
-from zkjax.inference.nesting import nest
+from zkjax.solvers.routes import check_method
 from zkjax.studies import runner
 from zkjax.studies.covariates import Covariates
 from zkjax.studies.describing import digest, plain
+from zkjax.studies.hypotheses import CRITERIA, check_applies, checked_test, stand_in
 from zkjax.studies.result import StudyResult
 from zkjax.studies.scenario import Scenario
 from zkjax.studies.simulation import ESTIMATORS
 from zkjax.studies.specification import Specification
-from zkjax.studies.testing import CRITERIA, check_applies, checked_test, stand_in
 
 
 class SampleSize(NamedTuple):

@@ -8,9 +8,9 @@ import pandas as pd
 
 from zkjax.data import datasets
 from zkjax.distributions.model import Model
-from zkjax.engine.threads import in_parallel
 from zkjax.fitting.entry import fit
-from zkjax.fitting.testing import gradient_test, lr_test
+from zkjax.fitting.hypotheses import gradient_test, lr_test
+from zkjax.runtime.threads import in_parallel
 from zkjax.studies.papers.verdicts import Section, judged, printed
 
 # Absolute and relative: rounding, and the noise of the papers' optimisers.
@@ -30,7 +30,7 @@ def _value(model: Model, table: Any, result: Any, quantity: str, tail: bool) -> 
     kind, _, name = quantity.partition(" ")
     if kind in ("lr", "gradient"):
         null = fit(Model(model.base, inflate=model.inflate[:-1]), table)
-        return (lr_test if kind == "lr" else gradient_test)(null, result, method="asymptotic").statistic
+        return float((lr_test if kind == "lr" else gradient_test)(null, result, method="asymptotic").statistic)
     return {
         "estimate": lambda: result.params[name],
         "se": lambda: result.se()[name],

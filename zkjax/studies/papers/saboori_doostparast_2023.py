@@ -2,9 +2,10 @@
 
 import pandas as pd
 
+from zkjax.data.inputs.entry import dataset_of
 from zkjax.distributions.model import Model
-from zkjax.fitting.choice import compare
-from zkjax.fitting.entry import dataset_of, fit_dataset
+from zkjax.fitting.comparison import compare
+from zkjax.fitting.entry import fit_dataset
 from zkjax.studies.papers.real_data import real_data_sections
 from zkjax.studies.papers.verdicts import Section, allowance, by_table, judged, measured, printed
 from zkjax.studies.result import StudyResult
@@ -39,7 +40,7 @@ def _one_sample() -> Section:
     study, tables = _design(3, 1, 0), {}
     models = {"Poisson": Model()} | {f"k = {k}": Model(inflate=range(k + 1)) for k in range(4)}
     for n in _SIZES:
-        data = dataset_of(study.data(0, n), False, _FORMULA)
+        data = dataset_of(study.data(0, n), formula=_FORMULA)
         fits = {name: fit_dataset(model, data, warn=False) for name, model in models.items()}
         tables[n] = compare(fits)[["status", "loglik", "aic", "abe", "chi_square"]]
     return Section(

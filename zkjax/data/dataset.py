@@ -1,0 +1,107 @@
+"""`Dataset`: users' data, checked and with their names, before a model is chosen."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from zkjax.data.formulas import Columns
+from zkjax.data.rows import Rows
+from zkjax.errors import whole_number
+from zkjax.runtime.host_arrays import take
+
+BASE, DISPERSION, INFLATION = "base", "dispersion", "inflation"
+Role = str | int
+"""What covariates act on: one of the three above, or an inflated point that has its own."""
+SINGLE_LABEL = pd.RangeIndex(1)
+"""The labels of a batch of one."""
+
+_Given = TypeVar("_Given")
+
+
+def by_role(
+    base: _Given | None, inflation: _Given | Mapping[int, _Given] | None, dispersion: _Given | None
+) -> dict[Role, _Given]:
+    """Return the formulas or arrays that were given, under their roles."""
+    roles: dict[Role, _Given | None] = {BASE: base, DISPERSION: dispersion}
+    if isinstance(inflation, Mapping):
+        for point, covariates in inflation.items():
+            roles[whole_number("a point of inflation", point)] = covariates
+    else:
+        roles[INFLATION] = inflation
+    return {role: covariates for role, covariates in roles.items() if covariates is not None}
+
+
+def dropped_rows(count: int, as_sentence: bool = False) -> str:
+    """Return the words that say how many rows were left out for missing values."""
+    noun, verb = ("row", "was") if count == 1 else ("rows", "were")
+    if as_sentence:
+        return f"{count:,} {noun} {verb} dropped for missing values."
+    return f"{count:,} {noun} dropped for missing values"
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The covariates of one role."""
+
+    names: list[str]
+    values: Float[np.ndarray, "datasets columns rows"]
+    """The first axis has length 1 if all datasets share the covariates."""
+    columns: Columns | None = None
+    """The formula that made them, if one did."""
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """One dataset or a batch of them, as `inputs.entry.dataset_of` makes it from whatever the user gave."""
+
+    rows: Rows[np.ndarray]
+    """What is fitted, without the covariates. If there are none, these are frequency tables."""
+    labels: pd.Index
+    """A label for each dataset."""
+    designs: Mapping[Role, Design] = field(default_factory=dict)
+    raw: Rows[np.ndarray] | None = None
+    """The rows before they were tabulated, if they were."""
+    positions: Int[np.ndarray, "#datasets rows"] | None = None
+    """For each of the `given_rows`, its position in the input. None if the input was a frequency table."""
+    index: pd.Index | None = None
+    """The labels of the input's rows, if it had any."""
+    frame: pd.DataFrame | None = None
+    """A copy of the input, if it came with a formula."""
+    sources: Mapping[str, str | None] = field(default_factory=dict)
+    """The response and each vector that was given, such as "offset": its column's name, or None for an array."""
+    origin: str = ""
+    """The data's credit, or how their file was read."""
+    dropped: Int[np.ndarray, " datasets"] | int = 0
+    """The number of rows left out for a missing value."""
+    faults: Mapping[int, str] = field(default_factory=dict)
+    """Why a dataset cannot be used, by its position. Its rows then have no weight."""
+
+    @property
+    def given_rows(self) -> Rows[np.ndarray]:
+        """The rows as the user gave them, whether or not they were tabulated."""
+        return self.raw or self.rows
+
+    def take(self, position: int) -> "Dataset":
+        """Return one dataset of a batch."""
+        index = [position]
+        return replace(
+            self,
+            rows=self.rows.take(index),
+            labels=self.labels[index],
+            designs={role: replace(design, values=take(design.values, index)) for role, design in self.designs.items()},
+            raw=None if self.raw is None else self.raw.take(index),
+            positions=None if self.positions is None else take(self.positions, index),
+            dropped=int(np.broadcast_to(self.dropped, len(self.labels))[position]),
+            faults={0: self.faults[position]} if position in self.faults else {},
+        )
+
+    def row_labels(self, position: int) -> pd.Index:
+        """Return the labels of one dataset's `given_rows`, padding included."""
+        if self.positions is None:
+            return pd.RangeIndex(self.given_rows.length)
+        positions = take(self.positions, [position])[0]
+        return pd.Index(positions) if self.index is None else self.index[positions]

@@ -1,0 +1,159 @@
+"""Rows from arrays of counts and covariates."""
+
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from dataclasses import replace
+from typing import TypeGuard
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from zkjax import limits
+from zkjax.data.arguments import Column, Covariates, Numbers
+from zkjax.data.columns import numbers
+from zkjax.data.counts import as_array
+from zkjax.data.dataset import BASE, DISPERSION, INFLATION, SINGLE_LABEL, Dataset, Design, Role
+from zkjax.data.inputs.frames import vector_of
+from zkjax.data.inputs.stacked import StackedRows, total_offset, with_intercept
+from zkjax.data.inputs.tables import is_ragged, labels_of, rectangle, screened_rows
+from zkjax.errors import InputError
+from zkjax.runtime.host_arrays import all_finite, private_copy
+
+_PREFIXES: dict[Role, str] = {BASE: "x", DISPERSION: "w", INFLATION: "z"}
+
+
+def matrix_of(covariates: object) -> Float[np.ndarray, "..."]:
+    """Return covariates as numbers, with the columns on the last axis. A vector is one column."""
+    if isinstance(covariates, str):
+        raise InputError(f"the formula {covariates!r} needs a frame and formula=")
+    matrix = numbers("covariates", covariates)
+    limits.require_within("the design's rows x columns", matrix.size, limits.ARRAY_CELLS)
+    return matrix[:, None] if matrix.ndim == 1 else matrix
+
+
+def _column_names(role: Role, covariates: Mapping[Role, Covariates], width: int) -> list[str]:
+    """Return a frame's own column names, or else numbered ones. The same array on two parts is the same variables."""
+    given = covariates[role]
+    matrix = given[0] if isinstance(given, list | tuple) and len(given) else given
+    if hasattr(matrix, "columns"):
+        return [str(name) for name in matrix.columns]
+    first_role = next(other for other in covariates if covariates[other] is given)
+    prefix = _PREFIXES.get(first_role, f"z{first_role}_")
+    return [f"{prefix}{column}" for column in range(width)]
+
+
+def _design(
+    role: Role, covariates: Mapping[Role, Covariates], matrix: Float[np.ndarray, "*datasets rows columns"]
+) -> Design:
+    """Return the design of one role. It is a copy, since the user may change theirs while a fit still needs it."""
+    by_dataset = matrix if matrix.ndim == 3 else matrix[None]
+    return Design(_column_names(role, covariates, matrix.shape[-1]), private_copy(by_dataset.swapaxes(1, 2)))
+
+
+def _from_stacked(
+    stacked: StackedRows, matrices: Mapping[Role, Float[np.ndarray, "..."]], covariates: Mapping[Role, Covariates]
+) -> Dataset:
+    """Return the dataset of rows in long form. `matrices` hold their covariates, and `covariates` the names."""
+    lacks_covariate = np.zeros(stacked.length, bool)
+    for matrix in matrices.values():
+        if matrix.ndim != 2 or len(matrix) != stacked.length or not matrix.shape[1]:
+            raise InputError(f"there are {stacked.length} counts, but covariates of shape {matrix.shape}")
+        # The minimum finds a NaN without making an array as large as the design.
+        if np.isnan(matrix.min(initial=0)):
+            lacks_covariate |= np.isnan(matrix).any(1)
+    kept = stacked.drop_incomplete(lacks_covariate)
+    selection = kept if len(kept) < stacked.length else slice(None)
+    designs = {role: _design(role, covariates, matrix[selection]) for role, matrix in matrices.items()}
+    return replace(stacked.dataset(kept, designs), sources=dict.fromkeys(stacked.vectors))
+
+
+def from_arrays(data: object, covariates: Mapping[Role, Covariates], vectors: Mapping[str, Column]) -> Dataset:
+    """Return one dataset."""
+    response = as_array(data)
+    if response.ndim != 1:
+        raise InputError(
+            f"with covariates the counts are one list, a count for each row, not of shape {response.shape}"
+        )
+    values = {name: vector_of(name, vector, None) for name, vector in vectors.items()}
+    index = data.index if isinstance(data, pd.Series) else None
+    stacked = StackedRows(response, values, np.zeros(len(response), int), SINGLE_LABEL, index)
+    matrices = {role: matrix_of(given) for role, given in covariates.items()}
+    return _from_stacked(stacked, matrices, covariates)
+
+
+def _is_list(value: object) -> TypeGuard[Sequence[Numbers]]:
+    """Return whether the value has entries that could each belong to a dataset."""
+    return isinstance(value, Sized)
+
+
+def _by_dataset(name: Role, given: object, lengths: list[int]) -> Sequence[Numbers]:
+    """Return an argument that has an entry for each dataset, or raise `InputError` unless their lengths match."""
+    if not _is_list(given) or [len(np.atleast_1d(entry)) for entry in given] != lengths:
+        raise InputError(f"datasets of different lengths need a list for {name}, with one entry of each length")
+    return given
+
+
+def _from_lists(
+    counts: Iterable[object],
+    labels: pd.Index,
+    matrices: Mapping[Role, object],
+    vectors: Mapping[str, object],
+    covariates: Mapping[Role, Covariates],
+) -> Dataset:
+    """Return the batch whose counts, matrices and vectors each have an entry for every dataset."""
+    responses = [as_array(dataset) for dataset in counts]
+    lengths = [len(response) for response in responses]
+    matrix_lists = {role: _by_dataset(role, given, lengths) for role, given in matrices.items()}
+    vector_lists = {name: _by_dataset(name, given, lengths) for name, given in vectors.items()}
+    values = {
+        name: np.concatenate([vector_of(name, entry, None) for entry in entries])
+        for name, entries in vector_lists.items()
+    }
+    groups = np.repeat(np.arange(len(lengths)), lengths)
+    index = pd.Index(np.concatenate([np.arange(length) for length in lengths]))
+    stacked = StackedRows(np.concatenate(responses), values, groups, labels, index)
+    stacked_matrices = {role: np.concatenate(list(map(matrix_of, entries))) for role, entries in matrix_lists.items()}
+    return _from_stacked(stacked, stacked_matrices, covariates)
+
+
+def _require_row_shape(counts: np.ndarray, array: np.ndarray, row_shape: tuple[int, ...]) -> None:
+    """Raise `InputError` unless the array's rows are those of every dataset, or of one that all share."""
+    if row_shape not in (counts.shape, counts.shape[1:]):
+        raise InputError(f"counts of shape {counts.shape} do not match an array of shape {array.shape}")
+
+
+def from_array_batch(data: object, covariates: Mapping[Role, Covariates], vectors: Mapping[str, Column]) -> Dataset:
+    """Return a batch. Complete numeric arrays keep their shape, so that shared covariates stay shared."""
+    if is_ragged(data):
+        return _from_lists(data, pd.RangeIndex(len(data)), covariates, vectors, covariates)
+    counts = rectangle(data)
+    matrices = {role: matrix_of(given) for role, given in covariates.items()}
+    values = {name: vector_of(name, vector, None) for name, vector in vectors.items()}
+    for matrix in matrices.values():
+        _require_row_shape(counts, matrix, matrix.shape[:-1])
+    for vector in values.values():
+        _require_row_shape(counts, vector, vector.shape)
+    labels = labels_of(data, len(counts))
+    offset = total_offset(values)
+
+    arrays = [counts, *matrices.values(), *values.values()] + ([] if offset is None else [offset])
+    if counts.dtype.kind == "O" or "upper" in values or not all(map(all_finite, arrays)):
+        # Bins, and rows to drop, need the checks of the long form.
+        unshared_matrices = {
+            role: np.broadcast_to(matrix, (*counts.shape, matrix.shape[-1])) for role, matrix in matrices.items()
+        }
+        unshared_values = {name: np.broadcast_to(vector, counts.shape) for name, vector in values.items()}
+        return _from_lists(counts, labels, unshared_matrices, unshared_values, covariates)
+
+    rows, faults = screened_rows(private_copy(counts), values.get("weights"))
+    if offset is not None:
+        rows = rows._replace(offset=np.array(offset, ndmin=2))
+    designs = {role: _design(role, covariates, matrix) for role, matrix in matrices.items()}
+    return Dataset(
+        rows,
+        labels,
+        with_intercept(designs, rows),
+        positions=np.arange(rows.length)[None],
+        sources=dict.fromkeys(values),
+        faults=faults,
+    )

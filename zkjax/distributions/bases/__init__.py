@@ -1,0 +1,1 @@
+"""The built-in base distributions, a file for each."""

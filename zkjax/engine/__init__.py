@@ -1,1 +1,0 @@
-"""Arrays in, arrays out: likelihood, information, solvers, drawing and batching."""

@@ -1,0 +1,71 @@
+"""A model bound to a dataset: the problem to solve, and the names of its parameters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from zkjax import limits
+from zkjax.data.dataset import BASE, DISPERSION, INFLATION, Dataset, Design
+from zkjax.distributions.model import Model
+from zkjax.errors import InputError
+from zkjax.likelihood.problem import Problem
+from zkjax.likelihood.structure import Structure
+
+
+def _designs_by_part(model: Model, dataset: Dataset) -> list[Design | None]:
+    """Return the design of each of the model's parts, or raise `InputError` if a design has no part."""
+    designs = dataset.designs
+    base_parts = len(model.base.parameters)
+    if DISPERSION in designs and base_parts < 2:
+        raise InputError(f"the base {model.base.name} has no dispersion parameter to put covariates on")
+    if INFLATION in designs and not model.points:
+        raise InputError(f"{model} has no masses to put covariates on")
+    for role in designs:
+        if not isinstance(role, str) and role not in model.points:
+            raise InputError(f"inflation names the point {role}, but {model} has no mass there")
+    roles = {0: BASE, 1: DISPERSION}
+    of_base = [designs.get(roles[part]) if part in roles else None for part in range(base_parts)]
+    of_masses = [designs.get(point, designs.get(INFLATION)) for point in model.points]
+    return of_base + of_masses
+
+
+def problem_of(model: Model, dataset: Dataset) -> Problem:
+    """Return the problem of fitting the model to each dataset. It holds arrays alone, and no names."""
+    if not isinstance(model, Model):
+        raise InputError(f"the first argument must be a zkjax.Model, not {type(model).__name__}")
+    designs = _designs_by_part(model, dataset)
+    widths = tuple(len(design.names) if design else None for design in designs)
+    structure = Structure.of(model, widths)
+    limits.require_within("the number of parameters", structure.size, limits.COLUMNS)
+    rows = dataset.rows
+    if dataset.designs:
+        rows = rows._replace(designs=tuple(design.values if design else None for design in designs))
+    return Problem(structure, rows, np.array([model.points], float))
+
+
+def mass_names(model: Model, has_covariates: bool) -> list[str]:
+    """Return the name of each mass. A hurdle regression reports P(Y = k) itself, as `p_k`."""
+    prefix = "p" if model.modify and has_covariates else "pi"
+    return [f"{prefix}_{point}" for point in model.points]
+
+
+def names_for_columns(model: Model, columns: Sequence[list[str] | None]) -> list[str]:
+    """Return the parameters' names, given the names of each part's columns, or None for a part without any."""
+    parts = [parameter.name for parameter in model.base.parameters] + mass_names(model, any(columns))
+    names = []
+    for position, (part, column_names) in enumerate(zip(parts, columns)):
+        if column_names is None:
+            names.append(part)
+        elif position == 0:
+            names += column_names
+        else:
+            names += [f"{part}:{column}" for column in column_names]
+    if len(set(names)) < len(names):
+        raise InputError(f"two parameters would be named {max(names, key=names.count)!r}: rename the column")
+    return names
+
+
+def parameter_names(model: Model, dataset: Dataset) -> list[str]:
+    """Return the names of the model's parameters on this dataset, in the order of the parameter vector."""
+    columns = [design.names if design else None for design in _designs_by_part(model, dataset)]
+    return names_for_columns(model, columns)

@@ -1,0 +1,110 @@
+"""Why a single fit ended as it did, in words."""
+
+import numpy as np
+
+from zkjax.data.columns import dependent_column
+from zkjax.data.counts import label
+from zkjax.data.dataset import Dataset
+from zkjax.distributions.model import Model
+from zkjax.fitting.results.state import FitState
+from zkjax.inference.covariance_kernels import drift_kernel
+from zkjax.solvers import status
+
+# A parameter is named if the flat direction moves it at least this much, relative to the one it moves most.
+_NAMED_SHARE = 0.2
+
+
+def _outside_support(model: Model, dataset: Dataset) -> str | None:
+    """Return words for the first count that the model cannot produce, if there is one."""
+    support = model._truncated
+    if support.lower == 0 and support.upper == np.inf:
+        return None
+    rows = dataset.given_rows
+    lower, upper = rows.count[0], rows.upper_ends[0]
+    is_outside = ((upper < support.lower) | (lower > support.upper)) & (rows.weight[0] > 0)
+    for point in model.points:
+        is_outside &= (lower > point) | (upper < point)
+    if not is_outside.any():
+        return None
+    row = is_outside.argmax()
+    place = "in the table" if dataset.positions is None else f"at row {dataset.row_labels(0)[row]}"
+    return f"the count {label(lower[row], upper[row])} {place} lies outside the support, {model._describe_support()}"
+
+
+def invalid_data(model: Model, dataset: Dataset) -> str | None:
+    """Return why the model cannot be fitted to the first dataset at all, or None if it can."""
+    return dataset.faults.get(0) or _outside_support(model, dataset)
+
+
+def collinearity(dataset: Dataset) -> str | None:
+    """Return words for the first column that earlier ones already span, in the first dataset, if there is one."""
+    used = dataset.rows.weight[0] > 0
+    for design in dataset.designs.values():
+        if used.sum() < len(design.names):
+            continue
+        if words := dependent_column(design.values[0].T[used], design.names):
+            return words
+    return None
+
+
+def _runaways(state: FitState) -> str:
+    """Return the names of the parameters that the flat direction of the likelihood moves most."""
+    fitted = state.fitted
+    moves = np.nan_to_num(fitted.problem.run(drift_kernel, (), fitted.solution.params, fitted.on_boundary)[0])
+    return ", ".join(name for name, move in zip(state.names, moves) if move >= _NAMED_SHARE * moves.max())
+
+
+def _not_identified(state: FitState) -> str:
+    """Return why the maximum is not unique."""
+    rows = state.dataset.rows
+    n = state.fitted.problem.sizes[0]
+    if n < max(len(state.names), 2):
+        return f"{n:g} observation{'' if n == 1 else 's'} cannot determine {', '.join(state.names)}"
+    if words := collinearity(state.dataset):
+        return words
+    counts = rows.count[0][rows.weight[0] > 0]
+    if not rows.is_binned and np.isin(counts, state.model.points).all():
+        what = "every count is an inflated point" if counts.any() else "every count is 0"
+        return f"{what}, so nothing tells the masses from the base"
+    if not state.fitted.solution.steps[0]:
+        return f"the data's cells cannot identify {len(state.names)} parameters: remove a mass, or use finer bins"
+    return f"the likelihood is flat in {_runaways(state)}, so its maximum is not unique"
+
+
+def _no_finite_mle(state: FitState) -> str:
+    """Return why there is no finite estimate."""
+    if state.fitted.method == "moments":
+        return "the moment equations have no solution inside the parameter space"
+    if not state.fitted.solution.steps[0]:
+        return f"the base's counts all lie at one end of its range, so {state.names[0]} runs to the end of its own"
+    words = f"the likelihood keeps rising as these run to the end of their range: {_runaways(state)}"
+    if not state.dataset.designs:
+        return words
+    return f"separation: {words}. Some rows are fitted perfectly, or a part is not needed; merge or drop the term"
+
+
+def _invalid(state: FitState) -> str:
+    """Return why no search could begin."""
+    if words := invalid_data(state.model, state.dataset):
+        return words
+    if not state.fitted.problem.sizes[0]:
+        return "there are no data"
+    return "the likelihood is not finite at the start: the base cannot be summed there, or its start is invalid"
+
+
+def explain(state: FitState) -> str:
+    """Return the cause of a single fit's status."""
+    solution = state.fitted.solution
+    match solution.status[0]:
+        case status.CONVERGED:
+            return "the optimality conditions hold"
+        case status.BOUNDARY:
+            held = ", ".join(name for name, is_held in zip(state.names, solution.on_boundary[0]) if is_held)
+            return f"the maximum is on the boundary of {held}; the other standard errors hold it there"
+        case status.NOT_IDENTIFIED:
+            return _not_identified(state)
+        case status.NO_FINITE_MLE:
+            return _no_finite_mle(state)
+        case status.MAX_STEPS:
+            return f"no maximum was found in {solution.steps[0]} steps"
+    return _invalid(state)

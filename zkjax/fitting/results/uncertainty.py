@@ -1,0 +1,174 @@
+"""Standard errors, intervals and resamples of a fit, with their names."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from zkjax.data.arguments import Clusters
+from zkjax.data.inputs.clusters import cluster_numbers
+from zkjax.errors import InputError, require_choice, warn_of_fit
+from zkjax.fitting.results.outcomes import LouisMatrices
+from zkjax.fitting.results.state import FitState
+from zkjax.inference import bias, covariance, delta, intervals, resampling
+from zkjax.inference.covariance import Covariance
+from zkjax.inference.resampling import Resampling
+from zkjax.likelihood.structure import INFLATE
+
+ParameterFunction = Callable[[dict[str, Array]], ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]]
+"""A JAX function from the parameters, by name, to a scalar, a vector or a dict."""
+
+
+class SeOptions(NamedTuple):
+    """The arguments of `Fit.se`, which every method that uses standard errors takes too."""
+
+    method: str | None
+    cluster: Clusters | None
+    resamples: int
+    seed: int
+
+
+def covariance_of(state: FitState, options: SeOptions, diagonal_only: bool = False) -> Covariance:
+    """Return each dataset's covariance matrix or its diagonal, and warn if a sound single fit has none."""
+    fitted = state.fitted
+    method = options.method or covariance.default_method(fitted)
+    if options.cluster is None:
+        compute = covariance.variances if diagonal_only else covariance.covariance
+        result = compute(fitted, method, Resampling(options.resamples, options.seed))
+    elif method == "sandwich":
+        covariance.check_se_method(fitted.problem.structure, fitted.method, method)
+        clusters = cluster_numbers(state.dataset, options.cluster)
+        result = Covariance(covariance.clustered(fitted, state.given_problem, clusters))
+        if diagonal_only:
+            result = result.diagonal()
+    else:
+        raise InputError(f"cluster= goes with the 'sandwich' method, not with {method!r}")
+    if state.is_single_and_ok and np.isnan(result.values).any():
+        warn_of_fit(f"the {method} covariance is singular for these data")
+    return result
+
+
+def standard_errors(state: FitState, options: SeOptions) -> pd.Series | pd.DataFrame:
+    """Return the standard errors, by parameter."""
+    variances = covariance_of(state, options, diagonal_only=True)
+    errors = covariance.standard_errors(state.fitted, variances)
+    return state.noting_failures(state.vector(errors), variances.failed_resamples)
+
+
+def _applicable_methods(state: FitState) -> list[str]:
+    """Return every standard-error method that applies to this model and estimator."""
+    if state.fitted.method == "moments":
+        return list(covariance.RESAMPLING_METHODS)
+    has_latent_mixture = state.fitted.problem.structure.kind == INFLATE
+    return [method for method in covariance.SE_METHODS if method != "louis" or has_latent_mixture]
+
+
+def se_table(
+    state: FitState, methods: Iterable[str] | None, cluster: Clusters | None, resamples: int, seed: int
+) -> pd.DataFrame:
+    """Return the estimates beside their standard errors by each method. Only the sandwich uses `cluster`."""
+    columns = {"estimate": state.fitted.params}
+    for method in _applicable_methods(state) if methods is None else methods:
+        options = SeOptions(method, cluster if method == "sandwich" else None, resamples, seed)
+        columns[method] = standard_errors(state, options).to_numpy()
+    return state.table(columns)
+
+
+def covariance_matrix(state: FitState, options: SeOptions) -> pd.DataFrame | np.ndarray:
+    """Return the covariance matrix, with NaN in the row and column of a parameter on its boundary."""
+    result = covariance_of(state, options)
+    held = state.fitted.on_boundary
+    matrix = np.where(held[:, :, None] | held[:, None, :], np.nan, result.values)
+    return state.noting_failures(state.matrix(matrix), result.failed_resamples)
+
+
+def information(state: FitState, method: str) -> pd.DataFrame | np.ndarray:
+    """Return the information matrix."""
+    return state.matrix(covariance.information(state.fitted, method))
+
+
+def louis_matrices(state: FitState) -> LouisMatrices:
+    """Return Louis's matrices, and the largest fraction of missing information."""
+    complete, missing, observed, fraction = covariance.louis_matrices(state.fitted)
+    return LouisMatrices(state.matrix(complete), state.matrix(missing), state.matrix(observed), state.scalar(fraction))
+
+
+def confidence_limits(state: FitState, level: float, method: str, options: SeOptions) -> pd.DataFrame:
+    """Return the lower and upper limit of each parameter."""
+    require_choice("interval method", method, intervals.INTERVAL_METHODS)
+    if method.startswith("wald"):
+        variances = covariance_of(state, options, diagonal_only=True)
+        errors = covariance.standard_errors(state.fitted, variances)
+        limits = intervals.interval(state.fitted, method, level, Resampling(), errors)
+        failed = variances.failed_resamples
+    elif options.method is not None or options.cluster is not None:
+        raise InputError(f"a {method} interval uses no standard error")
+    else:
+        limits = intervals.interval(state.fitted, method, level, Resampling(options.resamples, options.seed))
+        failed = limits.failed_resamples
+        if state.is_single_and_ok and np.isnan([limits.lower, limits.upper]).any():
+            warn_of_fit(f"a {method} limit could not be found, and is NaN")
+    return state.noting_failures(state.table({"lower": limits.lower, "upper": limits.upper}), failed)
+
+
+def bootstrap_estimates(state: FitState, resamples: int, seed: int, parametric: bool) -> pd.DataFrame:
+    """Return the estimates from each resample."""
+    estimates = resampling.bootstrap(state.fitted, Resampling(resamples, seed, parametric))
+    by_parameter = dict(zip(state.names, np.moveaxis(estimates, 2, 0)))
+    return state.table(by_parameter, range(estimates.shape[1]))
+
+
+def bias_corrected(state: FitState, method: str, resamples: int, seed: int) -> pd.Series | pd.DataFrame:
+    """Return the estimates less their bias."""
+    require_choice("bias correction", method, bias.CORRECTIONS)
+    if method == "cox_snell" and state.is_single and state.fitted.on_boundary.any():
+        raise InputError("the Cox-Snell expansion needs an interior maximum, and this one is on a boundary")
+    estimates, failed = bias.corrected(state.fitted, method, Resampling(resamples, seed))
+    return state.noting_failures(state.vector(estimates), failed)
+
+
+def delta_table(
+    state: FitState,
+    names: Sequence[Hashable],
+    values: Float[np.ndarray, "datasets values"],
+    jacobian: Float[np.ndarray, "datasets values parameters"],
+    level: float,
+    options: SeOptions,
+) -> pd.DataFrame:
+    """Return functions of the parameters with their delta-method standard errors and Wald limits."""
+    parameter_covariance = covariance_of(state, options)
+    errors = delta.delta_errors(jacobian, parameter_covariance.values, state.fitted.on_boundary)
+    limits = intervals.wald(values, errors, level)
+    table = state.table({"estimate": values, "se": errors, "lower": limits.lower, "upper": limits.upper}, names)
+    return state.noting_failures(table, parameter_covariance.failed_resamples)
+
+
+def delta_method(state: FitState, function: ParameterFunction, level: float, options: SeOptions) -> pd.DataFrame:
+    """Return `delta_table` for a user's function. A dict of scalars names its rows; other results are numbered."""
+    keys: list[Hashable] = []
+
+    def as_vector(params: Float[Array, " parameters"]) -> Float[Array, " values"]:
+        result = function(dict(zip(state.names, params)))
+        if not isinstance(result, Mapping):
+            return jnp.ravel(jnp.asarray(result))
+        # The function is called only while it is traced, so its keys are noted here.
+        keys[:] = result
+        return jnp.hstack([jnp.ravel(value) for value in result.values()])
+
+    values, jacobian = delta.evaluate(as_vector, state.fitted.params)
+    names = keys if len(keys) == values.shape[1] else list(range(values.shape[1]))
+    return delta_table(state, names, values, jacobian, level, options)
+
+
+def log_odds(state: FitState, level: float, options: SeOptions) -> pd.DataFrame:
+    """Return `delta_table` for the log-odds of each mass against the base."""
+    if not state.model.inflate or state.fitted.problem.structure.varying_masses:
+        raise InputError("log-odds need constant masses from inflate; masses with covariates are log-odds already")
+    values, jacobian = delta.log_odds(state.fitted)
+    names = [f"gamma_{point}" for point in state.model.inflate]
+    return delta_table(state, names, values, jacobian, level, options)

@@ -1,0 +1,92 @@
+"""The log-likelihood as a pure function of the predictors. This is the form that autodiff differentiates."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from zkjax.data.rows import Rows
+from zkjax.distributions.base import Params
+from zkjax.distributions.derivatives import Derivatives
+from zkjax.distributions.mixture import log_mix
+from zkjax.distributions.truncation import TruncatedBase
+from zkjax.likelihood.cells import Cells, holds
+from zkjax.likelihood.predictors import (
+    Predictors,
+    base_params,
+    on_working_scale,
+    points_of,
+    softmax_against_base,
+    stacked,
+)
+from zkjax.likelihood.structure import HURDLE, Structure
+from zkjax.runtime.hints import compute_once
+from zkjax.runtime.linear import inner, total
+
+
+def unnormalised_terms(structure: Structure, cells: Cells, params: Params, derive: bool) -> Derivatives:
+    """Return the base's log-pmf at each cell's count, before it is normalised; with derivatives if `derive`."""
+    terms = structure.truncated.kernel(cells.statistics, params, derive)
+    return terms._replace(value=terms.value + cells.constant)
+
+
+def _with_bins(
+    truncated: TruncatedBase,
+    exact: Derivatives,
+    rows: Rows[Array],
+    holes: Float[Array, " points"] | None,
+    params: Params,
+    derive: bool,
+) -> Derivatives:
+    """Return the `exact` terms, with those of each binned row replaced by the log of their sum over the bin."""
+    binned = rows.upper_ends > rows.count
+    lower = jnp.maximum(rows.count, truncated.lower)
+    # An exact row gets an empty range, which costs nothing to sum.
+    upper = jnp.where(binned, jnp.minimum(rows.upper_ends, truncated.upper), -1)
+    in_bin = truncated.mass(lower, upper, params, derive)
+    in_bin = in_bin._replace(value=jnp.where(binned, in_bin.value, 0))
+    if holes is not None:
+        in_bin = truncated.without(holes, in_bin, lower, upper, params, derive)
+    return exact.unless(binned, in_bin)
+
+
+def base_terms(
+    structure: Structure, cells: Cells, points: Float[Array, " points"], eta: Predictors, derive: bool
+) -> Derivatives:
+    """Return each row's log-probability under the base; if `derive`, with hand-derived derivatives in `eta`.
+
+    A hurdle's base has holes at the points.
+    """
+    truncated = structure.truncated
+    params = base_params(structure, eta)
+    holes = points if structure.kind == HURDLE else None
+    terms = unnormalised_terms(structure, cells, params, derive)
+    if holes is not None:
+        terms = terms._replace(value=jnp.where(holds(cells.rows, holes).any(0), -jnp.inf, terms.value))
+    if cells.rows.is_binned:
+        terms = _with_bins(truncated, terms, cells.rows, holes, params, derive)
+    normalised = terms.minus(truncated.normaliser(params, derive, holes))
+    return compute_once(on_working_scale(structure, normalised, params))
+
+
+def row_loglik(
+    structure: Structure, cells: Cells, points: Float[Array, " points"], eta: Predictors
+) -> Float[Array, " rows"]:
+    """Return the log-probability of one observation of each row.
+
+    The base is mixed first with the masses that have covariates, and the result with the constant masses.
+    """
+    value = base_terms(structure, cells, points, eta, derive=False).value
+    if varying := structure.varying_masses:
+        shares, _, log_base_share = softmax_against_base(stacked(eta, varying))
+        at_point = holds(cells.rows, points_of(structure, points, varying))
+        value = log_mix(total(jnp.where(at_point, shares, 0)), jnp.ones(()), value + log_base_share)
+    if constant := structure.constant_masses:
+        masses = stacked(eta, constant)
+        at_point = holds(cells.rows, points_of(structure, points, constant))
+        value = log_mix(total(jnp.where(at_point, masses, 0)), 1 - total(masses), value)
+    return value
+
+
+def weighted_sum(weight: Float[Array, "*rows"], value: Float[Array, "*#rows"]) -> Float[Array, ""]:
+    """Return the sum of weight times value. A row of weight 0 adds nothing, even if its value is infinite."""
+    return inner(weight, jnp.where(weight > 0, value, 0))

@@ -1,0 +1,137 @@
+"""`Problem`: a batch of datasets with the model to fit to them. It is the way from NumPy code into a kernel."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, PyTree, Real
+
+from zkjax.data.merging import merge_if_it_pays
+from zkjax.data.rows import Rows
+from zkjax.errors import InputError
+from zkjax.likelihood.cost import cost_of
+from zkjax.likelihood.rowwise import quantity
+from zkjax.likelihood.structure import Structure
+from zkjax.runtime import batching
+from zkjax.runtime.batching import Kernel, Progress
+from zkjax.runtime.host_arrays import DatasetIndex, batch_size, take
+from zkjax.runtime.padding import Padding, padded
+
+KernelFunction = Callable[..., PyTree]
+"""A JAX function `(structure, *static, rows, points, *arguments)` of one dataset."""
+
+# It holds no count, and keeps the list of bins from being empty.
+_EMPTY_BIN = (-2.0, -1.0)
+
+
+def _bins_of(lower: Real[np.ndarray, " rows"], upper: Real[np.ndarray, " rows"]) -> Float[np.ndarray, "2 bins"]:
+    """Return the sorted ends of one dataset's bins, or raise `InputError` if they overlap."""
+    cells = np.unique(np.stack([lower, upper]), axis=1)
+    if (cells[0, 1:] <= cells[1, :-1]).any():
+        raise InputError(
+            "this method needs to know how a new count would be recorded, but the rows' bins overlap; "
+            "use one that needs only the observed rows, such as the Hessian or the nonparametric bootstrap"
+        )
+    return np.column_stack([_EMPTY_BIN, cells[:, cells[1] > cells[0]]])
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model's structure and points, with the rows of a batch. A single fit is a batch of one."""
+
+    structure: Structure
+    rows: Rows[np.ndarray]
+    points: Float[np.ndarray, "#datasets points"]
+    """The counts that have a mass of their own."""
+    workload: int = 1
+    """The number of datasets in the whole job, if this batch is only a part of it."""
+
+    @cached_property
+    def datasets(self) -> int:
+        """The number of datasets."""
+        return batch_size([(self.rows.datasets,), self.points.shape])
+
+    @property
+    def is_exact_table(self) -> bool:
+        """Whether there are neither covariates nor bins."""
+        return self.structure.is_exact_table(self.rows.is_binned)
+
+    @cached_property
+    def merged_rows(self) -> Rows[np.ndarray]:
+        """The rows for sums over rows, which do not care which row is which."""
+        return merge_if_it_pays(self.rows)
+
+    @cached_property
+    def sizes(self) -> Real[np.ndarray, " datasets"]:
+        """The number of observations in each dataset."""
+        return np.broadcast_to(self.rows.weight.sum(-1), self.datasets)
+
+    @cached_property
+    def bins(self) -> Float[np.ndarray, "#datasets 2 bins"] | None:
+        """For each dataset, the lower and upper ends of the bins in which it would record new counts."""
+        if self.rows.upper is None:
+            return None
+        lower, upper = np.broadcast_arrays(self.rows.count, self.rows.upper)
+        by_dataset = list(map(_bins_of, lower, upper))
+        most = max(bins.shape[1] for bins in by_dataset)
+        return np.stack([padded(bins, most, Padding.LAST_ROW) for bins in by_dataset])
+
+    def take(self, index: DatasetIndex) -> "Problem":
+        """Return the problem for some of the datasets, which still counts as part of the whole job."""
+        workload = max(self.workload, self.datasets)
+        return Problem(self.structure, self.rows.take(index), take(self.points, index), workload)
+
+    def with_rows(self, rows: Rows[np.ndarray]) -> "Problem":
+        """Return the same model on other rows."""
+        return replace(self, rows=rows)
+
+    def run(
+        self,
+        function: KernelFunction,
+        static: tuple[Hashable, ...],
+        *arguments: PyTree,
+        progress: Progress | None = None,
+    ) -> PyTree:
+        """Return `function(structure, *static, rows, points, *arguments)` for each dataset, as NumPy arrays.
+
+        Equal rows may be merged first, so the function must only sum over them. Each array in `arguments` has a
+        first axis of datasets, or of length 1.
+        """
+        return self._run_on(self.merged_rows, function, static, arguments, progress)
+
+    def run_unmerged(self, function: KernelFunction, static: tuple[Hashable, ...], *arguments: PyTree) -> PyTree:
+        """Return the same as `run`, for a function that needs the rows in their own order."""
+        return self._run_on(self.rows, function, static, arguments)
+
+    def run_by_row(
+        self, function: KernelFunction, static: tuple[Hashable, ...], *arguments: PyTree
+    ) -> Float[np.ndarray, "datasets ... rows"]:
+        """Return the same as `run`, for a function that gives one array with the rows on its last axis."""
+        return self.run_unmerged(function, static, *arguments)[..., : self.rows.length]
+
+    def _run_on(
+        self,
+        rows: Rows[np.ndarray],
+        function: KernelFunction,
+        static: tuple[Hashable, ...],
+        arguments: tuple[PyTree, ...],
+        progress: Progress | None = None,
+    ) -> PyTree:
+        """Return the function's results on these rows, by handing it to the runtime with its cost."""
+        kernel = Kernel(function, (self.structure, *static), cost_of(self.structure, rows))
+        return batching.run(kernel, (rows, self.points, *arguments), self.workload, progress)
+
+    def quantity(
+        self,
+        which: str,
+        params: Float[np.ndarray, "_datasets parameters"],
+        count: Real[np.ndarray, "_datasets rows"] | None = None,
+        upper: Real[np.ndarray, "_datasets rows"] | None = None,
+    ) -> Float[np.ndarray, "datasets ... rows"]:
+        """Return `rowwise.quantity` for each row: at its own count, or at `count` (a bin, with `upper`)."""
+        problem = self
+        if count is not None:
+            rows = self.rows if self.rows.designs else Rows(count, np.ones((1, count.shape[-1])))
+            problem = self.with_rows(rows._replace(count=count, upper=upper))
+        return problem.run_by_row(quantity, (which,), params)

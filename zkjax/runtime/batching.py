@@ -1,0 +1,148 @@
+"""Run a kernel written for one dataset over a batch: in chunks of a few fixed shapes, on all cores or devices."""
+
+from collections.abc import Callable, Hashable
+from functools import lru_cache
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
+
+from zkjax.runtime.bundles import ArrayType, bundle_size, unbundled, views
+from zkjax.runtime.executables import Recipe, executable
+from zkjax.runtime.host_arrays import aligned_empty, batch_size, take
+from zkjax.runtime.padding import Padding, pad_into
+from zkjax.runtime.planning import Cost, Plan, plan_for
+from zkjax.runtime.threads import free_cores, in_parallel
+
+Progress = Callable[[int], None]
+"""Called with the number of datasets in each finished chunk."""
+
+
+class Kernel(NamedTuple):
+    """A JAX function of one dataset, with what the runtime must know to run it over many."""
+
+    function: Callable[..., PyTree]
+    static: tuple[Hashable, ...]
+    """Its first arguments. Other values of them compile other code."""
+    cost: Cost
+
+
+@runtime_checkable
+class HasRows(Protocol):
+    """An argument whose arrays have rows on their last axis, and so are padded to the plan's length."""
+
+    def paddings(self) -> list[Padding]:
+        """Return the padding of each array, in the order of the tree's leaves."""
+
+
+class _Job(NamedTuple):
+    """All that follows from a kernel and the shapes of its arguments."""
+
+    recipe: Recipe
+    paddings: list[Padding]
+    datasets: int
+
+
+def _paddings_of(argument: PyTree) -> list[Padding]:
+    """Return the padding of each array in an argument."""
+    if isinstance(argument, HasRows):
+        return argument.paddings()
+    return [Padding.NONE] * len(jax.tree.leaves(argument))
+
+
+def _type_in_chunk(given: ArrayType, padding: Padding, shared: bool, plan: Plan) -> ArrayType:
+    """Return the shape and dtype in which the executable takes one of the batch's arrays."""
+    shape, dtype = given
+    shape = shape[1:]
+    if padding is not Padding.NONE:
+        shape = (*shape[:-1], plan.length)
+        dtype = np.dtype(float)
+    return (shape if shared else (plan.datasets, *shape)), dtype
+
+
+@lru_cache(maxsize=1024)
+def _job_for(kernel: Kernel, tree: PyTreeDef, given: tuple[ArrayType, ...], workload: int) -> _Job:
+    """Return the job for arguments of this structure and these types."""
+    arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in given])
+    paddings = [padding for argument in arguments for padding in _paddings_of(argument)]
+    datasets = batch_size(shape for shape, _ in given)
+    plan = plan_for(kernel.cost, datasets, workload)
+    shared = tuple(plan.datasets == 1 or shape[0] == 1 for shape, _ in given)
+    types = tuple(_type_in_chunk(*facts, plan) for facts in zip(given, paddings, shared))
+    return _Job(Recipe(kernel.function, kernel.static, tree, shared, types, plan), paddings, datasets)
+
+
+def _packed(array: np.ndarray, padding: Padding, wanted: ArrayType, shared: bool, plan: Plan) -> np.ndarray:
+    """Return a chunk's part of one array, in the executable's type. Spare lanes repeat the last dataset."""
+    if shared:
+        array = array[0, ...]
+    if (array.shape, array.dtype) == wanted and (padding is Padding.NONE or array.flags.c_contiguous):
+        return array
+    packed = aligned_empty(*wanted)
+    if shared:
+        pad_into(packed, array, padding)
+        return packed
+    used = len(array)
+    pad_into(packed[:used], array, padding)
+    # Rounds that hold no dataset never run.
+    end = None if plan.rounds == 1 else used + plan.lanes
+    packed[used:end] = packed[used - 1]
+    return packed
+
+
+def _run_bundled(job: _Job, arrays: list[np.ndarray]) -> tuple[list[np.ndarray], PyTreeDef]:
+    """Return the flat results for one small dataset, and their structure."""
+    types = job.recipe.types
+    vector = np.empty(bundle_size(types))
+    for view, array, padding in zip(views(vector, types), arrays, job.paddings):
+        pad_into(view, array[0], padding)
+    with jax.enable_x64(True):
+        bundle = executable(job.recipe)(vector)
+    return unbundled(np.asarray(bundle.vector), bundle.types), bundle.tree
+
+
+def _run_chunk(job: _Job, arrays: list[np.ndarray], used: int) -> tuple[list[np.ndarray], PyTreeDef]:
+    """Return the flat results for a chunk of `used` datasets, and their structure."""
+    recipe = job.recipe
+    if recipe.bundled:
+        return _run_bundled(job, arrays)
+    packed = [_packed(*facts, recipe.plan) for facts in zip(arrays, job.paddings, recipe.types, recipe.shared)]
+    with jax.enable_x64(True):
+        results, tree = jax.tree.flatten(executable(recipe)(np.int32(used), *packed))
+    # An executable for one dataset has no axis of datasets, so its results gain one.
+    in_use = np.newaxis if recipe.plan.datasets == 1 else slice(used)
+    return [np.asarray(result)[in_use] for result in results], tree
+
+
+def run(kernel: Kernel, arguments: tuple[PyTree, ...], workload: int = 1, progress: Progress | None = None) -> PyTree:
+    """Return `kernel.function(*kernel.static, *arguments)` for each dataset of a batch, in float64.
+
+    The NumPy arrays in `arguments` and in the result have a first axis of datasets; in an argument it may have
+    length 1. Results that run over rows include the padding. `workload` is the number of datasets in the whole job
+    that this batch belongs to, which decides how much compiling pays.
+    """
+    arrays, tree = jax.tree.flatten(arguments)
+    job = _job_for(kernel, tree, tuple([(array.shape, array.dtype) for array in arrays]), workload)
+    if job.recipe.bundled and job.datasets == 1 and not progress:
+        results, result_tree = _run_bundled(job, arrays)
+        return jax.tree.unflatten(result_tree, results)
+
+    step = job.recipe.plan.datasets_per_call(job.datasets, free_cores())
+
+    def run_from(start: int) -> tuple[list[np.ndarray], PyTreeDef]:
+        chunk = [take(array, slice(start, start + step)) for array in arrays]
+        return _run_chunk(job, chunk, used=min(step, job.datasets - start))
+
+    results = []
+    starts = range(0, job.datasets, step)
+    for start, finished in zip(starts, in_parallel(run_from, starts)):
+        parts, result_tree = finished
+        if not results:
+            results = [np.empty((job.datasets, *part.shape[1:]), part.dtype) for part in parts]
+        for whole, part in zip(results, parts):
+            whole[start : start + step] = part
+        if progress:
+            progress(len(parts[0]))
+    return jax.tree.unflatten(result_tree, results)

@@ -1,0 +1,86 @@
+"""How hard XLA should work on a kernel. Its best CPU code takes five times as long to compile as its quickest."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from functools import cache
+
+import jax
+import numpy as np
+from jax.stages import Compiled
+from jaxtyping import PyTree
+
+from zkjax.runtime.hints import vectorised_sums
+
+CompilerOptions = dict[str, bool | int | str]
+
+
+class Effort(IntEnum):
+    """From the code that compiles soonest to the code that runs fastest."""
+
+    QUICK = 0
+    BALANCED = 1
+    FAST = 2
+
+
+_OPTIMISATION_LEVEL = {Effort.QUICK: 0, Effort.BALANCED: 2, Effort.FAST: 3}
+# XLA's first code generator compiles sooner than its second, and only it vectorises sums. JAX 0.12 has dropped it.
+_USE_SECOND_GENERATOR = "xla_cpu_use_fusion_emitters"
+# JAX 0.10 honours `compute_once` only without the first pass, and the second cannot compile what that leaves.
+_SKIPPED_PASSES = "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner"
+# Each chunk has a core of its own, so XLA's threads would only get in each other's way.
+_OPTIMISED: CompilerOptions = {
+    "xla_disable_hlo_passes": _SKIPPED_PASSES,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+# A sum that is split up, or handed to XLA's library of kernels, does not fuse with the work before it.
+_WHOLE_SUMS: CompilerOptions = {
+    "xla_disable_hlo_passes": f"{_SKIPPED_PASSES},tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+_unknown_options: set[str] = set()
+
+
+@cache
+def _has_first_generator() -> bool:
+    """Return whether this version of XLA has the first code generator, which a trial compilation shows."""
+    compile_at(Effort.QUICK, lambda x: x, np.float32(0))
+    return _USE_SECOND_GENERATOR not in _unknown_options
+
+
+def _vectorises_sums(effort: Effort) -> bool:
+    """Return whether code compiled at this effort vectorises a sum with many results."""
+    return effort > Effort.QUICK and jax.default_backend() == "cpu" and _has_first_generator()
+
+
+def compiler_options(effort: Effort) -> CompilerOptions:
+    """Return XLA's options for this effort, without those that it has refused."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: CompilerOptions = {
+        _USE_SECOND_GENERATOR: False,
+        "xla_backend_optimization_level": _OPTIMISATION_LEVEL[effort],
+    }
+    if effort == Effort.QUICK:
+        options["xla_cpu_parallel_codegen_split_count"] = 1
+    else:
+        options |= _OPTIMISED
+    if _vectorises_sums(effort):
+        options |= _WHOLE_SUMS
+    return {name: value for name, value in options.items() if name not in _unknown_options}
+
+
+def compile_at(effort: Effort, function: Callable[..., PyTree], *arguments: PyTree) -> Compiled:
+    """Return `function` compiled for the shapes of `arguments`. Options that this XLA does not know are dropped."""
+    with vectorised_sums(_vectorises_sums(effort)):
+        lowered = jax.jit(function).lower(*arguments)
+    while True:
+        options = compiler_options(effort)
+        try:
+            return lowered.compile(options)  # type: ignore[arg-type]  # JAX's own type omits integers
+        except jax.errors.JaxRuntimeError as error:
+            unknown = {name for name in options if f"option: '{name}'" in str(error)}
+            if not unknown:
+                raise
+            _unknown_options.update(unknown)

@@ -1,0 +1,66 @@
+"""Logarithms that vectorise. JAX 0.10 calls the C library for each float64, at five times the cost."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from zkjax.runtime.hints import compute_once
+
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_MANTISSA_BITS = 52
+# 2 atanh(s) / s, as a polynomial in s squared.
+_ATANH_SERIES = tuple(2 / k for k in range(1, 23, 2))
+
+
+def polynomial(coefficients: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return the polynomial with these two or more coefficients, the constant first, by Horner's rule."""
+    value = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        value = value * x + coefficient
+    return value
+
+
+def _log(x: Float[Array, "*shape"], less_one: Float[Array, "*shape"] | None) -> Float[Array, "*shape"]:
+    """Return log x. `less_one` is x - 1 without rounding, if the caller knows it.
+
+    With x = 2^e m and m near 1, log m = 2 atanh((m - 1) / (m + 1)).
+    """
+    bits = lax.bitcast_convert_type(x, jnp.int64) - _ROOT_HALF_BITS
+    exponent = bits >> _MANTISSA_BITS
+    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS) + _ROOT_HALF_BITS, jnp.float64)
+    excess = mantissa - 1 if less_one is None else jnp.where(exponent == 0, less_one, mantissa - 1)
+    s = excess / (mantissa + 1)
+    value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * polynomial(_ATANH_SERIES, s * s)
+    is_ordinary = (x > 0) & (x < jnp.inf)
+    special_value = jnp.where(x == 0, -jnp.inf, jnp.where(x < 0, jnp.nan, x))
+    return compute_once(jnp.where(is_ordinary, value, special_value))
+
+
+@jax.custom_jvp
+@jax.jit
+def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return log x."""
+    return _log(x, None) if x.dtype == jnp.float64 else jnp.log(x)
+
+
+@jax.custom_jvp
+@jax.jit
+def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return log(1 + x), accurately near x = 0."""
+    return _log(1 + x, x) if x.dtype == jnp.float64 else jnp.log1p(x)
+
+
+@jax.custom_jvp
+def _reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return 1 / x, with a derivative that does not square x."""
+    return 1 / x
+
+
+# Dividing by x squared would underflow at x = 1e200; two multiplications in turn do not.
+_reciprocal.defjvps(lambda tangent, result, _: -compute_once(tangent * result) * result)
+log.defjvps(lambda tangent, _, x: tangent * _reciprocal(x))
+log1p.defjvps(lambda tangent, _, x: tangent * _reciprocal(1 + x))

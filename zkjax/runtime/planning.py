@@ -1,0 +1,91 @@
+"""From what a kernel costs to the shape in which its batch runs. Shapes are few, because each is compiled once."""
+
+from typing import NamedTuple
+
+import jax
+
+from zkjax.runtime.compiling import Effort
+
+# Values in a set of lanes. On a CPU they should stay in cache; an accelerator needs far more to be busy.
+_CPU_FOOTPRINT = 2**15
+_ACCELERATOR_FOOTPRINT = 64 * _CPU_FOOTPRINT
+_ROUNDS = 8
+_ROWS_IN_A_CALL = 2**18
+_LANES_FOR_A_FEW = 32
+
+
+class Cost(NamedTuple):
+    """What a kernel takes for one dataset. It is all that the runtime knows of the kernel's purpose."""
+
+    length: int
+    """The number of rows, padding included."""
+    work: float
+    """The arithmetic of one pass, in units of a simple kernel's row."""
+    footprint: int
+    """The number of values that should stay in cache."""
+    single_pass: bool = False
+    """Whether the rows are read only once, and not in every iteration."""
+    inner_loop: bool = False
+    """Whether each iteration runs a loop of its own."""
+
+
+class Plan(NamedTuple):
+    """The shape of a chunk, which is the datasets that one call to an executable takes."""
+
+    length: int
+    """The number of rows, padding included."""
+    lanes: int
+    """Datasets that run side by side under `vmap`: few enough to stay in cache."""
+    rounds: int
+    """Sets of lanes that run one after another, which spreads the cost of the call."""
+    devices: int
+    effort: Effort
+
+    @property
+    def datasets(self) -> int:
+        """The number of datasets that a chunk can hold."""
+        return self.lanes * self.rounds * self.devices
+
+    def datasets_per_call(self, datasets: int, cores: int) -> int:
+        """Return how many datasets to put in a chunk: fewer than it can hold, if a core would otherwise get none."""
+        one_round = self.lanes * self.devices
+        rounds_per_core = -(-datasets // (one_round * cores))
+        return one_round * min(self.rounds, rounds_per_core)
+
+
+def _effort_for(work: float, light: bool) -> Effort:
+    """Return the compiler effort that pays for a job. `light` work hardly gains from better code.
+
+    It follows from counted work and never from timings, so that a rerun gives the same bits.
+    """
+    if light:
+        return Effort.QUICK if work < 2**22 else Effort.FAST
+    if work < 2**16:
+        return Effort.QUICK
+    return Effort.BALANCED if work < 2**19 else Effort.FAST
+
+
+def _lanes_for(cost: Cost, on_cpu: bool, devices: int) -> int:
+    """Return the largest power of two of datasets that fits the footprint."""
+    available = _CPU_FOOTPRINT if on_cpu else _ACCELERATOR_FOOTPRINT
+    least = 1 if devices == 1 else 2
+    fitting = max(least, available // cost.footprint)
+    return 1 << (fitting.bit_length() - 1)
+
+
+def plan_for(cost: Cost, datasets: int, workload: int) -> Plan:
+    """Return the plan for a batch of `datasets`, which is part of a job of `workload` datasets."""
+    if datasets == 1:
+        effort = min(_effort_for(cost.work, cost.single_pass), Effort.BALANCED)
+        return Plan(cost.length, lanes=1, rounds=1, devices=1, effort=effort)
+    job_size = max(workload, datasets)
+    effort = _effort_for(job_size * cost.work, light=cost.single_pass and not cost.inner_loop)
+    on_cpu = jax.default_backend() == "cpu"
+    devices = jax.local_device_count()
+    lanes = _lanes_for(cost, on_cpu, devices)
+    if lanes >= 8 * _LANES_FOR_A_FEW and datasets <= lanes // 8:
+        return Plan(cost.length, _LANES_FOR_A_FEW, rounds=1, devices=devices, effort=min(effort, Effort.BALANCED))
+    # The loop over rounds is worth compiling only for a job of several full chunks.
+    is_long_job = effort == Effort.FAST and job_size >= 4 * _ROUNDS * lanes
+    in_rounds = is_long_job and on_cpu and devices == 1 and _ROUNDS * cost.length <= _ROWS_IN_A_CALL
+    return Plan(cost.length, lanes, _ROUNDS if in_rounds else 1, devices, effort)

@@ -1,0 +1,1 @@
+"""The search for the maximum. `routes.solve` is the way in."""

@@ -1,0 +1,70 @@
+"""Where a search starts, and how far out it may go."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from zkjax.data.rows import Rows
+from zkjax.likelihood.coordinates import Vector
+from zkjax.likelihood.structure import Structure
+from zkjax.runtime.linear import total
+from zkjax.runtime.sums import gram
+from zkjax.solvers.overview import Overview
+
+
+def with_series_limit(structure: Structure, rows: Rows[Array]) -> Structure:
+    """Return a structure that refuses trial parameters whose series is far longer than these counts could call for."""
+    if structure.base.normalised:
+        return structure
+    largest_count = jnp.where(rows.weight > 0, rows.count, 0).max()
+    max_terms = jnp.minimum(256 + 64 * largest_count, structure.truncated.max_terms)
+    return replace(structure, truncated=replace(structure.truncated, max_terms=max_terms))
+
+
+def base_start(structure: Structure, overview: Overview) -> list[Float[Array, ""]]:
+    """Return a predictor for each of the base's parameters, from the moments of the counts off the points."""
+    params = structure.base.start(overview.mean, overview.variance)
+    return [structure.link(part).forward(jnp.asarray(params[part], float)) for part in structure.base_parts]
+
+
+def _mass_start(structure: Structure, overview: Overview, jitter: Vector) -> list[Float[Array, ""]]:
+    """Return a predictor for each mass, from its point's share of the observations."""
+    # The small additions keep every share, and the base's, away from 0.
+    shares = (overview.frequencies + 0.01) / (overview.n + 0.02 * len(overview.frequencies) + 0.01)
+    if structure.is_inflated:
+        # The base explains a part of each point's share: about a quarter, before the jitter.
+        first_parameters = np.array([structure.slices[part].start for part in structure.mass_parts])
+        shares = shares / (1 + 0.35 * jnp.exp(2 * jitter[first_parameters]))
+    base_share = 1 - total(shares)
+    return [
+        jnp.log(share / base_share) if structure.widths[part] else share
+        for part, share in zip(structure.mass_parts, shares)
+    ]
+
+
+def flat_start(structure: Structure, rows: Rows[Array], overview: Overview, jitter: Vector) -> Vector:
+    """Return the `x` at which every part's predictor is the same in all rows, as nearly as its columns allow.
+
+    `rows` must have the working columns. `jitter`, of about unit size, varies the start.
+    """
+    levels = base_start(structure, overview) + _mass_start(structure, overview, jitter)
+    row_shares = rows.weight / overview.n
+    if rows.offset is not None:
+        # Less the log of the mean exposure, computed about its centre so that it cannot overflow.
+        centre = total(row_shares * rows.offset)
+        levels[0] = levels[0] - centre - jnp.log(total(row_shares * jnp.exp(rows.offset - centre)))
+    pieces = []
+    for part, (level, where) in enumerate(zip(levels, structure.slices)):
+        design = rows.design(part)
+        if design is not None:
+            # The columns are orthonormal, so their means are the least-squares coefficients of a constant.
+            column_means = gram(design, None, row_shares)[:, 0]
+            pieces.append(column_means * level + jitter[where])
+        elif part in structure.mass_parts:
+            pieces.append(level[None])
+        else:
+            pieces.append(jnp.where(structure.bounded[where], level * jnp.exp(jitter[where]), level + jitter[where]))
+    return jnp.concatenate(pieces)
