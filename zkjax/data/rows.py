@@ -1,7 +1,7 @@
 """`Rows`: the arrays of one dataset, or of a batch."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import Generic, NamedTuple, Protocol, TypeVar, cast, runtime_checkable
 
 import numpy as np
 from jaxtyping import Int, Real
@@ -12,6 +12,7 @@ from zkjax.runtime.host_arrays import DatasetIndex, batch_size, take
 from zkjax.runtime.padding import Padding, padded, padded_length
 
 
+@runtime_checkable
 class _Shaped(Protocol):
     """What NumPy's and JAX's arrays have in common, without importing JAX."""
 

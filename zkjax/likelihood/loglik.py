@@ -5,7 +5,7 @@ from jax import Array
 from jaxtyping import Float
 
 from zkjax.data.rows import Rows
-from zkjax.distributions.base import Params
+from zkjax.distributions.base import Params, Statistics
 from zkjax.distributions.derivatives import Derivatives
 from zkjax.distributions.mixture import log_mix
 from zkjax.distributions.truncation import TruncatedBase
@@ -23,10 +23,12 @@ from zkjax.runtime.hints import compute_once
 from zkjax.runtime.linear import inner, total
 
 
-def unnormalised_terms(structure: Structure, cells: Cells, params: Params, derive: bool) -> Derivatives:
-    """Return the base's log-pmf at each cell's count, before it is normalised; with derivatives if `derive`."""
-    terms = structure.truncated.kernel(cells.statistics, params, derive)
-    return terms._replace(value=terms.value + cells.constant)
+def unnormalised_terms(
+    structure: Structure, statistics: Statistics, constant: Float[Array, "*rows"], params: Params, derive: bool
+) -> Derivatives:
+    """Return the base's log-pmf from the fields of `Cells`, before it is normalised; with derivatives if `derive`."""
+    terms = structure.truncated.kernel(statistics, params, derive)
+    return terms._replace(value=terms.value + constant)
 
 
 def _with_bins(
@@ -59,7 +61,7 @@ def base_terms(
     truncated = structure.truncated
     params = base_params(structure, eta)
     holes = points if structure.kind == HURDLE else None
-    terms = unnormalised_terms(structure, cells, params, derive)
+    terms = unnormalised_terms(structure, cells.statistics, cells.constant, params, derive)
     if holes is not None:
         terms = terms._replace(value=jnp.where(holds(cells.rows, holes).any(0), -jnp.inf, terms.value))
     if cells.rows.is_binned:

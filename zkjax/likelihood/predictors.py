@@ -15,7 +15,7 @@ from zkjax.runtime.hints import compute_once
 from zkjax.runtime.linear import matvec, total
 from zkjax.runtime.logarithm import log
 
-Predictors = list[Float[Array, "#rows"]]
+Predictors = list[Float[Array, "*#rows"]]
 """Called `eta`. For each part, a value for each row, or a single value if the part has no covariates."""
 
 _LARGEST_LOG_ODDS = 300
@@ -45,7 +45,7 @@ def on_working_scale(structure: Structure, terms: Derivatives, params: Params) -
     return terms
 
 
-def stacked(eta: Predictors, parts: list[int]) -> Float[Array, "parts rows"]:
+def stacked(eta: Predictors, parts: list[int]) -> Float[Array, "parts _rows"]:
     """Return these parts' predictors as one array."""
     return jnp.stack([eta[part] for part in parts])
 

@@ -6,7 +6,7 @@ c = m / (1 - sum of f(k) over the inflated points), where m observations are not
 """
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -16,9 +16,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from zkjax.data.rows import Rows
-from zkjax.distributions.base import Params
+from zkjax.distributions.base import Params, Statistics
 from zkjax.distributions.derivatives import Derivatives
-from zkjax.likelihood.cells import split_table
+from zkjax.likelihood.cells import Cells, split_table
 from zkjax.likelihood.loglik import unnormalised_terms, weighted_sum
 from zkjax.likelihood.louis import Evaluation
 from zkjax.likelihood.predictors import base_params, on_working_scale
@@ -46,6 +46,19 @@ _TIE = 1e-13
 def has_closed_masses(structure: Structure, binned: bool) -> bool:
     """Return whether the closed form applies. With several modified points it can cancel, so those are left out."""
     return structure.is_exact_table(binned) and (structure.kind == INFLATE or len(structure.mass_parts) == 1)
+
+
+class _Group(NamedTuple):
+    """Some cells of the table, or a single one as scalars."""
+
+    weight: Float[Array, "*cells"]
+    statistics: Statistics
+    constant: Float[Array, "*cells"]
+
+    @classmethod
+    def of(cls, cells: Cells, index: int | slice) -> "_Group":
+        """Return the cells at this index."""
+        return jax.tree.map(operator.itemgetter(index), cls(cells.rows.weight, cells.statistics, cells.constant))
 
 
 class _Allocation(NamedTuple):
@@ -86,7 +99,7 @@ class Split(NamedTuple):
 
 def _sum_over_points(values: Iterable[Array]) -> Float[Array, ""]:
     """Return the sum of values that are laid out as `ByPoint`."""
-    return jnp.asarray(sum(map(total, values)))
+    return jnp.asarray(sum(map(total, values)), float)
 
 
 def _summed_derivatives(weighted: WeightedTerms) -> Derivatives:
@@ -103,12 +116,13 @@ class ConcentratedLikelihood:
     def __init__(self, structure: Structure, rows: Rows[Array], points: Float[Array, " points"]) -> None:
         self.structure = with_series_limit(structure, rows)
         self.overview = overview_of(structure, rows, points)
-        at_points, self._others = split_table(structure, rows, points)
-        self._point_indexes = range(len(points)) if len(points) <= UNROLL_UP_TO else [slice(None)]
-        self._at_points = [jax.tree.map(operator.itemgetter(index), at_points) for index in self._point_indexes]
-        if structure.reduces_to_sums():
-            self._others = jax.tree.map(operator.itemgetter(0), self._others)
-        self.frequencies: ByPoint = [cells.rows.weight for cells in self._at_points]
+        at_points, others = split_table(structure, rows, points)
+        self._point_indexes: Sequence[int | slice] = (
+            range(len(points)) if len(points) <= UNROLL_UP_TO else [slice(None)]
+        )
+        self._at_points = [_Group.of(at_points, index) for index in self._point_indexes]
+        self._others = _Group.of(others, 0 if structure.reduces_to_sums() else slice(None))
+        self.frequencies: ByPoint = [group.weight for group in self._at_points]
 
     def objective(self) -> Objective:
         """Return the function for a solver to maximise."""
@@ -144,7 +158,7 @@ class ConcentratedLikelihood:
             jnp.where(is_inflated, allocation.base_draws * pmf, 0)
             for is_inflated, pmf in zip(allocation.inflated, base_pmf)
         ]
-        observed = [WeightedTerms(self._others.rows.weight, of_others), *map(WeightedTerms, kept, of_points)]
+        observed = [WeightedTerms(self._others.weight, of_others), *map(WeightedTerms, kept, of_points)]
 
         # An observation off the inflated points has the probability f(y) c / n, and one at k has n_k / n.
         value = sum(weighted_sum(weight, terms.value) for weight, terms in observed)
@@ -186,10 +200,13 @@ class ConcentratedLikelihood:
         structure = self.structure
         params = self._params(x)
         normaliser = structure.truncated.normaliser(params, derive)
-        of_others, *of_points = (
-            on_working_scale(structure, unnormalised_terms(structure, cells, params, derive).minus(normaliser), params)
-            for cells in (self._others, *self._at_points)
-        )
+
+        def terms_of(group: _Group) -> Derivatives:
+            unnormalised = unnormalised_terms(structure, group.statistics, group.constant, params, derive)
+            return on_working_scale(structure, unnormalised.minus(normaliser), params)
+
+        of_others = terms_of(self._others)
+        of_points = list(map(terms_of, self._at_points))
         # Terms that are linear in the statistics are cheaper to repeat than to store.
         return [of_others, *(of_points if structure.reduces_to_sums() else compute_once(of_points))]
 

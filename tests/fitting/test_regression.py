@@ -7,15 +7,10 @@ import pandas as pd
 import polars
 import pytest
 import statsmodels.api as sm
-from families import BASES
 from scipy import special, stats
 from support import POISSON, ZIP, T, numeric_hessian, reference_data, regression_frame
 
 import zkjax as zk
-from zkjax.data.rows import Rows
-from zkjax.likelihood import information
-from zkjax.likelihood.problem import Problem
-from zkjax.likelihood.structure import Structure
 
 pytestmark = pytest.mark.xdist_group("regression")
 FRAME = regression_frame()
@@ -116,34 +111,6 @@ def test_a_censored_response():
     np.testing.assert_allclose(gradient(loglik, fit.params.to_numpy()), 0, atol=1e-5)
     same = zk.fit(POISSON, FRAME.y.clip(upper=4), X=X, upper=FRAME.y.where(FRAME.y < 4, np.inf))
     np.testing.assert_allclose(same.params, fit.params)
-
-
-def combinations():
-    for base in (name for name in BASES if name != "user"):
-        dispersions = [(None,), (2,)] if len(BASES[base][1]) == 2 else [()]
-        for first, masses in ((2, (None, None)), (2, (2, 2)), (None, (2, None)), (2, (None, 2))):
-            for dispersion in dispersions:
-                quick = (base, first, masses) == ("poisson", 2, (None, 2))
-                yield pytest.param(base, (first, *dispersion, *masses), marks=[] if quick else pytest.mark.slow)
-
-
-@pytest.mark.parametrize(("base", "widths"), list(combinations()))
-def test_louis_equals_autodiff_for_every_combination_of_parts(base, widths):
-    rng, (name, values) = np.random.default_rng(0), BASES[base]
-    model = zk.Model(name, inflate=[1, 2])
-    designs = tuple(width and np.vstack([np.ones(60), rng.uniform(-1, 1, 60)])[None] for width in widths)
-    params = np.hstack([[0.1, 0.2] if width else value for width, value in zip(widths, [*values, 0.1, 0.2])])[None]
-    problem = Problem(
-        Structure.of(model, widths),
-        Rows(rng.integers(1, 9, (1, 60)), np.ones((1, 60)), designs=designs),
-        np.array([[1.0, 2]]),
-    )
-    louis, hessian = problem.run(_both_matrices, (), params)
-    np.testing.assert_allclose(louis, hessian, rtol=1e-8, atol=1e-10)
-
-
-def _both_matrices(structure, rows, points, params):
-    return [information.information(structure, method, rows, points, params, None) for method in ("louis", "hessian")]
 
 
 @pytest.mark.slow

@@ -1,32 +1,24 @@
-"""The hand-derived matrices against autodiff and the paper's formulas, and EM's monotonicity."""
+"""The hand-derived matrices against autodiff and the paper's formulas."""
 
 from functools import cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from families import BASES
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import ZKIP, oracle_loglik, quickly
+from small_tables import COUNTS, problem_of, tables
+from support import ZKIP, quickly
 
 import zkjax as zk
 from zkjax.data.rows import Rows
 from zkjax.likelihood import information
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import Structure
-from zkjax.solvers.em import em_update
-from zkjax.solvers.search import Search, search_by_em_or_lbfgs
 
-COUNTS = np.arange(12.0)
-tables = st.lists(st.integers(1, 200), min_size=12, max_size=12).map(lambda cells: np.array(cells, float))
 masses = st.lists(st.just(0.0) | st.floats(0.01, 0.3), min_size=3, max_size=3)
-
-
-def problem_of(model, table):
-    return Problem(Structure.of(model), Rows(COUNTS[None], table[None]), np.array([model.points], float))
 
 
 @cache
@@ -102,38 +94,29 @@ def test_built_in_bases_use_no_autodiff(base, monkeypatch, x64):
     assert shapes[0].shape == (size, size)
 
 
-@quickly
-def _one_em_step(table, params):
-    structure = Structure.of(ZKIP)
-    job = Search(structure, Rows(jnp.array(COUNTS), table), jnp.array([0.0, 2]), jnp.zeros(3, bool))
-    objective, x = job.objective("em"), job.coordinates.working(params)
-    return job.coordinates.natural(x + em_update(structure, True, table.sum(), objective, x, objective.evaluate(x)))
+def combinations():
+    for base in (name for name in BASES if name != "user"):
+        dispersions = [(None,), (2,)] if len(BASES[base][1]) == 2 else [()]
+        for first, masses in ((2, (None, None)), (2, (2, 2)), (None, (2, None)), (2, (None, 2))):
+            for dispersion in dispersions:
+                quick = (base, first, masses) == ("poisson", 2, (None, 2))
+                yield pytest.param(base, (first, *dispersion, *masses), marks=[] if quick else pytest.mark.slow)
 
 
-@given(tables, st.floats(1, 9), st.floats(0.01, 0.4), st.floats(0.01, 0.4))
-def test_an_em_step_is_the_corrected_update(table, lam, a, c):
-    with jax.enable_x64(True):
-        found = np.asarray(_one_em_step(table, np.array([lam, a, c])))
-    weights = np.array([a, c])
-    at_0, at_2 = table[[0, 2]] * weights / (weights + (1 - a - c) * stats.poisson.pmf([0, 2], lam))
-    n = table.sum()
-    np.testing.assert_allclose(found, [(COUNTS @ table - 2 * at_2) / (n - at_0 - at_2), at_0 / n, at_2 / n], rtol=1e-11)
+@pytest.mark.parametrize(("base", "widths"), list(combinations()))
+def test_louis_equals_autodiff_for_every_combination_of_parts(base, widths):
+    rng, (name, values) = np.random.default_rng(0), BASES[base]
+    model = zk.Model(name, inflate=[1, 2])
+    designs = tuple(width and np.vstack([np.ones(60), rng.uniform(-1, 1, 60)])[None] for width in widths)
+    params = np.hstack([[0.1, 0.2] if width else value for width, value in zip(widths, [*values, 0.1, 0.2])])[None]
+    problem = Problem(
+        Structure.of(model, widths),
+        Rows(rng.integers(1, 9, (1, 60)), np.ones((1, 60)), designs=designs),
+        np.array([[1.0, 2]]),
+    )
+    louis, hessian = problem.run(_both_matrices, (), params)
+    np.testing.assert_allclose(louis, hessian, rtol=1e-8, atol=1e-10)
 
 
-@given(tables)
-def test_accelerated_em_never_lowers_the_likelihood(table):
-    path = problem_of(ZKIP, table).run(search_by_em_or_lbfgs, ("em",), np.arange(1, 33)).params
-    values = np.array([oracle_loglik(ZKIP, params, table) for params in path])
-    assert np.diff(values).min() > -1e-9
-    assert values[-1] > values[0]
-
-
-def test_modify_has_neither_em_nor_louis():
-    model, table = zk.Model(modify=[0]), zk.datasets.load("rabbit_lesions")
-    for call in (
-        lambda: zk.fit(model, table, method="em"),
-        zk.fit(model, table).louis,
-        lambda: zk.fit(model, table).se("louis"),
-    ):
-        with pytest.raises(ValueError, match="latent mixture"):
-            call()
+def _both_matrices(structure, rows, points, params):
+    return [information.information(structure, method, rows, points, params, None) for method in ("louis", "hessian")]

@@ -1,0 +1,67 @@
+"""The runtime runs any kernel from its stated cost alone. This one knows no statistics."""
+
+from typing import NamedTuple
+
+import chex
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from zkjax.runtime.batching import Kernel, run
+from zkjax.runtime.compiling import Effort
+from zkjax.runtime.padding import Padding, padded_length
+from zkjax.runtime.planning import Cost, plan_for
+
+
+class Samples(NamedTuple):
+    value: np.ndarray
+    weight: np.ndarray
+
+    def paddings(self):
+        return [Padding.LAST_ROW, Padding.ZEROS]
+
+
+def power_sum(power, samples, scale):
+    chex.assert_shape([samples.value, samples.weight], (32,))
+    chex.assert_shape(scale, ())
+    return {"sum": scale * (samples.weight @ samples.value**power), "least": samples.value.min()}
+
+
+COST = Cost(length=32, work=32, footprint=32)
+
+
+@given(st.sampled_from([1, 2, 33, 1500]), st.integers(1, 32), st.booleans(), st.integers(0, 2**32))
+def test_a_batch_equals_numpy_whatever_its_padding_and_chunks(datasets, length, shared, seed):
+    rng = np.random.default_rng(seed)
+    value = rng.uniform(1, 2, (1 if shared else datasets, length))
+    weight, scale, done = rng.integers(0, 5, (datasets, length)), rng.normal(size=datasets), []
+    found = run(Kernel(power_sum, (3,), COST), (Samples(value, weight), scale), progress=done.append)
+    chex.assert_tree_shape(found, (datasets,))
+    np.testing.assert_allclose(found["sum"], scale * (weight * value**3).sum(1), rtol=1e-13)
+    np.testing.assert_array_equal(found["least"], np.broadcast_to(value.min(1), datasets))
+    assert sum(done) == datasets
+
+
+def test_other_values_lengths_and_sizes_reuse_one_trace():
+    chex.clear_trace_counter()
+    kernel = Kernel(chex.assert_max_traces(power_sum, n=1), (2,), COST)
+    for datasets, length in [(2, 5), (17, 32), (100, 20)]:
+        ones = np.ones((datasets, length))
+        assert run(kernel, (Samples(2 * ones, ones), ones[:, 0]))["sum"].tolist() == [4 * length] * datasets
+
+
+@given(st.integers(1, 10**7), st.sampled_from([16, 32]), st.booleans())
+def test_a_padded_length_holds_the_rows_and_needs_no_more_padding(length, least, fine):
+    padded = padded_length(length, least, fine)
+    assert length <= padded <= max(4 * length, 64)
+    assert padded_length(padded, least, fine) == padded
+
+
+@given(st.integers(16, 2**20), st.integers(1, 2**20), st.integers(2, 10**7), st.booleans(), st.integers(1, 64))
+def test_a_plan_keeps_its_lanes_in_cache_and_its_calls_within_a_chunk(length, footprint, datasets, single_pass, cores):
+    cost = Cost(length, length, footprint, single_pass)
+    plan = plan_for(cost, datasets, workload=1)
+    assert plan.lanes == 1 or plan.lanes * footprint <= 2**15
+    assert 1 <= plan.datasets_per_call(datasets, cores) <= plan.datasets
+    assert plan_for(cost, datasets, workload=10**9).effort >= plan.effort
+    assert plan_for(cost, 1, workload=10**9).effort < Effort.FAST
