@@ -1,8 +1,8 @@
 """An exact table's likelihood with its masses at their best, which leaves a function of the base alone.
 
-Let c be the expected number of draws from the base. A point k is inflated if n_k > c f(k), and then
-pi_k = (n_k - c f(k)) / n; otherwise pi_k is exactly 0. For `modify`, every point counts as inflated. In turn,
-c = m / (1 - sum of f(k) over the inflated points), where m observations are not at an inflated point.
+Let m be the expected number of draws from the base. A point k is inflated if n_k > m f(k), and then
+pi_k = (n_k - m f(k)) / n; otherwise pi_k is exactly 0. For `modify`, every point counts as inflated. In turn,
+m = u / (1 - sum of f(k) over the inflated points), where u observations are not at an inflated point.
 """
 
 import operator
@@ -66,9 +66,9 @@ class _Allocation(NamedTuple):
 
     inflated: ByPoint
     base_draws: Float[Array, ""]
-    """c."""
-    uninflated: Float[Array, ""]
     """m."""
+    uninflated: Float[Array, ""]
+    """u."""
 
 
 class WeightedTerms(NamedTuple):
@@ -85,11 +85,11 @@ class Split(NamedTuple):
     """The log-likelihood."""
     masses: Float[Array, " points"]
     observed: list[WeightedTerms]
-    """The m observations off the inflated points."""
+    """The u observations off the inflated points."""
     imputed: list[WeightedTerms]
-    """The c f(k) draws of the base at each inflated point."""
+    """The m f(k) draws of the base at each inflated point."""
     uninflated: Float[Array, ""]
-    """m."""
+    """u."""
 
     def imputed_score(self) -> list[Float[Array, ""]]:
         """Return the score of the imputed draws in each of the base's parameters."""
@@ -160,7 +160,7 @@ class ConcentratedLikelihood:
         ]
         observed = [WeightedTerms(self._others.weight, of_others), *map(WeightedTerms, kept, of_points)]
 
-        # An observation off the inflated points has the probability f(y) c / n, and one at k has n_k / n.
+        # An observation off the inflated points has the probability f(y) m / n, and one at k has n_k / n.
         value = sum(weighted_sum(weight, terms.value) for weight, terms in observed)
         value = value + allocation.uninflated * log(allocation.base_draws / n)
         value += sum(weighted_sum(n_k - kept_k, log(n_k / n)) for n_k, kept_k in zip(self.frequencies, kept))
@@ -215,7 +215,7 @@ class ConcentratedLikelihood:
         return [jnp.where(is_inflated, 0, n_k) for is_inflated, n_k in zip(inflated, self.frequencies)]
 
     def _allocate(self, base_pmf: ByPoint, known: Bool[Array, " points"] | None) -> _Allocation:
-        """Return the inflated points, with c. Each depends on the other, so they are found by iteration."""
+        """Return the inflated points, with m. Each depends on the other, so they are found by iteration."""
 
         def given_points(inflated: ByPoint) -> _Allocation:
             uninflated = self.overview.others + _sum_over_points(self._uninflated_frequencies(inflated))
@@ -232,7 +232,7 @@ class ConcentratedLikelihood:
         if self.structure.kind != INFLATE:
             return given_points([jnp.ones(pmf.shape, bool) for pmf in base_pmf])
 
-        # c only falls, so each round adds a point or changes nothing.
+        # m only falls, so each round adds a point or changes nothing.
         allocation = given_points([jnp.zeros(pmf.shape, bool) for pmf in base_pmf])
         if len(self.structure.mass_parts) <= UNROLL_UP_TO:
             for _ in self.structure.mass_parts:
