@@ -1,4 +1,7 @@
-"""Run zkjax and its peers side by side. A whole run rewrites the tables in docs/performance.md."""
+"""Run zkjax and its peers side by side, and print the times with their targets and verdicts.
+
+A whole run also rewrites the tables in docs/performance.md, which hold the measurements alone.
+"""
 
 import argparse
 import math
@@ -13,55 +16,115 @@ from bench.comparisons import BENCHMARKS, Race
 from bench.harness import ALL_CORES, Skipped, r_version
 from bench.pages import replace_section, table
 
+TIME_COLUMNS = ["Workload", "Against", "zkjax", "Peer", "Cores"]
+COST_COLUMNS = ["Workload", "Against", "First call", "Breaks even at", "Peak memory", "Peer's, per process"]
+VERDICT_COLUMNS = ["Target", "Verdict"]
+FLOOR_COLUMNS = ["Floor", "Over floor"]
+
 
 def figure(value):
+    """Return a number with three significant digits, or whole if it is large."""
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def seconds(value):
+    """Return a time in the unit that suits it, or nothing if it was not measured."""
     if value is None:
         return ""
-    scale, unit = (1e6, "µs") if value < 1e-3 else (1e3, "ms") if value < 1 else (1, "s")
-    return f"{figure(value * scale)} {unit}"
+    if value < 1e-3:
+        return f"{figure(value * 1e6)} µs"
+    if value < 1:
+        return f"{figure(value * 1e3)} ms"
+    return f"{figure(value)} s"
 
 
-def judged(result, unit="x"):
-    met = result.ratio <= result.target if result.at_most else result.ratio >= result.target
+def memory(timing):
+    """Return a side's peak memory, or nothing if it was not measured."""
+    return f"{timing.megabytes:,.0f} MB" if timing.megabytes else ""
+
+
+def break_even(race):
+    """Return the number of fits at which zkjax, with its compilation, overtakes the peer."""
+    saving = race.peer.warm - race.ours.warm
+    if not race.units or saving <= 0:
+        return ""
+    compiling = race.ours.cold - race.units * race.ours.warm
+    return figure(math.ceil(compiling / saving))
+
+
+def time_cells(race):
+    """Return both sides' times and their ratio."""
+    times = [seconds(race.ours.warm), seconds(race.peer.warm)]
+    return [race.workload, race.against, *times, f"{race.ours.cores} / {race.peer.cores}", f"{figure(race.ratio)}x"]
+
+
+def cost_cells(race):
+    """Return what the first call and the memory cost."""
+    first_call = seconds(race.ours.cold)
+    return [race.workload, race.against, first_call, break_even(race), memory(race.ours), memory(race.peer)]
+
+
+def check_cells(check):
+    """Return what a check measures, and its value."""
+    return [check.what, figure(check.ratio) + check.unit]
+
+
+def verdict_cells(result, unit="x"):
+    """Return a result's target, and whether it is met."""
+    if result.at_most:
+        sign, met = "≤", result.ratio <= result.target
+    else:
+        sign, met = "≥", result.ratio >= result.target
+    return [f"{sign} {figure(result.target)}{unit}", "met" if met else "**missed**"]
+
+
+def floor_cells(race):
+    """Return the time of the work that cannot be avoided, and zkjax's time over it."""
+    if not race.floor:
+        return ["", ""]
+    return [seconds(race.floor), f"{race.ours.warm / race.floor:.2g}x"]
+
+
+def judged_row(result):
+    """Return the row of a race or a check, with its target and verdict."""
+    if isinstance(result, Race):
+        return time_cells(result) + verdict_cells(result) + floor_cells(result)
+    return check_cells(result) + verdict_cells(result, result.unit)
+
+
+def cost_table(races):
+    """Return the table of first calls and memory. A race that only repeats another's zkjax side is left out."""
+    return table(COST_COLUMNS, [cost_cells(race) for race in races if race.floor or race.units])
+
+
+def judged_tables(races, checks):
+    """Return the tables for those who work on zkjax's speed: with targets, verdicts and floors."""
     return [
-        figure(result.ratio) + unit,
-        f"{'≤' if result.at_most else '≥'} {figure(result.target)}{unit}",
-        "met" if met else "**missed**",
+        table([*TIME_COLUMNS, "Ratio", *VERDICT_COLUMNS, *FLOOR_COLUMNS], map(judged_row, races)),
+        cost_table(races),
+        table(["Check", "Measured", *VERDICT_COLUMNS], map(judged_row, checks)),
     ]
 
 
-def race_row(race):
-    mine, other = race.ours, race.peer
+def user_tables(races, checks):
+    """Return the headings and tables of docs/performance.md."""
     return [
-        race.workload,
-        race.against,
-        seconds(mine.warm),
-        seconds(other.warm),
-        f"{mine.cores} / {other.cores}",
-        *judged(race),
-    ]
-
-
-def cost_row(race):
-    mine, even = race.ours, ""
-    if race.units and race.peer.warm > mine.warm:
-        even = figure(math.ceil((mine.cold - race.units * mine.warm) / (race.peer.warm - mine.warm)))
-    floor = [seconds(race.floor), f"{mine.warm / race.floor:.2g}x"] if race.floor else ["", ""]
-    return [
-        race.workload,
-        race.against,
-        seconds(mine.cold),
-        even,
-        *(f"{t.megabytes:,.0f} MB" if t.megabytes else "" for t in (mine, race.peer)),
-        *floor,
+        "### Against other packages",
+        table([*TIME_COLUMNS, "Times as fast"], [time_cells(race) for race in races if not race.at_most]),
+        "### Whole commands, against a baseline",
+        table(
+            ["Workload", "Against", "zkjax", "Baseline", "Cores", "Times as long"],
+            [time_cells(race) for race in races if race.at_most],
+        ),
+        "### First calls and memory",
+        cost_table(races),
+        "### Growth, cores and memory",
+        table(["Quantity", "Measured"], map(check_cells, checks)),
     ]
 
 
 def machine():
+    """Return a line that names the processor and the versions of all that is timed."""
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     script = "import jax; print(jax.local_device_count(), jax.devices()[0].device_kind)"
@@ -79,63 +142,43 @@ def machine():
     )
 
 
-def write_tables(hardware, races, checks, skipped):
-    sections = [
-        hardware,
-        table(["Workload", "Against", "zkjax", "Peer", "Cores", "Ratio", "Target", ""], map(race_row, races)),
-        "### First calls, memory and floors",
-        table(
-            [
-                "Workload",
-                "Against",
-                "First call",
-                "Breaks even at",
-                "Peak memory",
-                "Peer's, per process",
-                "Floor",
-                "Over floor",
-            ],
-            [cost_row(r) for r in races if r.floor or r.units],
-        ),
-        "### Growth, cores and memory",
-        table(["Check", "Measured", "Target", ""], [[check.what, *judged(check, check.unit)] for check in checks]),
-    ]
-    replace_section("performance.md", "measured", "\n\n".join(sections + skipped))
-
-
-def main():
+def chosen_benchmarks(arguments):
+    """Return the names given on the command line, which are none for a whole run."""
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument(
         "only", nargs="*", metavar="NAME", help=f"run only these, and write nothing: {', '.join(BENCHMARKS)}"
     )
-    names = parser.parse_args().only
-    if unknown := set(names) - set(BENCHMARKS):
+    names = parser.parse_args(arguments).only
+    unknown = set(names) - set(BENCHMARKS)
+    if unknown:
         parser.error(f"unknown benchmarks: {', '.join(unknown)}")
-    races, checks, skipped, failed, hardware = [], [], [], False, machine()
+    return names
+
+
+def main(arguments=None):
+    """Run the benchmarks, and return 1 if one failed or its sides disagreed. A missed target is no failure."""
+    names = chosen_benchmarks(arguments)
+    hardware = machine()
+    races, checks, notes = [], [], []
+    exit_code = 0
     for name in names or BENCHMARKS:
         try:
             for result in BENCHMARKS[name]():
-                is_race = isinstance(result, Race)
-                (races if is_race else checks).append(result)
-                print(
-                    *(
-                        race_row(result) + cost_row(result)[2:]
-                        if is_race
-                        else [result.what, *judged(result, result.unit)]
-                    ),
-                    sep=" | ",
-                    flush=True,
-                )
+                (races if isinstance(result, Race) else checks).append(result)
+                print(*judged_row(result), sep=" | ", flush=True)
         except Skipped as missing:
-            skipped.append(f"Skipped in `{name}`: {missing} is not installed.")
-            print(skipped[-1])
+            notes.append(f"Skipped in `{name}`: {missing} is not installed.")
+            print(notes[-1])
         except (AssertionError, RuntimeError) as error:
-            failed = True
-            skipped.append(f"`{name}` failed, or its two sides disagreed, so it has no further times.")
-            print(skipped[-1], error)
+            exit_code = 1
+            notes.append(f"`{name}` failed, or its two sides disagreed, so it has no further times.")
+            print(notes[-1], error)
+        # The page is written after each benchmark, so that an interrupted run keeps what it has measured.
         if not names:
-            write_tables(hardware, races, checks, skipped)
-    sys.exit(failed)
+            replace_section("performance.md", "measured", "\n\n".join([hardware, *user_tables(races, checks), *notes]))
+    print("", hardware, *judged_tables(races, checks), *notes, sep="\n\n")
+    return exit_code
 
 
-main()
+if __name__ == "__main__":
+    sys.exit(main())

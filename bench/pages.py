@@ -3,12 +3,19 @@
 import re
 from pathlib import Path
 
+DOCS = Path(__file__).parent.parent / "docs"
+
 
 def table(header, rows):
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows])
+    """Return a Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, cells))} |" for cells in lines)
 
 
 def replace_section(page, name, text):
-    path = Path(__file__).parent.parent / "docs" / page
+    """Put `text` between the comments `<!-- name -->` and `<!-- /name -->` of a page."""
+    path = DOCS / page
     marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
-    path.write_text(marked.sub(lambda match: f"{match[1]}{text}\n{match[2]}", path.read_text("utf-8")), "utf-8")
+    # Without the blank lines, the site would read the closing comment as a table's last row.
+    rewritten = marked.sub(lambda match: f"{match[1]}\n{text}\n\n{match[2]}", path.read_text("utf-8"))
+    path.write_text(rewritten, "utf-8")
