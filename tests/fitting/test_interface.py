@@ -49,3 +49,9 @@ def test_a_pickle_opens_in_the_same_version():
 def test_tables_and_files_need_no_jax():
     script = "import sys, zkjax as zk; zk.read, zk.datasets.load('sunburn'); sys.exit('jax' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("select", [zk.choose_k, zk.find_inflation])
+def test_a_selection_for_several_groups_needs_their_batch(select):
+    with pytest.raises(zk.InputError, match="fit_batch"):
+        select({"y": [0, 1, 2, 0, 3, 1], "site": list("aaabbb")}, formula="y", by="site")

@@ -114,6 +114,7 @@ class _DataArguments(TypedDict):
     offset: Column | None
     exposure: Column | None
     upper: Column | None
+    by: str | list[str] | None
 
 
 def _starts(data: Data | Fit | BatchFit, base: str | Base | Model, arguments: _DataArguments) -> list[_Start]:
@@ -125,7 +126,10 @@ def _starts(data: Data | Fit | BatchFit, base: str | Base | Model, arguments: _D
         starts = [_Start(fit.model, fit._state.dataset, in_batch=isinstance(data, BatchFit)) for fit in fits]
     else:
         model = base if isinstance(base, Model) else Model(base)
-        starts = [_Start(model, dataset_of(data, **arguments), in_batch=False)]
+        dataset = dataset_of(data, **arguments)
+        if len(dataset.labels) > 1:
+            raise InputError("by gives several datasets: fit them with fit_batch, and pass that batch as the data")
+        starts = [_Start(model, dataset, in_batch=False)]
     if starts[0].model.modify or starts[0].dataset.designs.keys() - {BASE, DISPERSION}:
         raise InputError("the search adds constant masses by inflate, so it takes neither modify nor inflation=")
     return starts
@@ -168,6 +172,7 @@ def find_inflation(
     offset: Column | None = None,
     exposure: Column | None = None,
     upper: Column | None = None,
+    by: str | list[str] | None = None,
 ) -> Selection | list[Selection]:
     """Return the inflated counts that a search finds, with p-values that allow for the search.
 
@@ -188,6 +193,7 @@ def find_inflation(
         offset: As in `fit`.
         exposure: As in `fit`.
         upper: As in `fit`.
+        by: As in `fit_batch`, for a frame that holds one group. For several, pass their `BatchFit` as `data`.
 
     Returns:
         The chosen `points` and `fit`, with the `steps` that led there; for a batch, a list of these.
@@ -211,6 +217,7 @@ def find_inflation(
         offset=offset,
         exposure=exposure,
         upper=upper,
+        by=by,
     )
     selections = [_search(start, level, resampling, max_points) for start in _starts(data, base, arguments)]
     return selections if isinstance(data, BatchFit) else selections[0]
@@ -248,6 +255,7 @@ def choose_k(
     offset: Column | None = None,
     exposure: Column | None = None,
     upper: Column | None = None,
+    by: str | list[str] | None = None,
 ) -> Selection | list[Selection]:
     """Return Saboori & Doostparast's (2023) choice of k: the counts 0 to k are inflated.
 
@@ -267,6 +275,7 @@ def choose_k(
         offset: As in `fit`.
         exposure: As in `fit`.
         upper: As in `fit`.
+        by: As in `fit_batch`, for a frame that holds one group. For several, pass their `BatchFit` as `data`.
 
     Returns:
         The chosen `k`, `points` and `fit`, with the `steps` that led there; for a batch, a list of these.
@@ -287,6 +296,7 @@ def choose_k(
         offset=offset,
         exposure=exposure,
         upper=upper,
+        by=by,
     )
     selections = [_stepwise(start, level, max_k) for start in _starts(data, base, arguments)]
     return selections if isinstance(data, BatchFit) else selections[0]
