@@ -1,1 +1,1 @@
-"""What a model is. Pure JAX."""
+"""What a model is: its base, its masses and its support, as pure JAX functions."""

@@ -1,63 +1,63 @@
 """`Model`: a base, perhaps truncated, with its own mass at a few counts."""
 
-from collections.abc import Callable, Iterable, Mapping, Sized
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
-from zkjax import limits
-from zkjax.distributions import sampling
+from zkjax.distributions import evaluation
+from zkjax.distributions.arrays import Elementwise, NamedValues, Values
 from zkjax.distributions.base import Base
 from zkjax.distributions.bases.registry import NAMED, resolve_base
+from zkjax.distributions.evaluation import Family, as_float
 from zkjax.distributions.mixture import Mixture
 from zkjax.distributions.truncation import TruncatedBase
-from zkjax.errors import InputError, is_number, whole_number
+from zkjax.distributions.validation import checked_points, checked_support, why_invalid
+from zkjax.errors import InputError
 
-Named = Mapping[str, Any]
-
-
-def _points(what: str, given: Any) -> tuple[int, ...]:
-    given = () if given is None else [given] if is_number(given) else given
-    if isinstance(given, str) or not isinstance(given, Iterable):
-        raise InputError(f"{what} must be a list of counts, not {given!r}")
-    given = given if isinstance(given, Sized) else list(given)
-    limits.require_within(f"the number of points in {what}", len(given), limits.POINTS)
-    points = [whole_number(f"the point at position {i} of {what}", k, 0, limits.COUNT) for i, k in enumerate(given)]
-    for position, point in enumerate(points):
-        if point in points[:position]:
-            raise InputError(f"{what} repeats the point {point}, at position {position}")
-    return tuple(sorted(points))
+Result = TypeVar("Result")
 
 
-def _support(given: Any) -> tuple[int, int | None] | None:
-    if given is None:
-        return None
-    if not isinstance(given, tuple | list) or len(given) != 2:
-        raise InputError(f"support must be a pair (lowest, highest), not {given!r}")
-    low = whole_number("the lower end of support", given[0], 0, limits.COUNT)
-    if given[1] is None or given[1] == float("inf"):
-        return low, None
-    return low, whole_number("the upper end of support", given[1], low + 1, limits.COUNT)
+def _broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Return whether an array of this shape broadcasts to the target."""
+    last_axes = zip(reversed(shape), reversed(target))
+    return len(shape) <= len(target) and all(size in (1, target_size) for size, target_size in last_axes)
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Model:
-    """P(Y = y) = sum over k of pi_k [y = k] + (1 - sum of pi_k) f(y).
+    """A count distribution with a mass pi_k of its own at each of a few points k.
 
-    `inflate` lists counts whose mass pi_k is at least 0. `modify` lists counts whose mass may be negative,
-    down to P(Y = k) = 0. `support=(lowest, highest)` truncates the base f; `highest` may be None.
+        P(Y = y) = sum over k of pi_k [y = k] + (1 - sum of pi_k) f(y)
+
+    A model holds no values of its parameters. It is immutable and hashable, and its arguments are its attributes.
 
     Methods are pure JAX functions in the caller's precision, and broadcast their arguments. Invalid
     parameters raise `InputError`, or give NaN (-1 from `sample`) under `jit`, `vmap` or `grad`.
 
-    >>> round(float(Model("poisson", inflate=[0, 3]).mean({"lam": 2, "pi_0": 0.2, "pi_3": 0.3})), 4)
-    1.9
+    Args:
+        base: The base f: "poisson", "negbin", "geometric", "cmp", "poisson_lindley" or "logseries", or an instance
+            of `Binomial`, `PowerSeries` or another subclass of `Base`.
+        inflate: Counts whose mass is at least 0.
+        modify: Counts whose mass may be negative, down to P(Y = k) = 0. It does not go with `inflate`.
+        support: The lowest and the highest count, to which the base is truncated. The highest may be None.
+
+    Raises:
+        InputError: If the base is unknown, or a point is repeated, is no count or lies outside the support.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> zk.Model("poisson", inflate=[3, 0])
+        Model('poisson', inflate=[0, 3])
+        >>> zk.Model("negbin", modify=[1], support=(1, None)).parameter_names
+        ('lam', 'alpha', 'pi_1')
     """
 
     base: Base
@@ -73,179 +73,353 @@ class Model:
         modify: Iterable[int] | None = None,
         support: tuple[int, int | None] | None = None,
     ) -> None:
+        # The class is frozen, so plain assignment would raise.
         vars(self).update(
             base=resolve_base(base),
-            inflate=_points("inflate", inflate),
-            modify=_points("modify", modify),
-            support=_support(support),
+            inflate=checked_points("inflate", inflate),
+            modify=checked_points("modify", modify),
+            support=checked_support(support),
         )
         if self.inflate and self.modify:
             raise InputError("a model has inflate or modify, not both")
         if self._truncated.lower >= self._truncated.upper:
             raise InputError(f"support {self.support} leaves the base fewer than two counts")
-        # A mass below a base's own first count is fine: the zero-inflated log series has one.
-        lowest = self._truncated.lower if self.modify else (self.support or (0,))[0]
-        for point in self.points:
-            if not lowest <= point <= self._truncated.upper:
-                raise InputError(f"the point {point} lies outside the support, {self._describe_support()}")
-
-    @cached_property
-    def _truncated(self) -> TruncatedBase:
-        return TruncatedBase.of(self.base, self.support)
-
-    def _describe_support(self) -> str:
-        low, high = self._truncated.lower, self._truncated.upper
-        return f"{low:.0f} and above" if high == float("inf") else f"{low:.0f} to {high:.0f}"
+        self._require_points_in_support()
 
     @property
     def points(self) -> tuple[int, ...]:
+        """The counts that have a mass, in order: those of `inflate` or of `modify`.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> zk.Model("poisson", inflate=[3, 0]).points
+            (0, 3)
+        """
         return self.inflate or self.modify
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        return (*(p.name for p in self.base.parameters), *(f"pi_{k}" for k in self.points))
+        """The names of the base's parameters, and then of the masses.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> zk.Model("poisson", inflate=[0, 3]).parameter_names
+            ('lam', 'pi_0', 'pi_3')
+        """
+        base_names = [parameter.name for parameter in self.base.parameters]
+        mass_names = [f"pi_{point}" for point in self.points]
+        return (*base_names, *mass_names)
 
     def __repr__(self) -> str:
-        parts = [repr(self.base.name) if self.base in NAMED.values() else repr(self.base)]
-        parts += [f"{what}={list(getattr(self, what))}" for what in ("inflate", "modify") if getattr(self, what)]
-        return f"Model({', '.join(parts + ([f'support={self.support}'] if self.support else []))})"
+        """Return the call that builds the model."""
+        arguments = [repr(self.base.name) if self.base in NAMED.values() else repr(self.base)]
+        if self.inflate:
+            arguments.append(f"inflate={list(self.inflate)}")
+        if self.modify:
+            arguments.append(f"modify={list(self.modify)}")
+        if self.support:
+            arguments.append(f"support={self.support}")
+        return f"Model({', '.join(arguments)})"
 
-    def logpmf(self, y: ArrayLike, params: Named) -> Array:
+    # Probabilities
+
+    def logpmf(self, y: Values, params: NamedValues) -> Elementwise:
+        """Return log P(Y = y).
+
+        Args:
+            y: Counts.
+            params: A value, or an array of them, for each of `parameter_names`.
+
+        Returns:
+            The log-probabilities; minus infinity for a value outside the support, or one that is not whole.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> model = zk.Model("poisson", inflate=[0])
+            >>> round(float(model.logpmf(0, {"lam": 2, "pi_0": 0.25})), 3)
+            -1.046
+        """
         return self._evaluate(Mixture.logpmf, params, y)
 
-    def pmf(self, y: ArrayLike, params: Named) -> Array:
+    def pmf(self, y: Values, params: NamedValues) -> Elementwise:
+        """Return P(Y = y).
+
+        Args:
+            y: Counts.
+            params: A value, or an array of them, for each of `parameter_names`.
+
+        Returns:
+            The probabilities; 0 for a value outside the support, or one that is not whole.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> model = zk.Model("poisson", inflate=[0])
+            >>> [round(float(p), 3) for p in model.pmf([0, 1, 2, 3], {"lam": 2, "pi_0": 0.25})]
+            [0.352, 0.203, 0.203, 0.135]
+        """
         return jnp.exp(self.logpmf(y, params))
 
-    def loglik(self, params: Named, y: ArrayLike, weights: ArrayLike | None = None) -> Array:
-        """The sum of weights times `logpmf`. Rows of weight 0 add nothing, whatever their count."""
+    def loglik(self, params: NamedValues, y: Values, weights: Values | None = None) -> Float[Array, ""]:
+        """Return the log-likelihood: the sum of the weights times `logpmf`.
+
+        Args:
+            params: A value, or an array of them, for each of `parameter_names`.
+            y: Counts.
+            weights: A weight for each count; the default is 1. A count of weight 0 adds nothing, even if invalid.
+
+        Returns:
+            The sum over all elements.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> model = zk.Model("poisson", inflate=[0])
+            >>> round(float(model.loglik({"lam": 2, "pi_0": 0.25}, [0, 1, 2, 3], weights=[4, 3, 2, 1])), 2)
+            -14.15
+        """
         if weights is None:
             return self.logpmf(y, params).sum()
-        weights = _as_float(weights)
-        used = weights != 0
-        return (weights * self.logpmf(jnp.where(used, _as_float(y), self._safe_count), params)).sum()
+        row_weights = as_float(weights)
+        counts = jnp.where(row_weights != 0, as_float(y), self._safe_count)
+        return (row_weights * self.logpmf(counts, params)).sum()
 
-    def cdf(self, y: ArrayLike, params: Named) -> Array:
+    def cdf(self, y: Values, params: NamedValues) -> Elementwise:
+        """Return P(Y <= y).
+
+        Args:
+            y: Numbers, which need not be whole.
+            params: A value, or an array of them, for each of `parameter_names`.
+
+        Returns:
+            The probabilities.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> model = zk.Model("poisson", inflate=[0])
+            >>> round(float(model.cdf(1, {"lam": 2, "pi_0": 0.25})), 4)
+            0.5545
+        """
         return self._evaluate(Mixture.cdf, params, y)
 
-    def sf(self, y: ArrayLike, params: Named) -> Array:
-        """P(Y > y), accurate in the far tail."""
+    def sf(self, y: Values, params: NamedValues) -> Elementwise:
+        """Return P(Y > y), which is accurate in the far tail where 1 - `cdf` is not.
+
+        Args:
+            y: Numbers, which need not be whole.
+            params: A value, or an array of them, for each of `parameter_names`.
+
+        Returns:
+            The probabilities.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> model = zk.Model("poisson", inflate=[0])
+            >>> print(f"{model.sf(20, {'lam': 2, 'pi_0': 0.25}):.1e}")
+            4.6e-15
+        """
         return self._evaluate(Mixture.sf, params, y)
 
-    def quantile(self, q: ArrayLike, params: Named) -> Array:
-        """The smallest count whose cdf is at least `q`."""
+    def quantile(self, q: Values, params: NamedValues) -> Elementwise:
+        """Return the smallest count whose cdf is at least `q`.
+
+        Args:
+            q: Probabilities.
+            params: A value, or an array of them, for each of `parameter_names`.
+
+        Returns:
+            The counts, as floats. At q = 1 it is the end of the support, which may be infinite.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> model = zk.Model("poisson", inflate=[0])
+            >>> model.quantile([0.25, 0.5, 0.95], {"lam": 2, "pi_0": 0.25}).tolist()
+            [0.0, 1.0, 4.0]
+        """
         return self._evaluate(Mixture.quantile, params, q)
 
-    def mean(self, params: Named) -> Array:
-        return self._evaluate(Mixture.moments, params)[0]
+    # Moments and generating functions
 
-    def variance(self, params: Named) -> Array:
-        return self._evaluate(Mixture.moments, params)[1]
+    def mean(self, params: NamedValues) -> Elementwise:
+        """Return E Y = sum of k pi_k + (1 - sum of pi_k) times the mean of the base.
 
-    def dispersion_index(self, params: Named) -> Array:
-        """The variance over the mean."""
+        Args:
+            params: A value, or an array of them, for each of `parameter_names`.
+
+        Returns:
+            The mean, in the shape of the parameters.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> model = zk.Model("poisson", inflate=[0])
+            >>> round(float(model.mean({"lam": 2, "pi_0": 0.25})), 4)
+            1.5
+        """
+        mean, _ = self._evaluate(Mixture.moments, params)
+        return mean
+
+    def variance(self, params: NamedValues) -> Elementwise:
+        """Return the variance of Y.
+
+        Args:
+            params: A value, or an array of them, for each of `parameter_names`.
+
+        Returns:
+            The variance, in the shape of the parameters.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> model = zk.Model("poisson", inflate=[0])
+            >>> round(float(model.variance({"lam": 2, "pi_0": 0.25})), 4)
+            2.25
+        """
+        _, variance = self._evaluate(Mixture.moments, params)
+        return variance
+
+    def dispersion_index(self, params: NamedValues) -> Elementwise:
+        """Return the variance over the mean, which is 1 for a Poisson.
+
+        Args:
+            params: A value, or an array of them, for each of `parameter_names`.
+
+        Returns:
+            The index, in the shape of the parameters.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> model = zk.Model("poisson", inflate=[0])
+            >>> round(float(model.dispersion_index({"lam": 2, "pi_0": 0.25})), 4)
+            1.5
+        """
         mean, variance = self._evaluate(Mixture.moments, params)
         return variance / mean
 
-    def mgf(self, t: ArrayLike, params: Named) -> Array:
-        """E exp(t Y); infinite where it diverges."""
+    def mgf(self, t: Values, params: NamedValues) -> Elementwise:
+        """Return the moment generating function, E exp(t Y).
+
+        Args:
+            t: Real numbers.
+            params: A value, or an array of them, for each of `parameter_names`.
+
+        Returns:
+            The expectations; infinite where the series diverges.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> model = zk.Model("poisson", inflate=[0])
+            >>> round(float(model.mgf(0.5, {"lam": 2, "pi_0": 0.25})), 3)
+            2.995
+        """
         return self._evaluate(Mixture.mgf, params, t)
 
-    def pgf(self, z: ArrayLike, params: Named) -> Array:
-        """E z^Y."""
+    def pgf(self, z: Values, params: NamedValues) -> Elementwise:
+        """Return the probability generating function, E z^Y.
+
+        Args:
+            z: Real numbers, which may be negative.
+            params: A value, or an array of them, for each of `parameter_names`.
+
+        Returns:
+            The expectations.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> model = zk.Model("poisson", inflate=[0])
+            >>> round(float(model.pgf(0.5, {"lam": 2, "pi_0": 0.25})), 4)
+            0.5259
+        """
         return self._evaluate(Mixture.pgf, params, z)
 
-    def sample(self, key: Array, params: Named, shape: int | tuple[int, ...] | None = None) -> Array:
-        """Exact draws. The parameters broadcast to `shape`, which defaults to theirs."""
+    # Draws
+
+    def sample(self, key: Array, params: NamedValues, shape: int | tuple[int, ...] | None = None) -> Int[Array, "..."]:
+        """Return exact random draws.
+
+        Args:
+            key: A JAX random key.
+            params: A value, or an array of them, for each of `parameter_names`.
+            shape: The shape of the draws, to which the parameters broadcast. The default is their own shape.
+
+        Returns:
+            The counts, as integers.
+
+        Raises:
+            InputError: If the parameters do not broadcast to `shape`, or a draw is too large for the integer type.
+
+        Examples:
+            >>> import jax
+            >>> import zkjax as zk
+            >>> model = zk.Model("poisson", inflate=[0])
+            >>> draws = model.sample(jax.random.key(0), {"lam": 2, "pi_0": 0.25}, 10_000)
+            >>> draws.shape, round(float(draws.mean()), 1)
+            ((10000,), 1.5)
+        """
         values = self._ordered(params)
-        own = jnp.broadcast_shapes(*(value.shape for value in values))
-        shape = own if shape is None else tuple(int(size) for size in np.atleast_1d(shape))
-        if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):
-            raise InputError(f"parameters of shape {own} do not broadcast to the shape {shape}")
-        draws, valid = _sample(self, key, values, shape)
+        params_shape = jnp.broadcast_shapes(*(value.shape for value in values))
+        shape = params_shape if shape is None else tuple(int(size) for size in np.atleast_1d(shape))
+        if not _broadcasts_to(params_shape, shape):
+            raise InputError(f"parameters of shape {params_shape} do not broadcast to the shape {shape}")
+        draws, valid = evaluation.draw(self._family, key, values, shape)
         self._refuse_unless(valid, values)
         if not isinstance(draws, jax.core.Tracer) and np.any(np.asarray(draws) < 0):
             raise InputError(f"a draw from {self} is too large for {draws.dtype}, or its support is too wide")
         return draws
 
+    # The support
+
+    @cached_property
+    def _truncated(self) -> TruncatedBase:
+        """The base on the model's support."""
+        return TruncatedBase.of(self.base, self.support)
+
+    def _describe_support(self) -> str:
+        """Return the support in words."""
+        if self._truncated.upper == math.inf:
+            return f"{self._truncated.lower:.0f} and above"
+        return f"{self._truncated.lower:.0f} to {self._truncated.upper:.0f}"
+
+    def _require_points_in_support(self) -> None:
+        """Raise `InputError` if a point lies where it can have no mass."""
+        # Inflation below a base's own first count is fine: the zero-inflated log series has it.
+        lowest_inflated = self.support[0] if self.support else 0
+        lowest = self._truncated.lower if self.modify else lowest_inflated
+        for point in self.points:
+            if not lowest <= point <= self._truncated.upper:
+                raise InputError(f"the point {point} lies outside the support, {self._describe_support()}")
+
     @property
     def _safe_count(self) -> float:
         """A count of positive probability under all parameters."""
-        free = (y for y in range(len(self.modify) + 1) if self._truncated.lower + y not in self.modify)
-        return min(self._truncated.lower + next(free), self._truncated.upper)
+        count = self._truncated.lower
+        while count in self.modify:
+            count += 1
+        return min(count, self._truncated.upper)
 
-    def _ordered(self, params: Named) -> list[Array]:
+    # Evaluation
+
+    @cached_property
+    def _family(self) -> Family:
+        """The model, as `evaluation` takes it."""
+        return Family(self._truncated, self.points, signed=bool(self.modify))
+
+    def _ordered(self, params: NamedValues) -> list[Elementwise]:
+        """Return the values in the order of `parameter_names`, or raise `InputError` if the names differ."""
         names = self.parameter_names
-        given = list(params.keys()) if hasattr(params, "keys") else None
-        if given is None or set(given) != set(names):
-            raise InputError(f"{self} takes the parameters {list(names)}, not {given or params!r}")
-        return [_as_float(params[name]) for name in names]
+        given_names = list(params.keys()) if hasattr(params, "keys") else None
+        if given_names is None or set(given_names) != set(names):
+            raise InputError(f"{self} takes the parameters {list(names)}, not {given_names or params!r}")
+        return [as_float(params[name]) for name in names]
 
-    def _evaluate(self, method: Callable[..., Any], params: Named, *arguments: ArrayLike) -> Any:
+    def _evaluate(self, method: Callable[..., Result], params: NamedValues, *arguments: Values) -> Result:
+        """Return the result of a method of `Mixture` at these parameters."""
         values = self._ordered(params)
-        result, valid = _apply(self, method, values, [_as_float(a) for a in arguments])
+        result, valid = evaluation.apply(self._family, method, values, [as_float(argument) for argument in arguments])
         self._refuse_unless(valid, values)
         return result
 
-    def _refuse_unless(self, valid: Array, values: list[Array]) -> None:
-        if any(isinstance(a, jax.core.Tracer) for a in (valid, *values)) or np.all(valid):
+    def _refuse_unless(self, valid: Bool[Array, "..."], values: list[Elementwise]) -> None:
+        """Raise `InputError` for the first invalid parameters. Traced ones have no values to check."""
+        is_traced = any(isinstance(array, jax.core.Tracer) for array in (valid, *values))
+        if is_traced or np.all(valid):
             return
-        *arrays, good = np.broadcast_arrays(*values, valid)
-        raise InputError(self._fault([float(a[~good][0]) for a in arrays]))
-
-    def _fault(self, values: list[float]) -> str:
-        """Why these parameters are invalid."""
-        for parameter, value in zip(self.base.parameters, values):
-            if not parameter.admits(value):
-                kind = "between 0 and 1" if parameter.range == "unit" else f"{parameter.range} and finite"
-                return f"{parameter.name} must be {kind}, not {value:g}"
-        shown = ", ".join(f"{name} = {value:g}" for name, value in zip(self.parameter_names, values))
-        masses = values[len(self.base.parameters) :]
-        if not sum(masses) <= 1 or (self.inflate and min(masses) < 0):
-            return f"the masses must sum to at most 1, and those of inflate cannot be negative: {shown}"
-        reasons = ["a mass makes P(Y = k) negative"] if self.modify else []
-        if self._truncated.needs_normaliser:
-            reasons.append("the base's series diverges or lies past the range that can be summed")
-        return f"{', or '.join(reasons)} at {shown}"
-
-
-def _as_float(value: Any) -> Array:
-    if not isinstance(value, Array):
-        value = jax.tree.map(lambda v: v if isinstance(v, Array) else np.asarray(v, float), value)
-    array = jnp.asarray(value)
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-
-
-def _with_rank(array: Array, rank: int, dtype: Any) -> Array:
-    return array.astype(dtype).reshape((1,) * (rank - array.ndim) + array.shape)
-
-
-def _mixture(model: Model, values: list[Array], rank: int, dtype: Any) -> tuple[Mixture, Array]:
-    """The distribution at these values, and where they are valid."""
-    values = jnp.broadcast_arrays(*(_with_rank(value, rank, dtype) for value in values))
-    count = len(model.base.parameters)
-    masses = jnp.stack(values[count:]) if model.points else jnp.zeros((0, *values[0].shape), dtype)
-    slack = 64 * jnp.finfo(dtype).eps
-    mixture = Mixture(
-        model._truncated, jnp.array(model.points, dtype), tuple(values[:count]), masses, 1 - masses.sum(0)
-    )
-    valid = (mixture.base_weight >= -slack) & jnp.isfinite(mixture.normaliser)
-    for parameter, value in zip(model.base.parameters, values):
-        valid &= parameter.admits(value)
-    floor = mixture.at_points() + slack * (1 + jnp.abs(masses)) if model.modify else masses
-    return mixture, valid & (floor >= 0).all(0)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _apply(model: Model, method: Callable[..., Any], values: list[Array], arguments: list[Array]) -> Any:
-    rank = max(a.ndim for a in values + arguments)
-    dtype = max((a.dtype for a in values + arguments), key=lambda kind: kind.itemsize)
-    mixture, valid = _mixture(model, values, rank, dtype)
-    result = method(mixture, *(_with_rank(a, rank, dtype) for a in arguments))
-    return jax.tree.map(lambda a: a * jnp.where(valid, 1, jnp.nan), result), valid
-
-
-@partial(jax.jit, static_argnums=(0, 3))
-def _sample(model: Model, key: Array, values: list[Array], shape: tuple[int, ...]) -> tuple[Array, Array]:
-    dtype = max((a.dtype for a in values), key=lambda kind: kind.itemsize)
-    mixture, valid = _mixture(model, values, len(shape), dtype)
-    return jnp.where(valid, sampling.sample(mixture, key, shape, bool(model.modify)), -1), valid
+        *arrays, is_valid = np.broadcast_arrays(*values, valid)
+        first_invalid = [float(array[~is_valid][0]) for array in arrays]
+        raise InputError(why_invalid(self._family, self.parameter_names, first_invalid))

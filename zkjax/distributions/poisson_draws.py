@@ -1,59 +1,81 @@
 """Exact Poisson draws at any rate. `jax.random.poisson` works in float32, and its variance drifts above 1e5."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from zkjax.distributions.special import poisson_log_pmf
 
 _REJECTION_FROM = 10.0
+# The rate that rejection works on where its draw is not used.
+_STAND_IN_RATE = 1e4
 
 
-def _count_arrivals(key: Array, lam: Array) -> Array:
-    def arrive(state: Any) -> Any:
-        key, count, clock = state
-        key, now = jax.random.split(key)
-        clock += jax.random.exponential(now, lam.shape, lam.dtype)
-        return key, count + (clock < lam).astype(int), clock
+class _Arrivals(NamedTuple):
+    """A Poisson process of rate 1, so far."""
 
-    start = (key, jnp.zeros(lam.shape, int), jnp.zeros_like(lam))
-    return lax.while_loop(lambda state: jnp.any(state[2] < lam), arrive, start)[1]
+    key: Array
+    arrived: Int[Array, "*shape"]
+    clock: Float[Array, "*shape"]
 
 
-def _transformed_rejection(key: Array, lam: Array) -> Array:
-    """Hörmann's (1993) PTRS, in offsets from floor(lam) so that float32 loses no integers."""
+class _Attempts(NamedTuple):
+    """The state of rejection sampling."""
+
+    key: Array
+    offset: Float[Array, "*shape"]
+    """The accepted draw less floor(lam)."""
+    waiting: Bool[Array, "*shape"]
+
+
+def _count_arrivals(key: Array, lam: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """Return the number of arrivals of a Poisson process before the time `lam`. The work grows with `lam`."""
+
+    def arrive(state: _Arrivals) -> _Arrivals:
+        next_key, wait_key = jax.random.split(state.key)
+        clock = state.clock + jax.random.exponential(wait_key, lam.shape, lam.dtype)
+        return _Arrivals(next_key, state.arrived + (clock < lam).astype(int), clock)
+
+    start = _Arrivals(key, jnp.zeros(lam.shape, int), jnp.zeros_like(lam))
+    return lax.while_loop(lambda state: jnp.any(state.clock < lam), arrive, start).arrived
+
+
+def _transformed_rejection(key: Array, lam: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """Return draws by Hörmann's (1993) PTRS, whose constants are a and b.
+
+    It works in offsets from floor(lam), so that float32 loses no integers.
+    """
     whole = jnp.floor(lam)
     fraction = lam - whole
     b = 0.931 + 2.53 * jnp.sqrt(lam)
     a = -0.059 + 0.02483 * b
     envelope = 1.1239 + 1.1328 / (b - 3.4)
 
-    def attempt(state: Any) -> Any:
-        key, kept, waiting = state
-        key, now = jax.random.split(key)
-        u, v = jax.random.uniform(now, (2, *lam.shape), lam.dtype)
+    def attempt(state: _Attempts) -> _Attempts:
+        next_key, uniform_key = jax.random.split(state.key)
+        u, v = jax.random.uniform(uniform_key, (2, *lam.shape), lam.dtype)
         margin = 0.5 - jnp.abs(u - 0.5)
         offset = jnp.floor((2 * a / margin + b) * (u - 0.5) + fraction + 0.43)
-        height = jnp.log(v * envelope / (a / margin**2 + b))
+        log_height = jnp.log(v * envelope / (a / margin**2 + b))
         log_pmf = poisson_log_pmf(jnp.maximum(whole + offset, 0), lam, offset - fraction)
-        accepted = waiting & (offset >= -whole) & (height <= log_pmf)
-        return key, jnp.where(accepted, offset, kept), waiting & ~accepted
+        accepted = state.waiting & (offset >= -whole) & (log_height <= log_pmf)
+        return _Attempts(next_key, jnp.where(accepted, offset, state.offset), state.waiting & ~accepted)
 
-    start = (key, jnp.zeros_like(lam), jnp.ones(lam.shape, bool))
-    offset = lax.while_loop(lambda state: jnp.any(state[2]), attempt, start)[1]
-    return whole.astype(int) + offset.astype(int)
+    start = _Attempts(key, jnp.zeros_like(lam), jnp.ones(lam.shape, bool))
+    end = lax.while_loop(lambda state: jnp.any(state.waiting), attempt, start)
+    return whole.astype(int) + end.offset.astype(int)
 
 
-def draw_poisson(key: Array, lam: Array) -> Array:
-    """One draw for each rate; -1 where the rate is invalid or the draw would overflow the integer type."""
-    valid = (lam >= 0) & (lam < 0.99 * jnp.iinfo(jnp.result_type(int)).max)
-    large = valid & (lam >= _REJECTION_FROM)
-    first, second = jax.random.split(key)
-    draws = jnp.where(
-        large,
-        _transformed_rejection(first, jnp.where(large, lam, 1e4)),
-        _count_arrivals(second, jnp.where(valid & ~large, lam, 0)),
-    )
+def draw_poisson(key: Array, lam: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """Return one draw for each rate; -1 where the rate is invalid or the draw would overflow the integer type."""
+    largest_integer = jnp.iinfo(jnp.result_type(int)).max
+    valid = (lam >= 0) & (lam < 0.99 * largest_integer)
+    is_large = valid & (lam >= _REJECTION_FROM)
+    rejection_key, arrivals_key = jax.random.split(key)
+    by_rejection = _transformed_rejection(rejection_key, jnp.where(is_large, lam, _STAND_IN_RATE))
+    by_arrivals = _count_arrivals(arrivals_key, jnp.where(valid & ~is_large, lam, 0))
+    draws = jnp.where(is_large, by_rejection, by_arrivals)
     return jnp.where(valid, draws, -1)

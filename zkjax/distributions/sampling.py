@@ -1,10 +1,11 @@
 """Exact draws from a mixture. A draw that cannot be made is -1."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from zkjax import limits
 from zkjax.distributions.mixture import Mixture
@@ -13,47 +14,68 @@ from zkjax.distributions.series import among, block_offsets, outward
 _BLOCK = 8
 
 
-def _pick_point(points: Array, probabilities: Array, u: Array) -> tuple[Array, Array]:
-    """The point that `u` falls on, or -1, and what is left of `u`."""
-    passed = (jnp.cumsum(probabilities, 0) <= u[None]).sum(0)
-    return jnp.append(points, -1)[passed], u - probabilities.sum(0)
+class _Search(NamedTuple):
+    """The state of a search for the count that each uniform falls on."""
+
+    position: Float[Array, ""]
+    """How many counts have been passed."""
+    remainder: Float[Array, "*shape"]
+    """The uniform less the probabilities of the counts passed."""
+    draw: Float[Array, "*shape"]
+    waiting: Bool[Array, "*shape"]
 
 
-def invert(mixture: Mixture, u: Array) -> Array:
-    """Turn uniforms into counts: first the points, then the other counts outward from the mode."""
+def _pick_point(
+    points: Float[Array, " points"], probabilities: Float[Array, " points *#shape"], u: Float[Array, "*shape"]
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """Return the point that `u` falls on, or -1, and what the points leave of `u`."""
+    points_passed = (jnp.cumsum(probabilities, 0) <= u[None]).sum(0)
+    point = jnp.append(points, -1)[points_passed]
+    return point, u - probabilities.sum(0)
+
+
+def invert(mixture: Mixture, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return the counts that uniforms fall on: first the points, then the other counts outward from the mode."""
     truncated = mixture.truncated
-    point, left = _pick_point(mixture.points, jnp.maximum(mixture.at_points(), 0), u)
+    point, remainder = _pick_point(mixture.points, jnp.maximum(mixture.at_points(), 0), u)
     peak = jnp.broadcast_to(truncated.peak(mixture.params), u.shape)
 
-    def search_block(state: Any) -> Any:
-        position, left, count, waiting = state
+    def is_searching(state: _Search) -> Bool[Array, ""]:
+        return jnp.any(state.waiting) & (state.position < limits.SERIES_TERMS)
+
+    def search_block(state: _Search) -> _Search:
+        position, remainder, draw, waiting = state
         y = outward(position + block_offsets(u, _BLOCK), peak[None], truncated.lower)
-        chance = mixture.base_part(y)
-        ended = ~(chance.sum(0) > 0)
-        chance = jnp.where(among(y, mixture.points).any(0), 0, chance)
-        # Each count that `left` still reaches overwrites the last, so a rounding remainder is harmless.
+        probability = mixture.base_part(y)
+        exhausted = ~(probability.sum(0) > 0)
+        probability = jnp.where(among(y, mixture.points).any(0), 0, probability)
+        # Each count that the remainder still reaches overwrites the last, so a rounding error is harmless.
         for row in range(_BLOCK):
-            count = jnp.where(waiting & (left >= 0) & (chance[row] > 0), y[row], count)
-            left -= chance[row]
-        return position + _BLOCK, left, count, waiting & (left >= 0) & ~ended
+            reached = waiting & (remainder >= 0) & (probability[row] > 0)
+            draw = jnp.where(reached, y[row], draw)
+            remainder -= probability[row]
+        return _Search(position + _BLOCK, remainder, draw, waiting & (remainder >= 0) & ~exhausted)
 
-    start = (jnp.zeros((), u.dtype), jnp.maximum(left, 0), point, point < 0)
-    _, left, count, waiting = lax.while_loop(
-        lambda state: jnp.any(state[3]) & (state[0] < limits.SERIES_TERMS), search_block, start
-    )
+    start = _Search(jnp.zeros((), u.dtype), jnp.maximum(remainder, 0), point, waiting=point < 0)
+    end = lax.while_loop(is_searching, search_block, start)
     # What rounding leaves of u belongs to the bulk, not to the far tail where the search ended.
-    missed = (point < 0) & (left >= 0) & (count >= 0) & ~among(peak, mixture.points).any(0)
-    return jnp.where(waiting, -1, jnp.where(missed, peak, count))
+    ran_past_the_tail = (point < 0) & (end.remainder >= 0) & (end.draw >= 0)
+    goes_to_peak = ran_past_the_tail & ~among(peak, mixture.points).any(0)
+    return jnp.where(end.waiting, -1, jnp.where(goes_to_peak, peak, end.draw))
 
 
-def sample(mixture: Mixture, key: Array, shape: tuple[int, ...], signed: bool) -> Array:
-    """`signed` says that masses may be negative, which rules out drawing a component first."""
-    first, second = jax.random.split(key)
-    u = jax.random.uniform(first, shape, mixture.base_weight.dtype)
-    draws = None
+def sample(mixture: Mixture, key: Array, shape: tuple[int, ...], signed: bool) -> Int[Array, "..."]:
+    """Return draws of this shape, from the base's own sampler where it serves, and otherwise by inversion.
+
+    `signed` says that masses may be negative, which rules out drawing a component first.
+    """
+    uniform_key, base_key = jax.random.split(key)
+    u = jax.random.uniform(uniform_key, shape, mixture.base_weight.dtype)
+    base_draws = None
     if mixture.truncated.whole and not signed:
-        draws = mixture.truncated.base.sample(second, *(jnp.broadcast_to(p, shape) for p in mixture.params))
-    if draws is None:
+        params = [jnp.broadcast_to(param, shape) for param in mixture.params]
+        base_draws = mixture.truncated.base.sample(base_key, *params)
+    if base_draws is None:
         return invert(mixture, u).astype(int)
     point, _ = _pick_point(mixture.points, mixture.masses, u)
-    return jnp.where(point >= 0, point.astype(int), draws.astype(int))
+    return jnp.where(point >= 0, point.astype(int), base_draws.astype(int))

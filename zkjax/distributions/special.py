@@ -6,131 +6,157 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from zkjax.distributions.arrays import Elementwise
+from zkjax.distributions.derivatives import Slopes
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.logarithm import log, log1p, polynomial
 
-Slopes = tuple[Array, Array]
-"""First and second derivatives."""
-
-HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
-TABULATED = 256
-_LOG_FACTORIALS = np.array([math.lgamma(y + 1) for y in range(TABULATED)])
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-_LOG1P_RATIO = tuple((-1) ** j / (j + 1) for j in range(12))
-_SERIES_BELOW = 0.02
+_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_TABULATED = 256
+_LOG_FACTORIALS = np.array([math.lgamma(y + 1) for y in range(_TABULATED)])
 _EXACT_FACTORS = 8
+
+# The coefficients of power series, the constant first. The last two serve for |x| below `_SERIES_BELOW`.
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+_LOG1P_RATIO = tuple((-1) ** j / (j + 1) for j in range(12))  # log(1 + x) / x
+_DEVIANCE = tuple((-1) ** j / ((j + 1) * (j + 2)) for j in range(10))  # ((1 + x) log(1 + x) - x) / x^2
+_SERIES_BELOW = 0.02
 
 
 def _differentiated(coefficients: Sequence[float]) -> list[float]:
-    return [j * c for j, c in enumerate(coefficients)][1:]
+    """Return the coefficients of a polynomial's derivative."""
+    return [power * coefficient for power, coefficient in enumerate(coefficients)][1:]
 
 
-def stirling_remainder(t: Array, terms: int = 3) -> Array:
-    """log Gamma(1/t) less Stirling's formula. Three terms are exact for t below 1/256."""
+def _stirling_remainder(t: Elementwise, terms: int = 3) -> Elementwise:
+    """Return log Gamma(1/t) less Stirling's formula. Three terms are exact for t below 1/256."""
     return t * polynomial(_STIRLING[:terms], t * t)
 
 
-def _stirling_slopes(t: Array) -> Slopes:
-    first = [(2 * j + 1) * c for j, c in enumerate(_STIRLING)]
-    return polynomial(first, t * t), 2 * t * polynomial(_differentiated(first), t * t)
+def _stirling_slopes(t: Elementwise) -> Slopes:
+    """Return the derivatives of `_stirling_remainder`, with all its terms."""
+    coefficients = [(2 * j + 1) * coefficient for j, coefficient in enumerate(_STIRLING)]
+    first = polynomial(coefficients, t * t)
+    second = 2 * t * polynomial(_differentiated(coefficients), t * t)
+    return first, second
 
 
-def tabulated_log_factorial(y: Array) -> Array:
-    """log y! for whole y below `TABULATED`."""
-    index = jnp.clip(y, 0, TABULATED - 1).astype(jnp.int32)
-    return jnp.asarray(_LOG_FACTORIALS, y.dtype).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-@jax.jit
-def log_factorial(y: Array) -> Array:
-    """log y! for whole y, at a quarter of the cost of `gammaln`."""
-    large = jnp.maximum(y, TABULATED)
-    stirling = (large + 0.5) * log(large) - large + HALF_LOG_TWO_PI + stirling_remainder(1 / large)
-    return compute_once(jnp.where(y < TABULATED, tabulated_log_factorial(y), stirling))
+def _tabulated_log_factorial(y: Elementwise) -> Elementwise:
+    """Return log y! for whole y below `_TABULATED`, and the table's last entry for a larger one."""
+    index = jnp.clip(y, 0, _TABULATED - 1).astype(jnp.int32)
+    table = jnp.asarray(_LOG_FACTORIALS, y.dtype)
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @jax.jit
-def log_factorial_ratio(y: Array, anchor: Array) -> Array:
-    """log(y! / anchor!), without subtracting two huge numbers."""
-    high, base = jnp.maximum(y, TABULATED - 1), jnp.maximum(anchor, TABULATED - 1)
-    gap = high - base
-    above = (high + 0.5) * log1p(gap / base) + gap * (jnp.log(base) - 1)
-    above += stirling_remainder(1 / high) - stirling_remainder(1 / base)
-    return compute_once(tabulated_log_factorial(y) - tabulated_log_factorial(anchor) + above)
+def log_factorial(y: Elementwise) -> Elementwise:
+    """Return log y! for whole y, at a quarter of the cost of `gammaln`."""
+    large = jnp.maximum(y, _TABULATED)
+    stirling = (large + 0.5) * log(large) - large + _HALF_LOG_TWO_PI + _stirling_remainder(1 / large)
+    return compute_once(jnp.where(y < _TABULATED, _tabulated_log_factorial(y), stirling))
 
 
 @jax.jit
-def log1p_ratio(x: Array) -> Array:
-    """log(1 + x) / x, smooth through x = 0."""
-    small = jnp.abs(x) < _SERIES_BELOW
-    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    return compute_once(jnp.where(small, polynomial(_LOG1P_RATIO, near), log1p(far) / far))
+def log_factorial_ratio(y: Elementwise, anchor: Elementwise) -> Elementwise:
+    """Return log(y! / anchor!), without subtracting two huge numbers."""
+    large_y = jnp.maximum(y, _TABULATED - 1)
+    large_anchor = jnp.maximum(anchor, _TABULATED - 1)
+    gap = large_y - large_anchor
+    past_table = (large_y + 0.5) * log1p(gap / large_anchor) + gap * (jnp.log(large_anchor) - 1)
+    past_table += _stirling_remainder(1 / large_y) - _stirling_remainder(1 / large_anchor)
+    return compute_once(_tabulated_log_factorial(y) - _tabulated_log_factorial(anchor) + past_table)
 
 
 @jax.jit
-def log1p_ratio_slopes(x: Array) -> Slopes:
-    small = jnp.abs(x) < _SERIES_BELOW
-    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    first = (1 / (1 + far) - log1p_ratio(x)) / far
-    second = (-1 / (1 + far) ** 2 - 2 * first) / far
+def log1p_ratio(x: Elementwise) -> Elementwise:
+    """Return log(1 + x) / x, smooth through x = 0."""
+    is_small = jnp.abs(x) < _SERIES_BELOW
+    # Each formula gets a harmless argument where the other is used, so that no derivative is NaN.
+    small_x = jnp.where(is_small, x, 0)
+    large_x = jnp.where(is_small, 1, x)
+    return compute_once(jnp.where(is_small, polynomial(_LOG1P_RATIO, small_x), log1p(large_x) / large_x))
+
+
+@jax.jit
+def log1p_ratio_slopes(x: Elementwise) -> Slopes:
+    """Return the derivatives of `log1p_ratio`."""
+    is_small = jnp.abs(x) < _SERIES_BELOW
+    small_x = jnp.where(is_small, x, 0)
+    large_x = jnp.where(is_small, 1, x)
+    first = (1 / (1 + large_x) - log1p_ratio(x)) / large_x
+    second = (-1 / (1 + large_x) ** 2 - 2 * first) / large_x
     series = _differentiated(_LOG1P_RATIO)
-    return (
-        jnp.where(small, polynomial(series, near), first),
-        jnp.where(small, polynomial(_differentiated(series), near), second),
-    )
+    first = jnp.where(is_small, polynomial(series, small_x), first)
+    second = jnp.where(is_small, polynomial(_differentiated(series), small_x), second)
+    return first, second
 
 
-def _split_rising(y: Array, alpha: Array) -> tuple[Array, Array, Array]:
-    """After 8 exact factors, m more remain: (1 + 8 alpha)(1 + a j) for j < m, with a <= 1/8 as Stirling needs."""
+def _split_rising(y: Elementwise, alpha: Elementwise) -> tuple[Elementwise, Elementwise, Elementwise]:
+    """Return m, a and a / alpha, which describe the factors 1 + alpha j that follow the 8 exact ones.
+
+    Those are (1 + 8 alpha)(1 + a j) for j < m, with a <= 1/8 as Stirling's series needs.
+    """
     shrink = 1 / (1 + alpha * _EXACT_FACTORS)
-    return jnp.maximum(y - _EXACT_FACTORS, 0), alpha * shrink, shrink
+    m = jnp.maximum(y - _EXACT_FACTORS, 0)
+    return m, alpha * shrink, shrink
 
 
-def _for_exact_factors(y: Array, alpha: Array, term: Callable[[Array, Array], Array]) -> Array:
+def _sum_over_exact_factors(
+    y: Elementwise, alpha: Elementwise, term: Callable[[Elementwise, Elementwise], Elementwise]
+) -> Elementwise:
+    """Return the sum of `term(j, alpha)` over 0 < j < min(y, 8)."""
     j = jnp.arange(1, _EXACT_FACTORS, dtype=alpha.dtype).reshape((-1,) + (1,) * alpha.ndim)
     terms = compute_once(term(j, alpha[None]))
-    return sum((jnp.where(y > i + 1, terms[i], 0) for i in range(_EXACT_FACTORS - 1)), jnp.zeros_like(y))
+    total = jnp.zeros_like(y)
+    for factor in range(1, _EXACT_FACTORS):
+        total += jnp.where(y > factor, terms[factor - 1], 0)
+    return total
 
 
 @jax.jit
-def log_rising(y: Array, alpha: Array) -> Array:
-    """The sum of log(1 + alpha j) over j < y. Unlike a difference of `gammaln`, smooth down to alpha = 0."""
+def log_rising(y: Elementwise, alpha: Elementwise) -> Elementwise:
+    """Return the sum of log(1 + alpha j) over j < y. Unlike a difference of `gammaln`, it is smooth at alpha = 0."""
     m, a, _ = _split_rising(y, alpha)
     x = a * m
     ratio = log1p_ratio(x)
-    remainder = stirling_remainder(a / (1 + x), len(_STIRLING)) - stirling_remainder(a, len(_STIRLING))
-    rest = m * (log1p(alpha * _EXACT_FACTORS) + ratio - 1) + (m - 0.5) * x * ratio + remainder
-    return rest + _for_exact_factors(y, alpha, lambda j, alpha: log1p(alpha * j))
+    remainder = _stirling_remainder(a / (1 + x), len(_STIRLING)) - _stirling_remainder(a, len(_STIRLING))
+    later_factors = m * (log1p(alpha * _EXACT_FACTORS) + ratio - 1) + (m - 0.5) * x * ratio + remainder
+    return later_factors + _sum_over_exact_factors(y, alpha, lambda j, alpha: log1p(alpha * j))
 
 
 @jax.jit
-def log_rising_slopes(y: Array, alpha: Array) -> Slopes:
+def log_rising_slopes(y: Elementwise, alpha: Elementwise) -> Slopes:
+    """Return the derivatives of `log_rising` in alpha. The suffixes 1 and 2 mark first and second derivatives."""
     m, a, shrink = _split_rising(y, alpha)
-    damp, slope = 1 / (1 + a * m), _EXACT_FACTORS * shrink
-    (ratio1, ratio2), (top1, top2), (low1, low2) = (
-        log1p_ratio_slopes(a * m),
-        _stirling_slopes(a * damp),
-        _stirling_slopes(a),
-    )
-    in_a = m**2 * ratio1 + (m - 0.5) * m * damp + top1 * damp**2 - low1
-    in_a2 = m**3 * ratio2 - (m - 0.5) * (m * damp) ** 2 + (top2 * damp - 2 * m * top1) * damp**3 - low2
-    in_a = compute_once(in_a)
-    first = m * slope + in_a * shrink**2
-    second = (in_a2 * shrink**2 - 2 * slope * in_a) * shrink**2 - m * slope**2
-    return (
-        first + _for_exact_factors(y, alpha, lambda j, alpha: j / (1 + alpha * j)),
-        second - _for_exact_factors(y, alpha, lambda j, alpha: (j / (1 + alpha * j)) ** 2),
-    )
+    damp = 1 / (1 + a * m)
+    common_slope = _EXACT_FACTORS * shrink  # of log(1 + 8 alpha)
+    ratio1, ratio2 = log1p_ratio_slopes(a * m)
+    top1, top2 = _stirling_slopes(a * damp)
+    bottom1, bottom2 = _stirling_slopes(a)
+
+    # The later factors: first in a, and then by the chain rule in alpha.
+    in_a1 = m**2 * ratio1 + (m - 0.5) * m * damp + top1 * damp**2 - bottom1
+    in_a2 = m**3 * ratio2 - (m - 0.5) * (m * damp) ** 2 + (top2 * damp - 2 * m * top1) * damp**3 - bottom2
+    in_a1 = compute_once(in_a1)
+    first = m * common_slope + in_a1 * shrink**2
+    second = (in_a2 * shrink**2 - 2 * common_slope * in_a1) * shrink**2 - m * common_slope**2
+
+    first += _sum_over_exact_factors(y, alpha, lambda j, alpha: j / (1 + alpha * j))
+    second -= _sum_over_exact_factors(y, alpha, lambda j, alpha: (j / (1 + alpha * j)) ** 2)
+    return first, second
 
 
 @jax.jit
-def poisson_log_pmf(y: Array, lam: Array, excess: Array) -> Array:
-    """The Poisson log-pmf in Loader's saddle-point form. `excess` is y - lam, which callers may know better."""
+def poisson_log_pmf(y: Elementwise, lam: Elementwise, excess: Elementwise) -> Elementwise:
+    """Return the Poisson log-pmf, in Loader's saddle-point form near a large mean, where the direct one cancels.
+
+    `excess` is y - lam, which callers may know more accurately.
+    """
     direct = y * compute_once(jnp.log(lam)) - lam - log_factorial(y)
-    central = (y >= TABULATED) & (jnp.abs(excess) < _SERIES_BELOW * lam)
-    count, x = jnp.where(central, y, TABULATED), jnp.where(central, excess, 0) / lam
-    deviance = lam * x * x * polynomial([(-1) ** j / ((j + 1) * (j + 2)) for j in range(10)], x)
-    saddle = -deviance - HALF_LOG_TWO_PI - 0.5 * log(count) - stirling_remainder(1 / count)
-    return jnp.where(central, saddle, direct)
+    is_central = (y >= _TABULATED) & (jnp.abs(excess) < _SERIES_BELOW * lam)
+    count = jnp.where(is_central, y, _TABULATED)
+    x = jnp.where(is_central, excess, 0) / lam
+    deviance = lam * x * x * polynomial(_DEVIANCE, x)
+    saddle_point = -deviance - _HALF_LOG_TWO_PI - 0.5 * log(count) - _stirling_remainder(1 / count)
+    return jnp.where(is_central, saddle_point, direct)

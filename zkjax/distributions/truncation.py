@@ -3,158 +3,208 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Num
 
 from zkjax import limits
-from zkjax.distributions.base import Base, Params, Statistics
-from zkjax.distributions.derivatives import Derivatives, by_forward_mode, log_difference, value_only
+from zkjax.distributions.arrays import Elementwise
+from zkjax.distributions.base import Base, Statistics
+from zkjax.distributions.derivatives import Derivatives, Params, by_forward_mode, log_difference, value_only
 from zkjax.distributions.series import Span, first_count, log_series
 from zkjax.runtime.hints import compute_once
+
+Support = tuple[int, int | None]
+"""The lowest and the highest count; the highest is None if there is no end."""
+End: TypeAlias = float | Elementwise
+"""An end of a range of counts, for all elements or for each."""
+Holes: TypeAlias = Float[Array, " points"]
+"""Counts that a sum leaves out."""
 
 # A probability found by subtraction loses digits as it shrinks; below this share it is summed instead.
 _LOG_SMALL_SHARE = math.log(1e-3)
 _NEAR_ORIGIN = 64
+# An upper end that leaves a range empty, so that the element costs its sum no work.
+_SKIP = -1
+
+
+class RelativeTerms(NamedTuple):
+    """The terms of a series, split so that none overflows."""
+
+    anchor: Elementwise
+    """A count in the support, at or near the largest term."""
+    at_anchor: Derivatives
+    of_block: Callable[[Elementwise], Derivatives]
+    """Gives the terms of a block of counts, along a first axis, less those at the anchor."""
 
 
 @dataclass(frozen=True)
 class TruncatedBase:
-    """Methods with `derive` give hand-derived derivatives if it is true, and a value fit for autodiff if not."""
+    """A base, kept to the counts from `lower` to `upper`.
+
+    Methods with `derive` give hand-derived derivatives if it is true, and a value fit for autodiff if not.
+    """
 
     base: Base
     lower: float
     upper: float
-    max_terms: Any = field(default=limits.SERIES_TERMS, compare=False)
+    max_terms: int | Num[Array, ""] = field(default=limits.SERIES_TERMS, compare=False)
     """The most terms that a sum may take."""
 
     @classmethod
-    def of(cls, base: Base, support: tuple[int, int | None] | None) -> "TruncatedBase":
-        low, high = base.support
-        cut_low, cut_high = support or (low, high)
-        ends = [math.inf if end is None else float(end) for end in (high, cut_high)]
-        return cls(base, float(max(low, cut_low)), min(ends))
+    def of(cls, base: Base, support: Support | None) -> "TruncatedBase":
+        """Return the base on the counts that lie in both its own support and this one."""
+        base_lower, base_upper = base.support
+        lower, upper = support or (base_lower, base_upper)
+        upper_ends = [math.inf if end is None else float(end) for end in (base_upper, upper)]
+        return cls(base, float(max(base_lower, lower)), min(upper_ends))
 
     @property
     def whole(self) -> bool:
+        """Whether the range cuts nothing off the base."""
         return self == TruncatedBase.of(self.base, None)
 
     @property
     def needs_normaliser(self) -> bool:
+        """Whether the base's terms over the range may sum to something other than 1."""
         return not (self.whole and self.base.normalised)
 
-    def contains(self, y: Any) -> Any:
+    def contains(self, y: Elementwise) -> Bool[Array, "..."]:
+        """Return whether each count lies in the range."""
         return (y >= self.lower) & (y <= self.upper)
 
-    def clip(self, y: Array) -> Array:
+    def clip(self, y: Elementwise) -> Elementwise:
+        """Return the nearest count in the range."""
         return jnp.clip(y, self.lower, self.upper)
 
-    def peak(self, params: Params, tilt: Array | None = None) -> Array:
-        """The count with the largest f(y) exp(tilt y)."""
+    def peak(self, params: Params, tilt: Elementwise | None = None) -> Elementwise:
+        """Return the count with the largest f(y) exp(tilt y)."""
         params, tilt = lax.stop_gradient((params, tilt))
         mode = self.base.mode(*params) if tilt is None else None
         if mode is not None:
             return self.clip(jnp.floor(mode))
-        shift = 0.0 if tilt is None else tilt
-        zeros = jnp.zeros_like(sum(params) + shift)
+        slope = 0.0 if tilt is None else tilt
+        zeros = jnp.zeros_like(sum(params) + slope)
 
-        def falls(y: Array) -> Array:
-            return self.base.log_pmf(y, *params) - self.base.log_pmf(y + 1, *params) - shift
+        def fall_after(y: Elementwise) -> Elementwise:
+            return self.base.log_pmf(y, *params) - self.base.log_pmf(y + 1, *params) - slope
 
-        return first_count(falls, zeros + self.lower, zeros + self.upper)
+        return first_count(fall_after, zeros + self.lower, zeros + self.upper)
 
-    def span(self, lower: Any, upper: Any, params: Params, tilt: Array | None = None) -> Span:
-        ratio = self.base.tail_ratio(*params) * (1.0 if tilt is None else jnp.exp(tilt))
+    def span(self, lower: End, upper: End, params: Params, tilt: Elementwise | None = None) -> Span:
+        """Return the span of the sum of f(y) exp(tilt y) from `lower` to `upper`, in the shape of all arguments."""
+        tail_ratio = self.base.tail_ratio(*params)
+        tail_ratio = tail_ratio * (1.0 if tilt is None else jnp.exp(tilt))
         anchor = jnp.maximum(jnp.minimum(self.peak(params, tilt), upper), lower)
-        parts = jnp.broadcast_arrays(lower, upper, anchor, ratio, *params)[:4]
-        return Span(*(lax.stop_gradient(part).astype(params[0].dtype) for part in parts))
+        fields = jnp.broadcast_arrays(lower, upper, anchor, tail_ratio, *params)[: len(Span._fields)]
+        return Span(*(lax.stop_gradient(array).astype(params[0].dtype) for array in fields))
 
-    def relative_terms(
-        self, span: Span, params: Params, derive: bool
-    ) -> tuple[Array, Derivatives, Callable[[Array], Derivatives]]:
-        """A valid anchor, its terms, and a function that gives the terms of a block of counts relative to it."""
+    def relative_terms(self, span: Span, params: Params, derive: bool) -> RelativeTerms:
+        """Return the terms of a sum over the span, relative to those at its anchor."""
         anchor = self.clip(jnp.where(jnp.isfinite(span.anchor), span.anchor, self.lower))
         at_anchor = self.base._terms(anchor, params, derive)
-        lifted = jax.tree.map(lambda a: a[None] if a.ndim else a, (anchor, at_anchor, params))
-        return anchor, at_anchor, jax.jit(lambda y: self.base._terms_from(self.clip(y), *lifted))
+        with_block_axis = jax.tree.map(lambda array: array[None] if array.ndim else array, (anchor, at_anchor, params))
 
-    def _summed(self, lower: Any, upper: Any, params: Params, derive: bool, holes: Any = None) -> Derivatives:
-        def total(params: Params, constants: Any) -> Derivatives:
+        @jax.jit
+        def of_block(y: Elementwise) -> Derivatives:
+            return self.base._terms_from(self.clip(y), *with_block_axis)
+
+        return RelativeTerms(anchor, at_anchor, of_block)
+
+    def _summed(self, lower: End, upper: End, params: Params, derive: bool, holes: Holes | None = None) -> Derivatives:
+        """Return the log of the sum of the base's terms from `lower` to `upper`, term by term."""
+
+        def log_sum(params: Params, constants: tuple[Span, Holes | None]) -> Derivatives:
             span, holes = constants
-            _, at_anchor, terms = self.relative_terms(span, params, derive)
-            return log_series(terms, span, holes, self.max_terms).plus(at_anchor)
+            terms = self.relative_terms(span, params, derive)
+            return log_series(terms.of_block, span, holes, self.max_terms).plus(terms.at_anchor)
 
         span = self.span(lower, upper, params)
-        params = tuple(jnp.broadcast_to(p, span.anchor.shape) for p in params)
-        return (total if derive else by_forward_mode(total))(params, (span, holes))
+        params = tuple(jnp.broadcast_to(param, span.anchor.shape) for param in params)
+        if derive:
+            return log_sum(params, (span, holes))
+        return by_forward_mode(log_sum)(params, (span, holes))
 
     def _summed_from_origin(self, params: Params) -> Derivatives:
-        """The normaliser and its derivatives. Rows whose mode is small, the usual case, share their counts."""
+        """Return the normaliser with its derivatives. Rows whose mode is small, the usual case, share their counts."""
         span = self.span(self.lower, self.upper, params)
-        near = span.anchor < self.lower + _NEAR_ORIGIN
-        shift = self.base._terms(jnp.where(near, span.anchor, self.lower), params, True).value
+        is_near = span.anchor < self.lower + _NEAR_ORIGIN
+        shift = self.base._terms(jnp.where(is_near, span.anchor, self.lower), params, derive=True).value
 
-        def terms(y: Array) -> Derivatives:
-            found = self.base._terms(self.clip(y), tuple(p[None] for p in params), True)
-            return found._replace(value=found.value - shift[None])
+        def shifted_terms(y: Elementwise) -> Derivatives:
+            terms = self.base._terms(self.clip(y), tuple(param[None] for param in params), derive=True)
+            return terms._replace(value=terms.value - shift[None])
 
-        shared = log_series(
-            terms, span._replace(upper=jnp.where(near, span.upper, -1)), None, self.max_terms, self.lower
-        )
-        shared = shared._replace(value=shared.value + shift)
-        return shared.unless(~near, self._summed(self.lower, jnp.where(near, -1, self.upper), params, True))
+        near_span = span._replace(upper=jnp.where(is_near, span.upper, _SKIP))
+        near_sums = log_series(shifted_terms, near_span, max_terms=self.max_terms, origin=self.lower)
+        near_sums = near_sums._replace(value=near_sums.value + shift)
+        is_far = ~is_near
+        far_sums = self._summed(self.lower, jnp.where(is_near, _SKIP, self.upper), params, derive=True)
+        return near_sums.unless(is_far, far_sums)
 
-    def mass(self, lower: Any, upper: Any, params: Params, derive: bool, closed: bool = False) -> Derivatives:
-        """The log of the sum of the base's terms from `lower` to `upper`, before normalising."""
+    def mass(self, lower: End, upper: End, params: Params, derive: bool, closed: bool = False) -> Derivatives:
+        """Return the log of the sum of the base's terms from `lower` to `upper`, before normalising.
+
+        `closed` says that every upper end is finite.
+        """
         if closed or not self.base.normalised or math.isfinite(self.upper):
             return self._summed(lower, upper, params, derive)
         # A heavy open tail can need millions of terms where its complement needs a few.
         is_open = jnp.isinf(upper)
         whole = TruncatedBase.of(self.base, None)
-        head = whole._summed(
-            jnp.where(is_open, whole.lower, lower), jnp.where(is_open, lower - 1, upper), params, derive
-        )
-        quick = head.unless(is_open, log_difference(head.zero(), head))
-        small = is_open & (quick.value < _LOG_SMALL_SHARE)
-        return quick.unless(small, self._summed(lower, jnp.where(small, upper, -1), params, derive))
+        finite_lower = jnp.where(is_open, whole.lower, lower)
+        finite_upper = jnp.where(is_open, lower - 1, upper)
+        finite_sum = whole._summed(finite_lower, finite_upper, params, derive)
+        complement = log_difference(finite_sum.zero(), finite_sum)
+        mass = finite_sum.unless(is_open, complement)
+        is_small = is_open & (mass.value < _LOG_SMALL_SHARE)
+        small_tails = self._summed(lower, jnp.where(is_small, upper, _SKIP), params, derive)
+        return mass.unless(is_small, small_tails)
 
     def without(
-        self, holes: Array, mass: Derivatives, lower: Any, upper: Any, params: Params, derive: bool
+        self, holes: Holes, mass: Derivatives, lower: End, upper: End, params: Params, derive: bool
     ) -> Derivatives:
-        """`mass`, the sum from `lower` to `upper`, less the terms at `holes`."""
+        """Return `mass`, the log of the sum from `lower` to `upper`, less the terms at `holes`."""
 
-        def remove(left: Derivatives, hole: Array) -> tuple[Derivatives, None]:
+        def remove(remainder: Derivatives, hole: Float[Array, ""]) -> Derivatives:
             term = self.base._terms(self.clip(hole), params, derive)
-            inside = (hole >= lower) & (hole <= upper) & self.contains(hole)
-            return log_difference(left, term._replace(value=jnp.where(inside, term.value, -jnp.inf))), None
+            is_inside = (hole >= lower) & (hole <= upper) & self.contains(hole)
+            return log_difference(remainder, term._replace(value=jnp.where(is_inside, term.value, -jnp.inf)))
 
         if len(holes) == 1:
-            return remove(mass, holes[0])[0]
-        shape = jnp.broadcast_shapes(mass.value.shape, *(p.shape for p in params))
-        quick = lax.scan(remove, jax.tree.map(lambda a: jnp.broadcast_to(a, shape), mass), holes)[0]
-        small = ~(quick.value - mass.value > _LOG_SMALL_SHARE)
-        return quick.unless(small, self._summed(lower, jnp.where(small, upper, -1), params, derive, holes))
+            return remove(mass, holes[0])
+        shape = jnp.broadcast_shapes(mass.value.shape, *(param.shape for param in params))
+        start = jax.tree.map(lambda array: jnp.broadcast_to(array, shape), mass)
+        by_subtraction, _ = lax.scan(lambda remainder, hole: (remove(remainder, hole), None), start, holes)
+        is_small = ~(by_subtraction.value - mass.value > _LOG_SMALL_SHARE)
+        by_summing = self._summed(lower, jnp.where(is_small, upper, _SKIP), params, derive, holes)
+        return by_subtraction.unless(is_small, by_summing)
 
     def kernel(self, statistics: Statistics, params: Params, derive: bool) -> Derivatives:
+        """Return the part of the base's log-pmf that the parameters enter, before normalising."""
         if derive:
             return self.base._derivatives(statistics, *params)
         return value_only(self.base._kernel(statistics, *params))
 
-    def normaliser(self, params: Params, derive: bool, holes: Array | None = None) -> Derivatives:
+    def normaliser(self, params: Params, derive: bool, holes: Holes | None = None) -> Derivatives:
+        """Return the log of the sum of the base's terms over the range, leaving out `holes`."""
         if derive and not self.base.normalised and params[0].size > 1:
             total = self._summed_from_origin(params)
         elif self.needs_normaliser:
             total = self.mass(self.lower, self.upper, params, derive)
         else:
-            total = self.base._terms(jnp.full((), self.lower, params[0].dtype), params, derive).zero()
+            any_count = jnp.full((), self.lower, params[0].dtype)
+            total = self.base._terms(any_count, params, derive).zero()
         if holes is None:
             return total
         return self.without(holes, total, self.lower, self.upper, params, derive)
 
-    def log_pmf(self, y: Array, params: Params, normaliser: Array) -> Array:
-        """Minus infinity off the support. `normaliser` is passed in because callers reuse it."""
-        valid = self.contains(y) & (y == jnp.floor(y)) & jnp.isfinite(y)
-        value = self.base.log_pmf(jnp.where(valid, y, self.lower), *params) - normaliser
-        return compute_once(jnp.where(valid, value, jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf)))
+    def log_pmf(self, y: Elementwise, params: Params, normaliser: Elementwise) -> Elementwise:
+        """Return the log-pmf, which is minus infinity off the support. Callers pass `normaliser`, as they reuse it."""
+        in_support = self.contains(y) & (y == jnp.floor(y)) & jnp.isfinite(y)
+        value = self.base.log_pmf(jnp.where(in_support, y, self.lower), *params) - normaliser
+        off_support = jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf)
+        return compute_once(jnp.where(in_support, value, off_support))

@@ -1,12 +1,11 @@
 """The binomial base."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
 from zkjax import limits
+from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import HandDerived, Parameter, Statistics
 from zkjax.distributions.derivatives import Derivatives
 from zkjax.distributions.special import log_factorial
@@ -14,7 +13,21 @@ from zkjax.errors import whole_number
 
 
 class Binomial(HandDerived):
-    """The number of successes in `trials` trials, each with probability `p`."""
+    """The number of successes in m trials, each with probability `p`.
+
+        f(y) = C(m, y) p^y (1 - p)^(m - y),  y = 0, ..., m
+
+    The mean is m p and the variance m p (1 - p). A regression is on logit(p).
+
+    Args:
+        trials: The number of trials m, at least 1.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> model = zk.Model(zk.Binomial(7), inflate=[0, 7])
+        >>> model.parameter_names
+        ('p', 'pi_0', 'pi_7')
+    """
 
     name = "binomial"
     parameters = (Parameter("p", "unit"),)
@@ -27,20 +40,27 @@ class Binomial(HandDerived):
     def support(self) -> tuple[int, int | None]:
         return (0, self.trials)
 
-    def _constant(self, y: Array) -> Array:
+    def _constant(self, y: Elementwise) -> Elementwise:
         return math.lgamma(self.trials + 1) - log_factorial(y) - log_factorial(float(self.trials) - y)
 
-    def _derivatives(self, statistics: Statistics, *params: Array) -> Derivatives:
-        (y,), (p,), trials = statistics, params, float(self.trials)
+    def _derivatives(self, statistics: Statistics, *params: Elementwise) -> Derivatives:
+        """Return the kernel and its derivatives in logit(p)."""
+        (y,) = statistics
+        (p,) = params
+        trials = float(self.trials)
         value = y * jnp.log(p) + (trials - y) * jnp.log1p(-p)
-        return Derivatives(value, (y - trials * p,), {(0, 0): -trials * p * (1 - p)})
+        first = y - trials * p
+        second = -trials * p * (1 - p)
+        return Derivatives(value, (first,), {(0, 0): second})
 
-    def start(self, mean: Array, variance: Array) -> tuple[Any, ...]:
+    def start(self, mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, ...]:
         return (jnp.minimum(mean / float(self.trials), 0.999),)
 
-    def mode(self, *params: Array) -> Array:
-        return (self.trials + 1.0) * params[0]
+    def mode(self, *params: Elementwise) -> Elementwise:
+        (p,) = params
+        return (self.trials + 1.0) * p
 
-    def moments(self, *params: Array) -> tuple[Array, Array]:
-        mean = float(self.trials) * params[0]
-        return mean, mean * (1 - params[0])
+    def moments(self, *params: Elementwise) -> tuple[Elementwise, Elementwise]:
+        (p,) = params
+        mean = float(self.trials) * p
+        return mean, mean * (1 - p)

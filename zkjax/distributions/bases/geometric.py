@@ -1,39 +1,55 @@
-"""The geometric base, by its mean: f(y) = lam^y / (1 + lam)^(y + 1)."""
-
-from typing import Any
+"""The geometric base."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Int
 
+from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import HandDerived, Parameter, Statistics
 from zkjax.distributions.derivatives import Derivatives
 from zkjax.distributions.poisson_draws import draw_poisson
 
 
 class Geometric(HandDerived):
+    """The geometric distribution, by its mean `lam` > 0.
+
+        f(y) = lam^y / (1 + lam)^(y + 1),  y = 0, 1, ...
+
+    The variance is lam (1 + lam).
+    """
+
     name = "geometric"
     parameters = (Parameter("lam"),)
     _linear = True
 
-    def _derivatives(self, statistics: Statistics, *params: Array) -> Derivatives:
-        (y,), (lam,) = statistics, params
+    def _derivatives(self, statistics: Statistics, *params: Elementwise) -> Derivatives:
+        """Return the kernel and its derivatives in log(lam)."""
+        (y,) = statistics
+        (lam,) = params
         value = -y * jnp.log1p(1 / lam) - jnp.log1p(lam)
-        return Derivatives(value, ((y - lam) / (1 + lam),), {(0, 0): -(y + 1) * lam / (1 + lam) ** 2})
+        first = (y - lam) / (1 + lam)
+        second = -(y + 1) * lam / (1 + lam) ** 2
+        return Derivatives(value, (first,), {(0, 0): second})
 
-    def start(self, mean: Array, variance: Array) -> tuple[Any, ...]:
+    def start(self, mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, ...]:
         return (mean,)
 
-    def mode(self, *params: Array) -> Array:
-        return jnp.zeros_like(params[0])
+    def mode(self, *params: Elementwise) -> Elementwise:
+        (lam,) = params
+        return jnp.zeros_like(lam)
 
-    def tail_ratio(self, *params: Array) -> Array:
-        return params[0] / (1 + params[0])
+    def tail_ratio(self, *params: Elementwise) -> Elementwise:
+        (lam,) = params
+        return lam / (1 + lam)
 
-    def moments(self, *params: Array) -> tuple[Array, Array]:
+    def moments(self, *params: Elementwise) -> tuple[Elementwise, Elementwise]:
         (lam,) = params
         return lam, lam * (1 + lam)
 
-    def sample(self, key: Array, *params: Array) -> Array:
-        (lam,), (first, second) = params, jax.random.split(key)
-        return draw_poisson(second, lam * jax.random.exponential(first, lam.shape, lam.dtype))
+    def sample(self, key: Array, *params: Elementwise) -> Int[Array, "..."]:
+        """Return Poisson draws at exponential rates."""
+        (lam,) = params
+        rate_key, count_key = jax.random.split(key)
+        rate = lam * jax.random.exponential(rate_key, lam.shape, lam.dtype)
+        return draw_poisson(count_key, rate)

@@ -1,15 +1,20 @@
-"""The logarithmic series base: f(y) = -p^y / (y log(1 - p)) for y = 1, 2, ..."""
-
-from typing import Any
+"""The logarithmic series base."""
 
 import jax.numpy as jnp
-from jax import Array
 
+from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import HandDerived, Parameter, Statistics
 from zkjax.distributions.derivatives import Derivatives
 
 
 class LogSeries(HandDerived):
+    """The logarithmic series distribution, with `p` between 0 and 1.
+
+        f(y) = -p^y / (y log(1 - p)),  y = 1, 2, ...
+
+    The mean is mu = -p / ((1 - p) log(1 - p)), and the variance mu (1 / (1 - p) - mu).
+    """
+
     name = "logseries"
     parameters = (Parameter("p", "unit"),)
     _linear = True
@@ -18,26 +23,33 @@ class LogSeries(HandDerived):
     def support(self) -> tuple[int, int | None]:
         return (1, None)
 
-    def _constant(self, y: Array) -> Array:
+    def _constant(self, y: Elementwise) -> Elementwise:
         return -jnp.log(y)
 
-    def _derivatives(self, statistics: Statistics, *params: Array) -> Derivatives:
-        (y,), (p,) = statistics, params
-        total = -jnp.log1p(-p)
-        share = p / total
-        second = share**2 - (1 - p) * (y * p + share)
-        return Derivatives(y * jnp.log(p) - jnp.log(total), (y * (1 - p) - share,), {(0, 0): second})
+    def _derivatives(self, statistics: Statistics, *params: Elementwise) -> Derivatives:
+        """Return the kernel and its derivatives in logit(p)."""
+        (y,) = statistics
+        (p,) = params
+        series_sum = -jnp.log1p(-p)
+        pmf_at_one = p / series_sum
+        second = pmf_at_one**2 - (1 - p) * (y * p + pmf_at_one)
+        value = y * jnp.log(p) - jnp.log(series_sum)
+        first = y * (1 - p) - pmf_at_one
+        return Derivatives(value, (first,), {(0, 0): second})
 
-    def start(self, mean: Array, variance: Array) -> tuple[Any, ...]:
-        return (jnp.maximum(1 - 1 / (mean * (1 + jnp.log(jnp.maximum(mean, 1)))), 0.05),)
+    def start(self, mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, ...]:
+        p = 1 - 1 / (mean * (1 + jnp.log(jnp.maximum(mean, 1))))
+        return (jnp.maximum(p, 0.05),)
 
-    def mode(self, *params: Array) -> Array:
-        return jnp.ones_like(params[0])
+    def mode(self, *params: Elementwise) -> Elementwise:
+        (p,) = params
+        return jnp.ones_like(p)
 
-    def tail_ratio(self, *params: Array) -> Array:
-        return params[0]
+    def tail_ratio(self, *params: Elementwise) -> Elementwise:
+        (p,) = params
+        return p
 
-    def moments(self, *params: Array) -> tuple[Array, Array]:
+    def moments(self, *params: Elementwise) -> tuple[Elementwise, Elementwise]:
         (p,) = params
         mean = -p / ((1 - p) * jnp.log1p(-p))
         return mean, mean * (1 / (1 - p) - mean)

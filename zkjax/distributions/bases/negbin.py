@@ -1,11 +1,11 @@
-"""The negative binomial base, with mean lam and variance lam + alpha lam^2. At alpha = 0 it is the Poisson."""
-
-from typing import Any
+"""The negative binomial base."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Int
 
+from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import HandDerived, Parameter, Statistics
 from zkjax.distributions.derivatives import Derivatives
 from zkjax.distributions.links import LOG, LOG1P, Link
@@ -14,6 +14,13 @@ from zkjax.distributions.special import log1p_ratio, log1p_ratio_slopes, log_fac
 
 
 class NegativeBinomial(HandDerived):
+    """The negative binomial distribution, with mean `lam` > 0 and dispersion `alpha` >= 0.
+
+        f(y) = (product over j < y of (1 + alpha j)) lam^y / (y! (1 + alpha lam)^(y + 1 / alpha)),  y = 0, 1, ...
+
+    The variance is lam + alpha lam^2. In this form f is smooth down to alpha = 0, where it is the Poisson.
+    """
+
     name = "negbin"
     parameters = (Parameter("lam"), Parameter("alpha", "nonnegative"))
 
@@ -21,46 +28,54 @@ class NegativeBinomial(HandDerived):
         # log(1 + alpha) reaches 0, and still takes even steps where alpha is large.
         return (LOG, LOG1P)[index]
 
-    def _constant(self, y: Array) -> Array:
+    def _constant(self, y: Elementwise) -> Elementwise:
         return -log_factorial(y)
 
-    def _kernel(self, statistics: Statistics, *params: Array) -> Array:
-        (y,), (lam, alpha) = statistics, params
+    def _kernel(self, statistics: Statistics, *params: Elementwise) -> Elementwise:
+        (y,) = statistics
+        lam, alpha = params
         return log_rising(y, alpha) + y * jnp.log(lam) - (1 + alpha * y) * lam * log1p_ratio(alpha * lam)
 
-    def _derivatives(self, statistics: Statistics, *params: Array) -> Derivatives:
-        (y,), (lam, alpha) = statistics, params
-        rising1, rising2 = log_rising_slopes(y, alpha)
-        ratio1, ratio2 = log1p_ratio_slopes(alpha * lam)
+    def _derivatives(self, statistics: Statistics, *params: Elementwise) -> Derivatives:
+        """Return the kernel and its derivatives in log(lam) and alpha."""
+        (y,) = statistics
+        lam, alpha = params
+        rising_first, rising_second = log_rising_slopes(y, alpha)
+        ratio_first, ratio_second = log1p_ratio_slopes(alpha * lam)
         shrink = 1 / (1 + alpha * lam)
-        score = ((y - lam) * shrink, rising1 - y * lam * shrink - lam**2 * ratio1)
+        score = ((y - lam) * shrink, rising_first - y * lam * shrink - lam**2 * ratio_first)
         hessian = {
             (0, 0): -lam * (1 + alpha * y) * shrink**2,
             (0, 1): -lam * (y - lam) * shrink**2,
-            (1, 1): rising2 + y * (lam * shrink) ** 2 - lam**3 * ratio2,
+            (1, 1): rising_second + y * (lam * shrink) ** 2 - lam**3 * ratio_second,
         }
         return Derivatives(self._kernel(statistics, *params), score, hessian)
 
-    def start(self, mean: Array, variance: Array) -> tuple[Any, ...]:
-        return mean, jnp.clip((variance - mean) / mean**2, 0.2 / (1 + mean), 20)
+    def start(self, mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, ...]:
+        alpha = (variance - mean) / mean**2
+        return mean, jnp.clip(alpha, 0.2 / (1 + mean), 20)
 
-    def mode(self, *params: Array) -> Array:
+    def mode(self, *params: Elementwise) -> Elementwise:
         lam, alpha = params
         return jnp.maximum(lam * (1 - alpha), 0)
 
-    def tail_ratio(self, *params: Array) -> Array:
+    def tail_ratio(self, *params: Elementwise) -> Elementwise:
         lam, alpha = params
         return alpha * lam / (1 + alpha * lam)
 
-    def moments(self, *params: Array) -> tuple[Array, Array]:
+    def moments(self, *params: Elementwise) -> tuple[Elementwise, Elementwise]:
         lam, alpha = params
         return lam, lam + alpha * lam**2
 
-    def sample(self, key: Array, *params: Array) -> Array:
-        (lam, alpha), (first, second) = params, jax.random.split(key)
+    def sample(self, key: Array, *params: Elementwise) -> Int[Array, "..."]:
+        """Return Poisson draws at `lam` times a gamma variable of mean 1 and variance `alpha`."""
+        lam, alpha = params
+        rate_key, count_key = jax.random.split(key)
         # The gamma sampler loses its accuracy at huge shapes; its cubed-normal proposal is exact there.
-        tiny = ~(alpha > 100 * jnp.finfo(lam.dtype).eps)
-        gamma = jax.random.gamma(first, 1 / jnp.where(tiny, 1, alpha), dtype=lam.dtype) * alpha
-        normal = jax.random.normal(first, lam.shape, lam.dtype)
-        cubed = (1 - alpha / 9 + normal * jnp.sqrt(alpha) / 3) ** 3
-        return draw_poisson(second, lam * jnp.where(tiny, cubed, gamma))
+        is_tiny = ~(alpha > 100 * jnp.finfo(lam.dtype).eps)
+        gamma_shape = 1 / jnp.where(is_tiny, 1, alpha)
+        gamma = jax.random.gamma(rate_key, gamma_shape, dtype=lam.dtype) * alpha
+        normal = jax.random.normal(rate_key, lam.shape, lam.dtype)
+        cubed_normal = (1 - alpha / 9 + normal * jnp.sqrt(alpha) / 3) ** 3
+        rate = lam * jnp.where(is_tiny, cubed_normal, gamma)
+        return draw_poisson(count_key, rate)

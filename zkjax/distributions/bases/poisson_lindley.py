@@ -1,75 +1,105 @@
-"""The Poisson-Lindley base: f(y) = theta^2 (y + theta + 2) / (theta + 1)^(y + 3)."""
-
-from typing import Any
+"""The Poisson-Lindley base."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Int
 
+from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import HandDerived, Parameter, Statistics
-from zkjax.distributions.derivatives import Derivatives
+from zkjax.distributions.derivatives import Derivatives, Slopes
 from zkjax.distributions.links import Link
 from zkjax.distributions.poisson_draws import draw_poisson
 from zkjax.runtime.logarithm import log, log1p
 
 
-def _mean(theta: Array) -> Array:
+def _mean(theta: Elementwise) -> Elementwise:
+    """Return the mean at this theta."""
     return (theta + 2) / (theta * (theta + 1))
 
 
-def _theta(mean: Array) -> Array:
+def _theta(mean: Elementwise) -> Elementwise:
+    """Return the theta with this mean: the positive root of a quadratic, in whichever form does not cancel."""
     root = jnp.sqrt((mean - 1) ** 2 + 8 * mean)
-    large = mean > 1
-    return jnp.where(large, 4, root + 1 - mean) / jnp.where(large, root + mean - 1, 2 * mean)
+    is_large = mean > 1
+    numerator = jnp.where(is_large, 4, root + 1 - mean)
+    denominator = jnp.where(is_large, root + mean - 1, 2 * mean)
+    return numerator / denominator
 
 
-def _slopes(theta: Array) -> tuple[Array, Array]:
-    a, b, c = 1 / (theta + 2), 1 / theta, 1 / (theta + 1)
-    first = 1 / (a - b - c)
-    return first, (a**2 - b**2 - c**2) * first**3
+def _theta_slopes(theta: Elementwise) -> Slopes:
+    """Return the derivatives of theta in log(mean), which is log(theta + 2) - log(theta) - log(theta + 1)."""
+    over_plus_two = 1 / (theta + 2)
+    over_theta = 1 / theta
+    over_plus_one = 1 / (theta + 1)
+    first = 1 / (over_plus_two - over_theta - over_plus_one)
+    second = (over_plus_two**2 - over_theta**2 - over_plus_one**2) * first**3
+    return first, second
 
 
-_LOG_MEAN = Link(lambda theta: jnp.log(_mean(theta)), lambda eta: _theta(jnp.exp(eta)), _slopes)
+_LOG_MEAN = Link(
+    forward=lambda theta: jnp.log(_mean(theta)),
+    inverse=lambda eta: _theta(jnp.exp(eta)),
+    slopes=_theta_slopes,
+)
 
 
 class PoissonLindley(HandDerived):
+    """The Poisson distribution whose rate has a Lindley distribution, with `theta` > 0.
+
+        f(y) = theta^2 (y + theta + 2) / (theta + 1)^(y + 3),  y = 0, 1, ...
+
+    The mean is (theta + 2) / (theta (theta + 1)), and a regression is on its log. The variance is
+    (theta^3 + 4 theta^2 + 6 theta + 2) / (theta (theta + 1))^2.
+    """
+
     name = "poisson_lindley"
     parameters = (Parameter("theta"),)
 
     def _link(self, index: int) -> Link:
         return _LOG_MEAN
 
-    def log_pmf(self, y: Array, *params: Array) -> Array:
+    def log_pmf(self, y: Elementwise, *params: Elementwise) -> Elementwise:
         # Tables are drawn from these values. NumPy's sampler branches at round numbers, which this pmf can hit,
         # so the faster logarithms of `_derivatives` would give a seed other data.
         (theta,) = params
         return 2 * jnp.log(theta) + log(y + theta + 2) - (y + 3) * jnp.log1p(theta)
 
-    def _derivatives(self, statistics: Statistics, *params: Array) -> Derivatives:
-        (y,), (theta,) = statistics, params
+    def _derivatives(self, statistics: Statistics, *params: Elementwise) -> Derivatives:
+        """Return the kernel and its derivatives in log(mean)."""
+        (y,) = statistics
+        (theta,) = params
         shifted = y + theta + 2
-        by_theta, by_shifted, decay = 1 / theta, 1 / shifted, 1 / (theta + 1)
+        over_theta = 1 / theta
+        over_shifted = 1 / shifted
+        decay = 1 / (theta + 1)
         value = 2 * log(theta) + log(shifted) - (y + 3) * log1p(theta)
-        first = 2 * by_theta + by_shifted - (y + 3) * decay
-        second = -2 * by_theta**2 - by_shifted**2 + (y + 3) * decay**2
-        return Derivatives(value, (first,), {(0, 0): second}).chained(0, *_slopes(theta))
+        first = 2 * over_theta + over_shifted - (y + 3) * decay
+        second = -2 * over_theta**2 - over_shifted**2 + (y + 3) * decay**2
+        in_theta = Derivatives(value, (first,), {(0, 0): second})
+        return in_theta.chained(0, *_theta_slopes(theta))
 
-    def start(self, mean: Array, variance: Array) -> tuple[Any, ...]:
+    def start(self, mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, ...]:
         return (_theta(mean),)
 
-    def mode(self, *params: Array) -> Array:
-        return jnp.maximum(1 / params[0] - params[0] - 1, 0)
-
-    def tail_ratio(self, *params: Array) -> Array:
-        return 1 / (1 + params[0])
-
-    def moments(self, *params: Array) -> tuple[Array, Array]:
+    def mode(self, *params: Elementwise) -> Elementwise:
         (theta,) = params
-        return _mean(theta), (theta**3 + 4 * theta**2 + 6 * theta + 2) / (theta * (theta + 1)) ** 2
+        return jnp.maximum(1 / theta - theta - 1, 0)
 
-    def sample(self, key: Array, *params: Array) -> Array:
-        # A Lindley rate is one exponential, or with probability 1 / (theta + 1) the sum of two.
-        (theta,), keys = params, jax.random.split(key, 3)
+    def tail_ratio(self, *params: Elementwise) -> Elementwise:
+        (theta,) = params
+        return 1 / (1 + theta)
+
+    def moments(self, *params: Elementwise) -> tuple[Elementwise, Elementwise]:
+        (theta,) = params
+        mean = _mean(theta)
+        variance = (theta**3 + 4 * theta**2 + 6 * theta + 2) / (theta * (theta + 1)) ** 2
+        return mean, variance
+
+    def sample(self, key: Array, *params: Elementwise) -> Int[Array, "..."]:
+        """Return Poisson draws at Lindley rates: one exponential, or with probability 1 / (theta + 1) a sum of two."""
+        (theta,) = params
+        keys = jax.random.split(key, 3)
         first, second = jax.random.exponential(keys[0], (2, *theta.shape), theta.dtype)
-        both = jax.random.uniform(keys[1], theta.shape, theta.dtype) < 1 / (theta + 1)
-        return draw_poisson(keys[2], (first + jnp.where(both, second, 0)) / theta)
+        takes_both = jax.random.uniform(keys[1], theta.shape, theta.dtype) < 1 / (theta + 1)
+        return draw_poisson(keys[2], (first + jnp.where(takes_both, second, 0)) / theta)

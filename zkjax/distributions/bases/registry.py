@@ -9,31 +9,18 @@ from zkjax.distributions.bases.poisson import Poisson
 from zkjax.distributions.bases.poisson_lindley import PoissonLindley
 from zkjax.errors import InputError, require_choice
 
-NAMED = {
+NAMED: dict[str, Base] = {
     base.name: base
-    for base in (
-        Poisson(),
-        NegativeBinomial(),
-        Geometric(),
-        ConwayMaxwellPoisson(),
-        PoissonLindley(),
-        LogSeries(),
-    )
+    for base in (Poisson(), NegativeBinomial(), Geometric(), ConwayMaxwellPoisson(), PoissonLindley(), LogSeries())
 }
 
 
-def resolve_base(base: str | Base) -> Base:
-    if isinstance(base, str):
-        if base == "binomial":
-            raise InputError("the binomial base needs its number of trials: use Binomial(trials)")
-        require_choice("base", base, NAMED)
-        return NAMED[base]
-    if not isinstance(base, Base):
-        raise InputError(f"a base is a name or an instance of a subclass of zkjax.Base, not {base!r}")
+def _require_contract(base: Base) -> None:
+    """Raise `InputError` unless a subclass of `Base` has all that a model needs of it."""
     parameters = getattr(base, "parameters", ())
-    if not parameters or not all(isinstance(p, Parameter) for p in parameters):
+    if not parameters or not all(isinstance(parameter, Parameter) for parameter in parameters):
         raise InputError(f"{base.name}.parameters must be a tuple of zkjax.Parameter")
-    if len({p.name for p in parameters}) < len(parameters):
+    if len({parameter.name for parameter in parameters}) < len(parameters):
         raise InputError(f"{base.name}.parameters repeats a name")
     for method in ("log_pmf", "start"):
         if getattr(type(base), method) is getattr(Base, method):
@@ -42,4 +29,16 @@ def resolve_base(base: str | Base) -> Base:
         hash(base)
     except TypeError:
         raise InputError(f"{base.name} must be hashable: keep its attributes to numbers and tuples") from None
+
+
+def resolve_base(base: str | Base) -> Base:
+    """Return the base with this name, or the instance itself once it is checked."""
+    if isinstance(base, str):
+        if base == "binomial":
+            raise InputError("the binomial base needs its number of trials: use Binomial(trials)")
+        require_choice("base", base, NAMED)
+        return NAMED[base]
+    if not isinstance(base, Base):
+        raise InputError(f"a base is a name or an instance of a subclass of zkjax.Base, not {base!r}")
+    _require_contract(base)
     return base
