@@ -1,18 +1,21 @@
 """Checks of numeric columns: covariates, weights and offsets."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from zkjax.errors import InputError
 
-# The engine's threshold, which applies to squared lengths, with a margin for its rounding.
+# The solver's threshold, which applies to squared lengths, with a margin for its rounding.
 _COLLINEAR_BELOW = 1e-6
+# A column with a smaller coefficient has no part in a collinearity.
+_NEGLIGIBLE_COEFFICIENT = 1e-6
 
 
-def numbers(what: str, values: Any) -> np.ndarray:
+def numbers(what: str, values: object) -> Float[np.ndarray, "..."]:
+    """Return the values as floats, with NaN where missing, or raise `InputError` if they are not numbers."""
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             return values.to_numpy(float, na_value=np.nan)
@@ -21,28 +24,35 @@ def numbers(what: str, values: Any) -> np.ndarray:
         raise InputError(f"{what} must be numbers: {error}") from None
 
 
-def require_aligned(rows: Any, **others: Any) -> None:
-    """Values are matched by position, so pandas objects must list their rows in the same order."""
+def require_aligned(rows: object, **others: object) -> None:
+    """Raise `InputError` if a pandas object among `others` has another index than `rows`, the data or their index.
+
+    Values are matched by position, so pandas objects must list their rows in the same order.
+    """
     index = rows.index if isinstance(rows, pd.Series | pd.DataFrame) else rows
+    if not isinstance(index, pd.Index):
+        return
     for name, other in others.items():
-        if (
-            isinstance(index, pd.Index)
-            and isinstance(other, pd.Series | pd.DataFrame)
-            and not other.index.equals(index)
-        ):
+        if isinstance(other, pd.Series | pd.DataFrame) and not other.index.equals(index):
             raise InputError(f"the index of {name} differs from that of the data: align it, or pass a plain array")
 
 
-def dependent_column(design: np.ndarray, names: Sequence[str]) -> str | None:
-    """Words for the first column of a rows-by-columns design that earlier ones already span."""
+def dependent_column(design: Float[np.ndarray, "rows columns"], names: Sequence[str]) -> str | None:
+    """Return words for the first column that earlier ones already span, or None if the design has full rank."""
     lengths = np.linalg.norm(design, axis=0)
-    triangle = np.asarray(np.linalg.qr(design / np.where(lengths > 0, lengths, 1), "r"))
-    left = np.abs(np.append(np.diag(triangle), np.zeros(max(0, len(names) - len(triangle)))))
-    for j in np.flatnonzero(left < _COLLINEAR_BELOW)[:1].tolist():
-        if not lengths[j]:
-            return f"the column {names[j]!r} is all zeros"
-        parts = np.linalg.lstsq(triangle[:j, :j], triangle[:j, j])[0]
-        others = ", ".join(repr(names[int(i)]) for i in np.flatnonzero(np.abs(parts) > 1e-6))
-        kind = "constant, and so collinear" if np.ptp(design[:, j]) == 0 else "collinear"
-        return f"the column {names[j]!r} is {kind} with {others}"
-    return None
+    unit_columns = design / np.where(lengths > 0, lengths, 1)
+    triangle = np.asarray(np.linalg.qr(unit_columns, "r"))
+    # The diagonal holds the length that the earlier columns leave of each. Columns past the last row have none.
+    surplus_columns = max(0, len(names) - len(triangle))
+    residual_lengths = np.abs(np.append(np.diag(triangle), np.zeros(surplus_columns)))
+    is_dependent = residual_lengths < _COLLINEAR_BELOW
+    if not is_dependent.any():
+        return None
+
+    column = int(is_dependent.argmax())
+    if not lengths[column]:
+        return f"the column {names[column]!r} is all zeros"
+    coefficients = np.linalg.lstsq(triangle[:column, :column], triangle[:column, column])[0]
+    partners = [name for name, coefficient in zip(names, coefficients) if abs(coefficient) > _NEGLIGIBLE_COEFFICIENT]
+    kind = "constant, and so collinear" if np.ptp(design[:, column]) == 0 else "collinear"
+    return f"the column {names[column]!r} is {kind} with {', '.join(map(repr, partners))}"

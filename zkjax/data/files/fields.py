@@ -1,47 +1,54 @@
 """What the text of a field means: a number in some notation, a bin, a missing value or a date."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
+import pandas as pd
+
 from zkjax.data.counts import parse_bin
 
 MISSING_TEXT = {"", "na", "n/a", "nan", "null", "#n/a", "<na>", "."}
-MISSING_NUMBER = MISSING_TEXT | {
-    "none",
-    "missing",
-    "n.a.",
-    "n.a",
-    "#na",
-    "nil",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    "..",
-    "\\n",
-}
+"""What stands for a missing value in any column, in lower case."""
+# These could be the names of categories, so they mean missing among numbers only.
+_MISSING_NUMBER = MISSING_TEXT | {"none", "missing", "n.a.", "n.a", "#na", "nil", "-", "--", "–", "—", "?", "..", "\\n"}
 
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ’]*|[.,]\d+)(?:[eE][+-]?\d+)?")
-_MONTH = r"(?:jan|feb|m[aä]r|mrz|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
-_DATE = re.compile(
-    rf"\d{{1,2}}[-./ ] ?{_MONTH}.*|{_MONTH}[-./ ]\d+.*|"
-    rf"\d{{1,4}}([-/])\d{{1,2}}\1\d{{1,4}}.*|\d\d?\.\d\d?\.\d{{2}}(?:\d\d)?|\d\d?/\d\d?"
-)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
-_NOTATIONS = {
+_ONE_GROUP = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_NOTATION_BY_DECIMAL_MARK = {
     decimal: re.compile(rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[{group}' ’]\d{{3}})+)(?:[{decimal}]\d*)?(?:[eE][+-]?\d+)?")
     for decimal, group in ((".", ","), (",", "."))
 }
+_MONTH = r"(?:jan|feb|m[aä]r|mrz|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_DATE = re.compile(
+    rf"\d{{1,2}}[-./ ] ?{_MONTH}.*"  # 02-Mar
+    rf"|{_MONTH}[-./ ]\d+.*"  # Feb-03
+    r"|\d{1,4}([-/])\d{1,2}\1\d{1,4}.*"  # 2024-02-03
+    r"|\d\d?\.\d\d?\.\d{2}(?:\d\d)?"  # 3.2.2024
+    r"|\d\d?/\d\d?"  # 2/3
+)
+
+
+def as_text(value: object) -> str:
+    """Return a typed value as the field that a text file would hold. A float loses no digits."""
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()[:10]
+    if isinstance(value, float):
+        if value != value:
+            return ""
+        return str(int(value)) if value.is_integer() else f"{value:.17e}"
+    return "" if value is None or value is pd.NA else str(value)
 
 
 def tidy(text: str) -> str:
-    """Without padding, invisible characters, or a spreadsheet's marks for text."""
+    """Return the text without padding, invisible characters, or a spreadsheet's marks for text."""
     if not text.isascii():
-        text = re.sub("[\u200b\u200e\u200f\u2060\ufeff]", "", unicodedata.normalize("NFC", text))
-        text = re.sub("[\xa0\u2009\u202f]", " ", text).replace("−", "-")
+        text = unicodedata.normalize("NFC", text)
+        text = re.sub("[\u200b\u200e\u200f\u2060\ufeff]", "", text)
+        text = re.sub("[\xa0\u2009\u202f]", " ", text)
+        text = text.replace("−", "-")
     text = text.strip()
     if text[:2] == '="' and text[-1:] == '"':
         return text[2:-1]
@@ -49,45 +56,58 @@ def tidy(text: str) -> str:
 
 
 def key(name: object) -> str:
-    """A column's name without case, accents, spaces or punctuation."""
-    return "".join(c for c in unicodedata.normalize("NFKD", str(name)).casefold() if c.isalnum())
+    """Return a column's name without case, accents, spaces or punctuation."""
+    decomposed = unicodedata.normalize("NFKD", str(name)).casefold()
+    return "".join(character for character in decomposed if character.isalnum())
 
 
 def is_date(text: str) -> bool:
+    """Return whether the text looks like a date."""
     return bool(_DATE.fullmatch(text.lower()))
 
 
 @lru_cache(maxsize=4096)
 def is_value(text: str) -> bool:
+    """Return whether the text looks like a number, a bin or a date, and so not like a name."""
     return bool(_NUMBER.fullmatch(text) or parse_bin(text) or is_date(text))
 
 
 def is_missing(text: str) -> bool:
-    return text.lower() in MISSING_NUMBER
+    """Return whether the text stands for a missing number."""
+    return text.lower() in _MISSING_NUMBER
+
+
+def are_mostly_values(texts: Iterable[str]) -> bool:
+    """Return whether there are values among the fields, and they make up half or more of those not missing."""
+    present = [text for text in texts if not is_missing(text)]
+    return 2 * sum(map(is_value, present)) >= max(len(present), 1)
 
 
 def number(text: str, decimal: str) -> float | None:
+    """Return the number that the text is under this decimal mark, or None if it is none."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
-    if not _NOTATIONS[decimal].fullmatch(text):
+    if not _NOTATION_BY_DECIMAL_MARK[decimal].fullmatch(text):
         return None
+    ungrouped = re.sub(rf"[^\d{decimal}eE+-]", "", text)
     try:
-        return float(re.sub(rf"[^\d{decimal}eE+-]", "", text).replace(",", "."))
+        return float(ungrouped.replace(",", "."))
     except ValueError:
         return None
 
 
-def grouping_mark(text: str) -> str | None:
-    """The mark in "1,234" or "1.234", which may separate thousands or decimals."""
-    match = _GROUPED.fullmatch(text)
+def ambiguous_mark(text: str) -> str | None:
+    """Return the mark in "1,234" or "1.234", which may separate thousands or decimals; None for other text."""
+    match = _ONE_GROUP.fullmatch(text)
     return match[1] if match else None
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that these fields prove: those under which alone a field is a number."""
+    """Return the decimal marks that these fields prove: those under which alone a field is a number."""
     marks: set[str] = set()
     for text in texts:
         if ("." in text or "," in text) and _NUMBER.fullmatch(text):
             possible = [mark for mark in ".," if number(text, mark) is not None]
-            marks.update(possible if len(possible) == 1 else ())
+            if len(possible) == 1:
+                marks.update(possible)
     return marks
