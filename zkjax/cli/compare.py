@@ -1,12 +1,19 @@
 """`zkjax compare`."""
 
-from typing import Any
+from collections.abc import Mapping
+from pathlib import Path
 
-from zkjax.cli.inputs import check_output, counts_in, dataset_from, print_json, save_plot, what_was_read
+import pandas as pd
+
+from zkjax.cli.flags import DataFlags
+from zkjax.cli.inputs import counts_in, dataset_from
+from zkjax.cli.outputs import check_output, print_json, save_plot, what_was_read
+from zkjax.data.dataset import Dataset
 from zkjax.fitting.comparison import compare, usual_candidates
+from zkjax.fitting.results.fits import Fit
 from zkjax.report.text import Report
 
-_SHOWN = [
+_SHOWN_COLUMNS = [
     "status",
     "parameters",
     "loglik",
@@ -19,23 +26,29 @@ _SHOWN = [
     "df",
     "pvalue",
 ]
-_PLOTTED = 4
+_MOST_PLOTTED = 4
 
 
-def run(flags: Any) -> bool:
-    check_output(flags.plot)
-    dataset = dataset_from(flags)
-    fits, searched = usual_candidates(dataset, counts_in("--inflate", flags.inflate))
-    table = compare(fits)
-    if flags.json:
-        print_json({"models": table.reset_index().to_dict("records"), "data": dataset.origin})
+def _report(ranking: pd.DataFrame, fits: Mapping[str, Fit], chosen_point: int | None, dataset: Dataset) -> Report:
+    """Return the ranking as text, with a note on each failed fit and on a point that the data chose."""
+    notes = [f"{name}: {fit.message}." for name, fit in fits.items() if not fit.ok]
+    if chosen_point is not None:
+        notes.append(f"The point {chosen_point} was chosen from these data, which flatters the models that have it.")
+    notes.append(f"Data: {what_was_read(dataset)}.")
+    return Report.of("Ranked by AIC", ranking[_SHOWN_COLUMNS].rename_axis(None), notes)
+
+
+def run(data_flags: DataFlags, *, inflate: list[str] | None, as_json: bool, plot: Path | None) -> bool:
+    """Print the usual candidates ranked by AIC, and return whether any of their fits is sound."""
+    check_output(plot)
+    dataset = dataset_from(data_flags)
+    fits, chosen_point = usual_candidates(dataset, counts_in("--inflate", inflate))
+    ranking = compare(fits)
+    if as_json:
+        print_json({"models": ranking.reset_index().to_dict("records"), "data": dataset.origin})
     else:
-        notes = [f"{name}: {fit.message}." for name, fit in fits.items() if not fit.ok]
-        if searched is not None:
-            notes.append(f"The point {searched} was chosen from these data, which flatters the models that have it.")
-        notes.append(f"Data: {what_was_read(dataset)}.")
-        print(Report.of("Ranked by AIC", table[_SHOWN].rename_axis(None), notes))
-    sound = [name for name in table.index if fits[name].ok]
-    if flags.plot and sound:
-        save_plot({name: fits[name] for name in sound[:_PLOTTED]}, flags.plot)
+        print(_report(ranking, fits, chosen_point, dataset))
+    sound = [name for name in ranking.index if fits[name].ok]
+    if plot and sound:
+        save_plot({name: fits[name] for name in sound[:_MOST_PLOTTED]}, plot)
     return bool(sound)

@@ -1,83 +1,104 @@
 """`zkjax fit`."""
 
 import sys
-from typing import Any
+from collections.abc import Hashable
+from pathlib import Path
+from typing import TypedDict
 
-from zkjax.cli.inputs import check_output, counts_in, dataset_from, print_json, save_plot, what_was_read
+from zkjax.cli.flags import DataFlags, ModelFlags
+from zkjax.cli.inputs import dataset_from, model_from
+from zkjax.cli.outputs import check_output, print_json, save_plot, what_was_read
 from zkjax.data.dataset import Dataset
-from zkjax.distributions.model import Model
-from zkjax.distributions.plain_model import model_of
 from zkjax.errors import InputError
 from zkjax.fitting.binding import problem_of
 from zkjax.fitting.entry import fit_dataset, fit_datasets
+from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.inference.covariance import check_se_method
 from zkjax.report.text import Report, printable
 
 _MOST_MESSAGES = 10
 
 
-def _model(flags: Any) -> Model:
-    support = counts_in("--support", flags.support and flags.support.replace("-", ","))
-    return model_of(
-        flags.base,
-        flags.trials,
-        counts_in("--inflate", flags.inflate),
-        counts_in("--modify", flags.modify),
-        support,
+class _Record(TypedDict):
+    """One fit, as --json prints it."""
+
+    params: dict[str, float]
+    se: dict[str, float]
+    loglik: float
+    n: float
+    status: str
+
+
+def _record(fit: Fit, se: str | None) -> _Record:
+    """Return the record of a single fit."""
+    return _Record(
+        params=fit.params.to_dict(), se=fit.se(se).to_dict(), loglik=fit.loglik, n=fit.n, status=str(fit.status)
     )
 
 
-def _record(params: Any, se: Any, loglik: Any, n: Any, status: Any) -> dict[str, Any]:
-    return {"params": params, "se": se, "loglik": loglik, "n": n, "status": str(status)}
+def _group_key(label: Hashable) -> str:
+    """Return a group's label as text. The values of several --by columns are joined by commas."""
+    if isinstance(label, tuple):
+        return ",".join(map(str, label))
+    return str(label)
 
 
-def _tell(dataset: Dataset) -> None:
-    """With --json, what was read goes to standard error."""
+def _group_records(batch: BatchFit, dataset: Dataset, se: str | None) -> dict[str, _Record]:
+    """Return the record of each group, under its label."""
+    estimates = batch.params.to_dict("records")
+    errors = batch.se(se).to_dict("records")
+    logliks = batch.loglik.tolist()
+    sizes = batch.n.tolist()
+    statuses = list(map(str, batch.status))
+    records = {}
+    for group, label in enumerate(dataset.labels):
+        records[_group_key(label)] = _Record(
+            params=estimates[group], se=errors[group], loglik=logliks[group], n=sizes[group], status=statuses[group]
+        )
+    return records
+
+
+def _group_report(batch: BatchFit, dataset: Dataset, se: str | None) -> Report:
+    """Return the groups' estimates as text, with the messages of the first few fits that failed."""
+    (failed,) = (~batch.ok).nonzero()
+    notes = [f"{dataset.labels[group]}: {batch[group].message}." for group in failed[:_MOST_MESSAGES]]
+    notes.append(f"Data: {what_was_read(dataset)}.")
+    table = batch.summary(se).reset_index(allow_duplicates=True)
+    return Report.of(str(batch.model), table, notes, index=False)
+
+
+def _print_records(records: _Record | dict[str, _Record], dataset: Dataset) -> None:
+    """Print the JSON, and what was read to standard error, so that standard output holds nothing else."""
+    print_json(records)
     print(printable(f"zkjax: data: {what_was_read(dataset)}"), file=sys.stderr)
 
 
-def _batch(model: Model, dataset: Dataset, flags: Any) -> bool:
-    batch = fit_datasets(model, dataset, flags.method)
-    if flags.json:
-        columns = (
-            batch.params.to_dict("records"),
-            batch.se(flags.se).to_dict("records"),
-            batch.loglik.tolist(),
-            batch.n.tolist(),
-            batch.status,
-        )
-        print_json(
-            {
-                ",".join(map(str, label)) if isinstance(label, tuple) else str(label): _record(*row)
-                for label, *row in zip(dataset.labels, *columns)
-            }
-        )
-        _tell(dataset)
-    else:
-        failed = (~batch.ok).nonzero()[0][:_MOST_MESSAGES]
-        notes = [f"{dataset.labels[b]}: {batch[b].message}." for b in failed]
-        notes.append(f"Data: {what_was_read(dataset)}.")
-        print(Report.of(str(model), batch.summary(flags.se).reset_index(allow_duplicates=True), notes, index=False))
-    return bool(batch.ok.all())
-
-
-def run(flags: Any) -> bool:
-    check_output(flags.plot)
-    if flags.by and flags.plot:
+def run(
+    model_flags: ModelFlags, data_flags: DataFlags, *, method: str, se: str | None, as_json: bool, plot: Path | None
+) -> bool:
+    """Print the fit of one model, to the whole file or to each group, and return whether every fit is sound."""
+    check_output(plot)
+    if data_flags.by and plot:
         raise InputError("--plot shows a single fit, so it does not go with --by")
-    model, dataset = _model(flags), dataset_from(flags)
-    if flags.se:
-        check_se_method(problem_of(model, dataset).structure, flags.method, flags.se)
-    if flags.by:
-        return _batch(model, dataset, flags)
-    result = fit_dataset(model, dataset, flags.method, warn=flags.json, with_hessian=flags.se in (None, "hessian"))
-    if flags.json:
-        print_json(
-            _record(result.params.to_dict(), result.se(flags.se).to_dict(), result.loglik, result.n, result.status)
-        )
-        _tell(dataset)
+    model = model_from(model_flags)
+    dataset = dataset_from(data_flags)
+    if se:
+        check_se_method(problem_of(model, dataset).structure, method, se)
+
+    if data_flags.by:
+        batch = fit_datasets(model, dataset, method)
+        if as_json:
+            _print_records(_group_records(batch, dataset, se), dataset)
+        else:
+            print(_group_report(batch, dataset, se))
+        return bool(batch.ok.all())
+
+    # A summary says why a fit is not sound; JSON does not, so then a warning does.
+    fit = fit_dataset(model, dataset, method, warn=as_json, with_hessian=se in (None, "hessian"))
+    if as_json:
+        _print_records(_record(fit, se), dataset)
     else:
-        print(result.summary(flags.se))
-    if flags.plot and result.ok:
-        save_plot(result, flags.plot)
-    return result.ok
+        print(fit.summary(se))
+    if plot and fit.ok:
+        save_plot(fit, plot)
+    return fit.ok

@@ -1,22 +1,25 @@
 """From flags to data and models, for `fit` and `compare`."""
 
-import json
-import math
 import os
 import re
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable
+from typing import TypedDict
 
-import numpy as np
+import pandas as pd
 
 from zkjax import limits
+from zkjax.cli.flags import DataFlags, ModelFlags
 from zkjax.data import datasets, formulas
-from zkjax.data.dataset import Dataset, dropped_rows
+from zkjax.data.dataset import Dataset
 from zkjax.data.files.reading import read
 from zkjax.data.inputs.entry import dataset_of
-from zkjax.errors import InputError, require_choice
+from zkjax.data.table import Table
+from zkjax.distributions.model import Model
+from zkjax.distributions.plain_model import model_of
+from zkjax.errors import InputError
 
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".eps")
+_COUNT_OR_RANGE = re.compile(r"(?P<first>[0-9]+)(?:-(?P<last>[0-9]+))?")
+# Words of a formula that belong to Python or to formulaic.
 _NOT_COLUMNS = {
     "np",
     "True",
@@ -35,102 +38,116 @@ _NOT_COLUMNS = {
 }
 
 
-def counts_in(flag: str, given: Any) -> list[int] | None:
-    """`given` is the text of a flag, or of each of its repeats."""
-    if not given:
+class _FileOptions(TypedDict):
+    """The arguments of `read` that say how a file's fields are written."""
+
+    sheet: str | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    replace: dict[str, str]
+
+
+def _count_range(flag: str, text: str) -> range:
+    """Return the counts that text such as "2" or "0-3" stands for, or raise `InputError` if it stands for none."""
+    if match := _COUNT_OR_RANGE.fullmatch(text):
+        first = int(match["first"])
+        last = int(match["last"] or first)
+        if first <= last:
+            return range(first, last + 1)
+    raise InputError(f"{flag} takes counts of at least 0, as in 0,2; not {text!r}")
+
+
+def counts_in(flag: str, repeats: Iterable[str] | None) -> list[int] | None:
+    """Return the counts in the text of each repeat of a flag, or None if the flag was not given."""
+    if not repeats:
         return None
     counts: list[int] = []
-    for part in filter(None, re.split(r"[,\s]+", given if isinstance(given, str) else ",".join(given))):
-        if not (match := re.fullmatch(r"([0-9]+)(?:-([0-9]+))?", part)) or int(match[2] or match[1]) < int(match[1]):
-            raise InputError(f"{flag} takes counts of at least 0, as in 0,2; not {part!r}")
-        span = range(int(match[1]), int(match[2] or match[1]) + 1)
+    for text in re.findall(r"[^,\s]+", ",".join(repeats)):
+        span = _count_range(flag, text)
         limits.require_within(f"the number of counts in {flag}", len(counts) + span.stop - span.start, limits.POINTS)
         counts += span
     return counts
 
 
-def _file_options(flags: Any) -> dict[str, Any]:
-    pairs = [pair.rpartition("=") for pair in flags.replace or ()]
-    if not all(equals for _, equals, _ in pairs):
-        raise InputError("--replace takes OLD=NEW")
-    options = {name: getattr(flags, name) for name in ("sheet", "encoding", "delimiter", "decimal")}
-    return options | {"replace": {old: new for old, _, new in pairs}}
+def model_from(flags: ModelFlags) -> Model:
+    """Return the model that the flags describe."""
+    support = None
+    if flags.support:
+        # Here "0-7" means the two ends, and not each count between them.
+        support = counts_in("--support", [flags.support.replace("-", ",")])
+    inflate = counts_in("--inflate", flags.inflate)
+    modify = counts_in("--modify", flags.modify)
+    return model_of(flags.base, flags.trials, inflate, modify, support)
 
 
-def _table(flags: Any) -> Dataset:
+def _file_options(flags: DataFlags) -> _FileOptions:
+    """Return the options of `read` that hold for a table and for rows alike."""
+    replacements = {}
+    for pair in flags.replace or ():
+        old, equals, new = pair.rpartition("=")
+        if not equals:
+            raise InputError("--replace takes OLD=NEW")
+        replacements[old] = new
+    return _FileOptions(
+        sheet=flags.sheet,
+        encoding=flags.encoding,
+        delimiter=flags.delimiter,
+        decimal=flags.decimal,
+        replace=replacements,
+    )
+
+
+def _read_table(flags: DataFlags) -> Table:
+    """Return the file's frequency table, or the bundled table of that name if there is no such file."""
     if not os.path.exists(flags.file) and flags.file in datasets._entries():
         table = datasets.load(flags.file)
     else:
-        table = read(
-            flags.file,
-            column=flags.column,
-            frequency=flags.frequency,
-            layout=flags.layout,
-            **_file_options(flags),
-        )
-    return dataset_of(table.recode(flags.recode) if flags.recode else table)
+        options = _file_options(flags)
+        table = read(flags.file, column=flags.column, frequency=flags.frequency, layout=flags.layout, **options)
+    return table.recode(flags.recode) if flags.recode else table
 
 
-def dataset_from(flags: Any) -> Dataset:
-    by, parts = (
-        list(getattr(flags, "by", None) or ()) or None,
-        {name: getattr(flags, name, None) for name in ("inflation", "dispersion")},
-    )
-    vectors = {"weights": flags.frequency, "exposure": flags.exposure, "offset": flags.offset}
-    if not any([flags.formula, by, flags.exposure, flags.offset, *parts.values()]):
-        return _table(flags)
-    if flags.layout not in (None, "counts") or flags.recode or bool(flags.formula) == bool(flags.column):
+def _columns_to_read(flags: DataFlags) -> list[str] | bool:
+    """Return the columns that the flags name, or True for all if a formula has a lone "."."""
+    if any(formulas.with_every_column(text, []) != text for text in flags.formulas):
+        return True
+    names = [name for text in flags.formulas for name in formulas.mentioned(text) if name not in _NOT_COLUMNS]
+    names += [name for name in (flags.column, flags.frequency, flags.exposure, flags.offset) if name]
+    return list(dict.fromkeys(names))
+
+
+def _read_rows(flags: DataFlags) -> pd.DataFrame:
+    """Return the file's rows, or raise `InputError` if the flags leave in doubt what they count."""
+    names_counts_once = bool(flags.formula) != bool(flags.column)
+    if flags.layout not in (None, "counts") or flags.recode or not names_counts_once:
         raise InputError(
             "with covariates or --by, name the counts by either --formula or --column, and give no --recode"
         )
-    texts = [text for text in (flags.formula, *parts.values()) if text]
-    wanted = [name for text in texts for name in formulas.mentioned(text) if name not in _NOT_COLUMNS]
-    wanted += [name for name in (flags.column, *vectors.values()) if name]
-    everything = any(formulas.with_every_column(text, []) != text for text in texts)
-    frame = read(flags.file, rows=everything or list(dict.fromkeys(wanted)), labels=by or (), **_file_options(flags))
-    if frame.attrs["frequencies"] and not flags.frequency and flags.layout != "counts":
-        name = frame.attrs["frequencies"][0]
+    frame = read(flags.file, rows=_columns_to_read(flags), labels=flags.by or (), **_file_options(flags))
+    likely_weights = frame.attrs["frequencies"]
+    if likely_weights and not flags.frequency and flags.layout != "counts":
+        name = likely_weights[0]
         raise InputError(f"the rows may be weighted: add --frequency {name!r} if so, or else --layout counts")
+    return frame
+
+
+def dataset_from(flags: DataFlags) -> Dataset:
+    """Return the checked data that the flags describe; with --by, a batch of the groups."""
+    if not flags.needs_rows:
+        return dataset_of(_read_table(flags))
+    by: str | list[str] | None = None
+    if flags.by:
+        # A single column gives plain labels, and a list gives tuples.
+        by = flags.by[0] if len(flags.by) == 1 else flags.by
     return dataset_of(
-        frame,
-        batch=bool(by),
+        _read_rows(flags),
+        batch=bool(flags.by),
         formula=flags.formula or flags.column,
-        by=by[0] if by and len(by) == 1 else by,
-        **parts,
-        **vectors,
+        by=by,
+        inflation=flags.inflation,
+        dispersion=flags.dispersion,
+        weights=flags.frequency,
+        exposure=flags.exposure,
+        offset=flags.offset,
     )
-
-
-def check_output(path: Path | str | None, endings: Any = _PICTURES) -> None:
-    """Before the work, not after it."""
-    if path is not None:
-        require_choice("file ending", Path(path).suffix.lower(), endings)
-        if not Path(path).parent.is_dir():
-            raise InputError(f"the folder of {path} does not exist")
-
-
-def save_plot(fits: Any, path: Path | str) -> None:
-    from matplotlib.figure import Figure
-
-    from zkjax.fitting import plot
-
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    plot.frequencies(fits, figure.subplots())
-    figure.savefig(path, dpi=150)
-
-
-def what_was_read(dataset: Dataset) -> str:
-    if dataset.frame is None:
-        return dataset.origin
-    return f"{dataset.origin}; {dropped_rows(int(np.sum(dataset.dropped)))}"
-
-
-def print_json(value: Any) -> None:
-    def finite(item: Any) -> Any:
-        if isinstance(item, dict):
-            return {key: finite(each) for key, each in item.items()}
-        if isinstance(item, list):
-            return list(map(finite, item))
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
-    print(json.dumps(finite(value), allow_nan=False))

@@ -5,16 +5,23 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
+from typer.models import OptionInfo
 
 from zkjax import __version__
+from zkjax.cli.flags import DataFlags, ModelFlags
 from zkjax.errors import InputError
 from zkjax.studies.papers import PAPERS
 
-OK, FAILED, BAD_INPUT, SYSTEM_ERROR, INTERRUPTED = 0, 1, 2, 3, 130
+# The exit codes.
+OK = 0
+FAILED = 1
+BAD_INPUT = 2
+SYSTEM_ERROR = 3
+INTERRUPTED = 130
 
 app = typer.Typer(
     add_completion=False,
@@ -24,7 +31,8 @@ app = typer.Typer(
 )
 
 
-def _text(help: str, metavar: str) -> Any:
+def _option(help: str, metavar: str) -> OptionInfo:
+    """Return an option that takes a value, and whose help shows no default."""
     return Option(help=help, metavar=metavar, show_default=False)
 
 
@@ -35,31 +43,32 @@ File = Annotated[
         help="CSV, TSV, text, Excel, Parquet or Stata; - for standard input; or a bundled table such as sunburn.",
     ),
 ]
-Column = Annotated[str | None, _text("The column of counts.", "NAME")]
-Frequency = Annotated[str | None, _text("The column that says how often each row occurs.", "NAME")]
+Column = Annotated[str | None, _option("The column of counts.", "NAME")]
+Frequency = Annotated[str | None, _option("The column that says how often each row occurs.", "NAME")]
 Layout = Annotated[
     str | None,
-    _text("counts (one for each row), table (counts and frequencies) or frequencies (of 0, 1, 2, ...).", "KIND"),
+    _option("counts (one for each row), table (counts and frequencies) or frequencies (of 0, 1, 2, ...).", "KIND"),
 ]
-Sheet = Annotated[str | None, _text("The sheet of a workbook.", "NAME")]
-Encoding = Annotated[str | None, _text("Such as cp1250, if the guess is wrong.", "NAME")]
-Delimiter = Annotated[str | None, _text("A character, or tab, space or none.", "CHAR")]
-Decimal = Annotated[str | None, _text("The decimal mark: . or ,", "MARK")]
-Replace = Annotated[list[str] | None, _text("Read a field as other text, as in -99=NA. May be repeated.", "OLD=NEW")]
+Sheet = Annotated[str | None, _option("The sheet of a workbook.", "NAME")]
+Encoding = Annotated[str | None, _option("Such as cp1250, if the guess is wrong.", "NAME")]
+Delimiter = Annotated[str | None, _option("A character, or tab, space or none.", "CHAR")]
+Decimal = Annotated[str | None, _option("The decimal mark: . or ,", "MARK")]
+Replace = Annotated[list[str] | None, _option("Read a field as other text, as in -99=NA. May be repeated.", "OLD=NEW")]
 Recode = Annotated[
-    str | None, _text("Code bins by their lower end or their rank, instead of as intervals.", "lower|rank")
+    str | None, _option("Code bins by their lower end or their rank, instead of as intervals.", "lower|rank")
 ]
-Formula = Annotated[str | None, _text("Covariates on the base, as in 'y ~ age + sex'. A formula is code.", "FORMULA")]
-Exposure = Annotated[str | None, _text("The column of exposures.", "NAME")]
-Offset = Annotated[str | None, _text("The column of offsets.", "NAME")]
-Plot = Annotated[Path | None, _text("Save observed against expected frequencies (.png, .pdf, .svg).", "FILE")]
+Formula = Annotated[str | None, _option("Covariates on the base, as in 'y ~ age + sex'. A formula is code.", "FORMULA")]
+Exposure = Annotated[str | None, _option("The column of exposures.", "NAME")]
+Offset = Annotated[str | None, _option("The column of offsets.", "NAME")]
+Plot = Annotated[Path | None, _option("Save observed against expected frequencies (.png, .pdf, .svg).", "FILE")]
 Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else.")]
-Replicates = Annotated[int | None, _text("Another number of replicates.", "N")]
-Scheduler = Annotated[str | None, _text("Run on the Dask cluster at this address.", "ADDRESS")]
-Out = Annotated[Path | None, _text("A folder to store the results in, and to resume from.", "DIR")]
+Replicates = Annotated[int | None, _option("Another number of replicates.", "N")]
+Scheduler = Annotated[str | None, _option("Run on the Dask cluster at this address.", "ADDRESS")]
+Out = Annotated[Path | None, _option("A folder to store the results in, and to resume from.", "DIR")]
 
 
 def _show_version(wanted: bool) -> None:
+    """Print the version and stop, if --version was given."""
     if wanted:
         print(f"zkjax {__version__}")
         raise typer.Exit
@@ -83,41 +92,36 @@ def _root(
     """
 
 
-def _dispatch(module: str, context: typer.Context) -> int:
-    from importlib import import_module
-    from types import SimpleNamespace
-
+def _use_cache() -> None:
+    """Keep compiled kernels between commands. Each command calls this first, and then imports its own module."""
     from zkjax.runtime.cache import use_private_cache
 
     use_private_cache()
-    succeeded = import_module(f"zkjax.cli.{module}").run(SimpleNamespace(**context.params))
-    return OK if succeeded else FAILED
 
 
 @app.command()
 def fit(
-    context: typer.Context,
     file: File,
     base: Annotated[
         str,
         Option(metavar="NAME", help="poisson, negbin, geometric, cmp, poisson_lindley, logseries or binomial."),
     ] = "poisson",
-    inflate: Annotated[list[str] | None, _text("Counts with extra mass, as in 0,2 or 0-3.", "COUNTS")] = None,
+    inflate: Annotated[list[str] | None, _option("Counts with extra mass, as in 0,2 or 0-3.", "COUNTS")] = None,
     modify: Annotated[
-        list[str] | None, _text("Counts whose mass may be negative; a hurdle in a regression.", "COUNTS")
+        list[str] | None, _option("Counts whose mass may be negative; a hurdle in a regression.", "COUNTS")
     ] = None,
-    support: Annotated[str | None, _text("Truncate the base, as in 0,7; or 1, for no upper end.", "LOW,HIGH")] = None,
-    trials: Annotated[int | None, _text("For the binomial base.", "N")] = None,
+    support: Annotated[str | None, _option("Truncate the base, as in 0,7; or 1, for no upper end.", "LOW,HIGH")] = None,
+    trials: Annotated[int | None, _option("For the binomial base.", "N")] = None,
     formula: Formula = None,
-    inflation: Annotated[str | None, _text("Covariates on the masses, as in '~ age'.", "FORMULA")] = None,
-    dispersion: Annotated[str | None, _text("Covariates on alpha or nu.", "FORMULA")] = None,
+    inflation: Annotated[str | None, _option("Covariates on the masses, as in '~ age'.", "FORMULA")] = None,
+    dispersion: Annotated[str | None, _option("Covariates on alpha or nu.", "FORMULA")] = None,
     exposure: Exposure = None,
     offset: Offset = None,
-    by: Annotated[list[str] | None, _text("Fit each group of this column apart. May be repeated.", "NAME")] = None,
+    by: Annotated[list[str] | None, _option("Fit each group of this column apart. May be repeated.", "NAME")] = None,
     method: Annotated[str, Option(metavar="NAME", help="auto, newton, em, lbfgs, moments or conditional.")] = "auto",
     se: Annotated[
         str | None,
-        _text(
+        _option(
             "hessian, louis, expected, opg, sandwich, jackknife, bootstrap or nonparametric_bootstrap.",
             "NAME",
         ),
@@ -141,16 +145,38 @@ def fit(
     zkjax fit visits.xlsx --base negbin --inflate 0 --formula "visits ~ age + sex"
     zkjax fit reads.parquet --inflate 0 --column reads --by gene --json
     """
-    return _dispatch("fit", context)
+    _use_cache()
+    from zkjax.cli import fit as command
+
+    model_flags = ModelFlags(base=base, trials=trials, inflate=inflate, modify=modify, support=support)
+    data_flags = DataFlags(
+        file=file,
+        column=column,
+        frequency=frequency,
+        layout=layout,
+        recode=recode,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        replace=replace,
+        formula=formula,
+        exposure=exposure,
+        offset=offset,
+        inflation=inflation,
+        dispersion=dispersion,
+        by=by,
+    )
+    is_sound = command.run(model_flags, data_flags, method=method, se=se, as_json=json, plot=plot)
+    return OK if is_sound else FAILED
 
 
 @app.command()
 def compare(
-    context: typer.Context,
     file: File,
     inflate: Annotated[
         list[str] | None,
-        _text(
+        _option(
             "The points of the doubly inflated candidates; by default 0 and the count that fits worst.",
             "COUNTS",
         ),
@@ -175,18 +201,36 @@ def compare(
     \b
     zkjax compare counts.csv --plot fits.png
     """
-    return _dispatch("compare", context)
+    _use_cache()
+    from zkjax.cli import compare as command
+
+    data_flags = DataFlags(
+        file=file,
+        column=column,
+        frequency=frequency,
+        layout=layout,
+        recode=recode,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        replace=replace,
+        formula=formula,
+        exposure=exposure,
+        offset=offset,
+    )
+    any_is_sound = command.run(data_flags, inflate=inflate, as_json=json, plot=plot)
+    return OK if any_is_sound else FAILED
 
 
 @app.command()
 def study(
-    context: typer.Context,
     design: Annotated[Path, Argument(metavar="DESIGN.toml", help="The design file.")],
     out: Out = None,
     replicates: Replicates = None,
     scheduler: Scheduler = None,
     export: Annotated[
-        list[Path] | None, _text("Write the whole summary (.csv, .md, .tex). May be repeated.", "FILE")
+        list[Path] | None, _option("Write the whole summary (.csv, .md, .tex). May be repeated.", "FILE")
     ] = None,
 ) -> int:
     """Run a Monte Carlo study. Running it again resumes it.
@@ -194,12 +238,15 @@ def study(
     \b
     zkjax study design.toml --out results --export table.tex
     """
-    return _dispatch("study", context)
+    _use_cache()
+    from zkjax.cli import study as command
+
+    command.run(design, out=out, replicates=replicates, scheduler=scheduler, exports=export or [])
+    return OK
 
 
 @app.command()
 def reproduce(
-    context: typer.Context,
     paper: Annotated[str, Argument(metavar="PAPER", help=f"One of {', '.join(PAPERS)}.")],
     replicates: Replicates = None,
     seed: Annotated[int, Option(metavar="N", help="The seed of the studies.")] = 0,
@@ -213,42 +260,59 @@ def reproduce(
     zkjax reproduce arora-chaganty-2023
     zkjax reproduce xavier-et-al --replicates 200
     """
-    return _dispatch("reproduce", context)
+    _use_cache()
+    from zkjax.cli import reproduce as command
+
+    is_met = command.run(paper, replicates=replicates, seed=seed, real_data=real_data, out=out, scheduler=scheduler)
+    return OK if is_met else FAILED
 
 
-def _complain(kind: str, message: Any) -> None:
-    text = "".join(c if c.isprintable() else " " for c in str(message))
+def _complain(kind: str, message: object) -> None:
+    """Print an error or a warning to standard error, on one line and without control characters."""
+    text = "".join(character if character.isprintable() else " " for character in str(message))
     print(f"zkjax: {kind}: {text}", file=sys.stderr)
 
 
+def _show_warning(message: Warning | str, *_place: object, **_output: object) -> None:
+    """Print a warning without the file and line that Python would add."""
+    _complain("warning", message)
+
+
+def _system_error_message(error: Exception) -> str:
+    """Return the words for an error that is not the user's: the system's own, or else a way to its traceback."""
+    if isinstance(error, OSError | MemoryError):
+        return str(error) or "out of memory"
+    return f"{error!r} (set ZKJAX_DEBUG=1 for the traceback)"
+
+
 def run(arguments: list[str]) -> int:
+    """Run the command with these arguments, and return its exit code. An error takes one line of standard error."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        warnings.showwarning = _show_warning
         try:
-            return typer.main.get_command(app).main(arguments or ["--help"], "zkjax", standalone_mode=False) or OK
+            command = typer.main.get_command(app)
+            return command.main(arguments or ["--help"], "zkjax", standalone_mode=False) or OK
         except InputError as error:
             _complain("error", error)
             return BAD_INPUT
         except (KeyboardInterrupt, typer.Abort):
             return INTERRUPTED
         except BrokenPipeError:
+            # The reader, such as `head`, has what it wants. Python's last flush must not meet the closed pipe.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return OK
         except Exception as error:
-            if hasattr(error, "format_message"):
+            if hasattr(error, "format_message"):  # the parser's complaint about the arguments
                 _complain("error", error.format_message())
                 return BAD_INPUT
             if os.environ.get("ZKJAX_DEBUG"):
                 raise
-            expected = isinstance(error, OSError | MemoryError)
-            _complain(
-                "error",
-                (str(error) or "out of memory") if expected else f"{error!r} (set ZKJAX_DEBUG=1 for the traceback)",
-            )
+            _complain("error", _system_error_message(error))
             return SYSTEM_ERROR
 
 
 def main() -> None:
+    """Run the command with this process's arguments, and exit with its code."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     # Importing and tracing make millions of objects that all stay alive, so collecting them is wasted time.

@@ -1,16 +1,21 @@
 """`zkjax study`."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from zkjax.cli.inputs import check_output
+from zkjax.cli.outputs import check_output
 from zkjax.errors import InputError
 from zkjax.report.export import FORMATS
 from zkjax.report.text import as_text
 from zkjax.studies.study import Study
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def cluster_at(address: str | None) -> AbstractContextManager[Any]:
+
+def cluster_at(address: str | None) -> "AbstractContextManager[Client | None]":
+    """Return a context that gives a client of the Dask cluster at this address, or None if there is no address."""
     if address is None:
         return nullcontext()
     try:
@@ -20,13 +25,14 @@ def cluster_at(address: str | None) -> AbstractContextManager[Any]:
     return Client(address)
 
 
-def run(flags: Any) -> bool:
-    for path in flags.export or ():
+def run(design: Path, *, out: Path | None, replicates: int | None, scheduler: str | None, exports: list[Path]) -> None:
+    """Run the study in a design file, write its summary to each of `exports`, and print its main measures."""
+    for path in exports:
         check_output(path, FORMATS)
-    study = Study.load(flags.design, flags.replicates)
-    with cluster_at(flags.scheduler) as client:
-        result = study.run(flags.out, client, progress=True)
-    for path in flags.export or ():
+    study = Study.load(design, replicates)
+    with cluster_at(scheduler) as client:
+        result = study.run(out, client, progress=True)
+    for path in exports:
         result.export(path)
-    print(as_text(result.scenarios.reset_index(), index=False), result.report(most=None), sep="\n\n")
-    return True
+    scenarios = as_text(result.scenarios.reset_index(), index=False)
+    print(scenarios, result.report(most=None), sep="\n\n")

@@ -1,1 +1,6 @@
-"""Monte Carlo studies."""
+"""Monte Carlo studies.
+
+`study.Study` checks its arguments into a `design.StudyDesign`, with a `scenario.Scenario` for each setting of the
+truth. The `runner` cuts the replicates into `blocks`, has `simulation` compute each, and hands it to `storage`. A
+block's `tallies` merge into a `result.StudyResult`, whose summary holds the `measures`.
+"""

@@ -1,11 +1,14 @@
-"""A design as plain data: what seeds its random numbers, and what identifies its folder."""
+"""A design as plain data: what seeds its random numbers, and what identifies its folder.
+
+Any change to what these functions return changes the data that a seed draws, and disowns every stored folder.
+"""
 
 import hashlib
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,50 +18,83 @@ from zkjax.distributions.bases.registry import NAMED
 from zkjax.distributions.model import Model
 from zkjax.errors import is_number
 
+Json: TypeAlias = bool | int | float | str | list["Json"] | dict[str, "Json"] | None
 
-def _code(function: Any) -> Any:
-    """A function by its name, source and captured numbers, so that an edited one makes another design."""
-    if isinstance(function, partial):
-        return [_code(function.func), plain(function.args), plain(function.keywords)]
-    function = inspect.unwrap(function)
+
+def _source_digest(function: Callable[..., object]) -> str | None:
+    """Return the digest of a function's source, whatever its spacing, or None if Python cannot find the source."""
     try:
-        source = digest(" ".join(inspect.getsource(function).split()))
+        source = inspect.getsource(function)
     except (OSError, TypeError):
-        source = None
-    captured = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
-    captured += getattr(function, "__defaults__", None) or ()
-    constants = [plain(value) for value in captured if is_number(value) or isinstance(value, str)]
+        return None
+    return digest(" ".join(source.split()))
+
+
+def _plain_function(function: Callable[..., object]) -> Json:
+    """Return a function's name, source and captured constants, so that an edited one makes another design."""
+    if isinstance(function, partial):
+        return [_plain_function(function.func), plain(function.args), plain(function.keywords)]
+    function = inspect.unwrap(function)
+    closure = getattr(function, "__closure__", None) or ()
+    defaults = getattr(function, "__defaults__", None) or ()
+    captured = [*(cell.cell_contents for cell in closure), *defaults]
     return {
         "name": getattr(function, "__name__", type(function).__name__),
-        "source": source,
-        "constants": constants,
+        "source": _source_digest(function),
+        "constants": [plain(value) for value in captured if is_number(value) or isinstance(value, str)],
     }
 
 
-def plain(value: Any) -> Any:
+def _plain_number(number: float) -> Json:
+    """Return a number so that 2 and 2.0 are the same. One that is not finite becomes text, since JSON has none."""
+    if not np.isfinite(number):
+        return str(number)
+    if float(number).is_integer():
+        return int(number)
+    return float(number)
+
+
+def _plain_base(base: Base) -> Json:
+    """Return a built-in base's name, or any other's name and attributes."""
+    if base in NAMED.values():
+        return base.name
+    return {"name": base.name, **plain_dict(vars(base))}
+
+
+def plain_dict(mapping: Mapping[str, object]) -> dict[str, Json]:
+    """Return a mapping as a JSON object."""
+    return {str(key): plain(value) for key, value in mapping.items()}
+
+
+def plain(value: object) -> Json:
+    """Return any part of a design as JSON values. What has no better form becomes its text."""
     if isinstance(value, Model):
-        return {
-            "base": plain(value.base),
-            "inflate": plain(value.inflate),
-            "modify": plain(value.modify),
-            "support": plain(value.support),
-        }
+        parts = {"base": value.base, "inflate": value.inflate, "modify": value.modify, "support": value.support}
+        return plain_dict(parts)
     if isinstance(value, Base):
-        return value.name if value in NAMED.values() else {"name": value.name, **plain(vars(value))}
+        return _plain_base(value)
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return plain_dict(value)
     if isinstance(value, list | tuple | range | np.ndarray | pd.Series):
         return [plain(item) for item in value]
     if is_number(value):
-        return str(value) if not np.isfinite(value) else int(value) if float(value).is_integer() else float(value)
-    if isinstance(value, np.bool_):
+        return _plain_number(value)
+    if isinstance(value, bool | np.bool_):
         return bool(value)
-    return _code(value) if callable(value) else value if value is None or isinstance(value, str | bool) else str(value)
+    if callable(value):
+        return _plain_function(value)
+    if value is None or isinstance(value, str):
+        return value
+    return str(value)
 
 
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(plain(value), sort_keys=True).encode()).hexdigest()[:24]
+def digest(value: object) -> str:
+    """Return 24 hexadecimal digits that identify the value, whatever the order of its dicts."""
+    text = json.dumps(plain(value), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
-def entropy(value: Any) -> tuple[int, ...]:
-    return tuple(np.frombuffer(bytes.fromhex(digest(value)), "<u4").tolist())
+def entropy(value: object) -> tuple[int, ...]:
+    """Return the value's digest as three 32-bit words, to seed a generator."""
+    words = np.frombuffer(bytes.fromhex(digest(value)), "<u4")
+    return tuple(words.tolist())

@@ -1,18 +1,22 @@
 """A TOML design file, as the arguments of `Study`. It is data: its formulas can only combine covariates."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, cast
 
 from zkjax.data.files.decoding import decode
 from zkjax.distributions.plain_model import model_of
 from zkjax.errors import InputError, require_choice
+from zkjax.studies.covariates import CovariatesArgument
+from zkjax.studies.design import TrueValues
+from zkjax.studies.specification import ModelArgument
 
 FORMAT = 1
-_REQUIRED = ("truth", "params", "n")
-_OPTIONAL = (
+_REQUIRED_KEYS = ("truth", "params", "n")
+_OPTIONAL_KEYS = (
     "format",
     "replicates",
     "seed",
@@ -28,57 +32,104 @@ _OPTIONAL = (
     "covariates",
     "fixed_covariates",
 )
-_FORMULAS = ("formula", "inflation", "dispersion")
-_MODEL_KEYS = ("base", "trials", "inflate", "modify", "support", "method", *_FORMULAS)
+_FORMULA_KEYS = ("formula", "inflation", "dispersion")
+_MODEL_KEYS = ("base", "trials", "inflate", "modify", "support", "method", *_FORMULA_KEYS)
+# Words joined by +, -, * and :, perhaps after a response and a "~". Without brackets, nothing can be called.
+_PLAIN_FORMULA = re.compile(r"\s*(?:\w+\s*)?~[\w\s+*:-]+|[\w\s+*:-]+")
 
 
-def _safe(text: Any, covariates: set[str]) -> Any:
-    if isinstance(text, Mapping):
-        return {int(k) if k.isdigit() else k: _safe(value, covariates) for k, value in text.items()}
-    if not isinstance(text, str) or not re.fullmatch(r"\s*(?:\w+\s*)?~[\w\s+*:-]+|[\w\s+*:-]+", text):
-        raise InputError(
-            f"the formula {text!r} may only join covariates with +, -, * and :, since a design file runs no code"
-        )
-    for word in re.findall(r"\w+", text.rpartition("~")[2]):
-        require_choice(f"covariate in {text!r}:", word, [*sorted(covariates), "0", "1"])
-    return text
+class StudyArguments(TypedDict, total=False):
+    """The arguments of `Study` that a file can hold, as it should hold them. `Study` checks that it does."""
+
+    truth: ModelArgument
+    params: TrueValues | list[TrueValues]
+    n: int | list[int]
+    replicates: int
+    seed: int
+    models: dict[str, ModelArgument]
+    se: str | list[str]
+    levels: float | list[float]
+    intervals: str | list[str]
+    estimators: str | list[str]
+    tests: dict[str, dict[str, str | float]]
+    criteria: str | list[str]
+    resamples: int
+    formula: str
+    covariates: CovariatesArgument | list[CovariatesArgument | None]
+    fixed_covariates: bool
 
 
-def _specification(where: str, table: Any, covariates: set[str]) -> dict[str, Any]:
-    if not isinstance(table, Mapping):
-        raise InputError(f'{where} must be a table, such as {{ base = "poisson", inflate = [0] }}')
-    for key in table:
-        require_choice(f"key in {where}:", key, _MODEL_KEYS)
+def _parsed(path: str | os.PathLike[str]) -> dict[str, object]:
+    """Return the file's top table, or raise `InputError` if it cannot be read as TOML."""
     try:
-        model = model_of(table.get("base", "poisson"), *(table.get(key) for key in _MODEL_KEYS[1:5]))
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
-    formulas = {key: _safe(table[key], covariates) for key in _FORMULAS if key in table}
-    return {"model": model, "method": table.get("method", "auto"), **formulas}
-
-
-def arguments_of(path: Any) -> dict[str, Any]:
-    try:
-        design = tomllib.loads(decode(Path(path).read_bytes(), None)[0])
+        text = decode(Path(path).read_bytes(), None)[0]
+        return tomllib.loads(text)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def _require_table(value: object) -> Mapping[str, object]:
+    """Return the table of the models or of some covariates, or raise `InputError` if it is not one."""
+    if not isinstance(value, Mapping):
+        raise InputError("covariates and models must be tables")
+    return value
+
+
+def _covariate_names(covariates: object) -> set[str]:
+    """Return the names in a table of covariates, or in a list of such tables."""
+    tables = covariates if isinstance(covariates, list) else [covariates]
+    return {name for table in tables for name in _require_table(table)}
+
+
+def _checked_formula(formula: object, covariates: set[str]) -> object:
+    """Return a formula, or a table of them by point, or raise `InputError` unless it only joins covariates."""
+    if isinstance(formula, Mapping):
+        by_point = {}
+        for key, text in formula.items():
+            point = int(key) if key.isdigit() else key  # TOML's keys are always text
+            by_point[point] = _checked_formula(text, covariates)
+        return by_point
+    if not isinstance(formula, str) or not _PLAIN_FORMULA.fullmatch(formula):
+        raise InputError(
+            f"the formula {formula!r} may only join covariates with +, -, * and :, since a design file runs no code"
+        )
+    terms = formula.rpartition("~")[2]
+    for word in re.findall(r"\w+", terms):
+        require_choice(f"covariate in {formula!r}:", word, [*sorted(covariates), "0", "1"])
+    return formula
+
+
+def _model_argument(where: str, table: object, covariates: set[str]) -> dict[str, object]:
+    """Return the dict that `Study` takes for the table of one model, which errors call `where`."""
+    if not isinstance(table, Mapping):
+        raise InputError(f'{where} must be a table, such as {{ base = "poisson", inflate = [0] }}')
+    for key in table:
+        require_choice(f"key in {where}:", key, _MODEL_KEYS)
+    base = table.get("base", "poisson")
+    try:
+        model = model_of(base, table.get("trials"), table.get("inflate"), table.get("modify"), table.get("support"))
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    formulas = {key: _checked_formula(table[key], covariates) for key in _FORMULA_KEYS if key in table}
+    return {"model": model, "method": table.get("method", "auto"), **formulas}
+
+
+def arguments_of(path: str | os.PathLike[str]) -> StudyArguments:
+    """Return the arguments of `Study` that a design file holds, or raise `InputError` for a wrong key or formula."""
+    design = _parsed(path)
     for key in design:
-        require_choice("key", key, [*_REQUIRED, *_OPTIONAL])
-    for key in _REQUIRED:
+        require_choice("key", key, [*_REQUIRED_KEYS, *_OPTIONAL_KEYS])
+    for key in _REQUIRED_KEYS:
         if key not in design:
             raise InputError(f"{path} lacks the key {key!r}")
     if design.pop("format", FORMAT) != FORMAT:
         raise InputError(f"{path} is not in design format {FORMAT}, the one this zkjax reads")
-    grids = design.get("covariates", [])
-    grids = grids if isinstance(grids, list) else [grids]
-    if not all(isinstance(table, Mapping) for table in [*grids, design.get("models", {})]):
-        raise InputError("covariates and models must be tables")
-    covariates = {name for grid in grids for name in grid}
+    covariates = _covariate_names(design.get("covariates", []))
+    models = _require_table(design.get("models", {}))
     if "formula" in design:
-        _safe(design["formula"], covariates)
-    models = {
-        name: _specification(f"models.{name}", table, covariates) for name, table in design.get("models", {}).items()
-    }
-    return design | {"truth": _specification("truth", design["truth"], covariates), "models": models}
+        _checked_formula(design["formula"], covariates)
+    design["models"] = {name: _model_argument(f"models.{name}", table, covariates) for name, table in models.items()}
+    design["truth"] = _model_argument("truth", design["truth"], covariates)
+    return cast(StudyArguments, design)

@@ -1,16 +1,18 @@
 """The tests and model-choice criteria that a study can name."""
 
 import itertools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, Required, TypedDict, cast
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Float, Real
 
+from zkjax.data.rows import placeholder_rows
 from zkjax.errors import InputError, require_choice
 from zkjax.inference import diagnostics
 from zkjax.inference.fitted import Fitted
-from zkjax.inference.hypotheses import nested as hypothesis
-from zkjax.inference.hypotheses import theta
+from zkjax.inference.hypotheses import nested, theta
 from zkjax.inference.hypotheses.inflation import search_step
 from zkjax.inference.hypotheses.nesting import is_nested, nest
 from zkjax.inference.resampling import Resampling
@@ -18,99 +20,152 @@ from zkjax.solvers.solution import Solution
 from zkjax.studies.specification import BoundModel
 
 CRITERIA = ("aic", "bic", "abe", "chi_square", "stepwise")
-_MODEL_KEYS = ("null", "full", "first", "second", "model")
-# For each test, its required keys, and its optional keys with their defaults.
-_KEYS: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
-    **dict.fromkeys(hypothesis.NESTED_TESTS, (("null", "full"), {"method": "auto"})),
-    "vuong": (("first", "second"), {"correction": None}),
-    "theta": (("model", "theta"), {"method": "full", "pi_0": None}),
-    "chi_square": (("model",), {"min_expected": 5}),
-    "find_inflation": (("model",), {}),
+
+
+class PlannedTest(TypedDict, total=False):
+    """A test of a study, with the keys that `_KEYS` lists for its kind. Models are given by their names."""
+
+    test: Required[str]
+    null: str
+    full: str
+    first: str
+    second: str
+    model: str
+    method: str
+    correction: str | None
+    theta: float
+    pi_0: float | None
+    min_expected: float
+
+
+class _TestKeys(NamedTuple):
+    """The keys of one kind of test: those that it needs, and the others with their defaults."""
+
+    required: tuple[str, ...]
+    defaults: dict[str, object]
+
+
+_KEYS = {
+    **dict.fromkeys(nested.NESTED_TESTS, _TestKeys(("null", "full"), {"method": "auto"})),
+    "vuong": _TestKeys(("first", "second"), {"correction": None}),
+    "theta": _TestKeys(("model", "theta"), {"method": "full", "pi_0": None}),
+    "chi_square": _TestKeys(("model",), {"min_expected": 5}),
+    "find_inflation": _TestKeys(("model",), {}),
 }
+_KEYS_THAT_NAME_MODELS = ("null", "full", "first", "second", "model")
 
 
-def checked_test(name: str, given: Any, models: Mapping[str, Any]) -> dict[str, Any]:
-    if not isinstance(given, Mapping) or "test" not in given:
+class Tested(NamedTuple):
+    """A test's outcome in each replicate."""
+
+    statistic: Float[np.ndarray, " datasets"]
+    pvalue: Float[np.ndarray, " datasets"]
+    failed_resamples: Real[np.ndarray, " datasets"] | None = None
+    """None for a test that never resamples."""
+
+
+def checked_test(name: str, argument: object, model_names: Iterable[str]) -> PlannedTest:
+    """Return the test with its defaults, or raise `InputError` if a key is unknown, missing or names no model."""
+    if not isinstance(argument, Mapping) or "test" not in argument:
         raise InputError(f"the test {name!r} must be a dict such as {{'test': 'lr', 'null': ..., 'full': ...}}")
-    require_choice("test", given["test"], _KEYS)
-    required, optional = _KEYS[given["test"]]
-    for key in given:
-        require_choice(f"key of the test {name!r}:", key, ["test", *required, *optional])
-    for key in required:
-        if key not in given:
+    require_choice("test", argument["test"], _KEYS)
+    keys = _KEYS[argument["test"]]
+    for key in argument:
+        require_choice(f"key of the test {name!r}:", key, ["test", *keys.required, *keys.defaults])
+    for key in keys.required:
+        if key not in argument:
             raise InputError(f"the test {name!r} needs the key {key!r}")
-        if key in _MODEL_KEYS:
-            require_choice("model", given[key], models)
-    return optional | dict(given)
+        if key in _KEYS_THAT_NAME_MODELS:
+            require_choice("model", argument[key], model_names)
+    return cast(PlannedTest, keys.defaults | dict(argument))
 
 
-def stand_in(bound: BoundModel, frame: Any) -> Fitted:
-    """A fit with the right shape and no estimates, to check a design before any work."""
-    rows = bound.template.rows.map(lambda a: np.repeat(a, 1 if frame is None else len(frame), -1))._replace(designs=())
-    size = len(bound.names)
-    nothing = Solution(np.full((1, size), 0.1), np.zeros((1, size), bool), *np.zeros((4, 1)))
-    return Fitted(bound.problem(rows, frame, 1), nothing)
+def stand_in(bound: BoundModel, pilot: pd.DataFrame | None) -> Fitted:
+    """Return a fit with the right shape and no real estimates, to check a design before any work."""
+    length = 1 if pilot is None else len(pilot)
+    rows = placeholder_rows().map(lambda array: np.repeat(array, length, -1))
+    shape = (1, len(bound.names))
+    solution = Solution(
+        params=np.full(shape, 0.1),
+        on_boundary=np.zeros(shape, bool),
+        loglik=np.zeros(1),
+        status=np.zeros(1, int),
+        steps=np.zeros(1, int),
+        variance=np.zeros(1),
+    )
+    return Fitted(bound.problem(rows, pilot, 1), solution)
 
 
-def check_applies(test: Mapping[str, Any], fits: Mapping[str, Fitted]) -> None:
+def check_applies(test: PlannedTest, fits: Mapping[str, Fitted]) -> None:
+    """Raise `InputError` unless the test applies to the models that it names."""
     kind = test["test"]
-    if kind in hypothesis.NESTED_TESTS:
-        hypothesis.check_law(kind, nest(fits[test["null"]], fits[test["full"]].problem), test["method"])
+    if kind in nested.NESTED_TESTS:
+        nesting = nest(fits[test["null"]], fits[test["full"]].problem)
+        nested.check_law(kind, nesting, test["method"])
     elif kind == "theta":
         theta.check(fits[test["model"]], test["theta"], test["method"], test["pi_0"])
     elif kind == "vuong":
         require_choice("correction", test["correction"], (None, "aic", "bic"))
-        first, second = fits[test["first"]], fits[test["second"]]
+        first = fits[test["first"]]
+        second = fits[test["second"]]
         if is_nested(first, second) or is_nested(second, first):
             raise InputError("Vuong's test is not valid for nested models: use 'lr'")
 
 
-def may_resample(test: Mapping[str, Any]) -> bool:
+def may_resample(test: PlannedTest) -> bool:
+    """Return whether the test asks for a bootstrap of each replicate."""
     return test["test"] == "find_inflation" or test.get("method") == "bootstrap"
 
 
-def run_test(
-    test: Mapping[str, Any], fits: Mapping[str, Fitted], plan: Resampling
-) -> tuple[np.ndarray, np.ndarray, Any]:
-    """The statistics, the p-values and the numbers of failed resamples."""
-    kind = test["test"]
-    if kind == "theta":
-        pivot = theta.pivot(fits[test["model"]], test["theta"], test["method"], test["pi_0"])
-        return pivot.z, pivot.pvalue, None
-    if kind == "chi_square":
-        fitted = fits[test["model"]]
-        goodness = diagnostics.pearson(fitted, diagnostics.frequencies(fitted), test["min_expected"])
-        return goodness.statistic, goodness.pvalue, None
-    if kind == "find_inflation":
-        step = search_step(fits[test["model"]], plan)
-        return step.statistic, step.pvalue, step.failed_resamples
-    if kind == "vuong":
-        return (*hypothesis.vuong(fits[test["first"]], fits[test["second"]], test["correction"])[:2], None)
-    outcome = hypothesis.nested_test(kind, fits[test["null"]], fits[test["full"]], test["method"], plan)
-    return outcome.statistic, outcome.pvalue, outcome.failed_resamples
+def run_test(test: PlannedTest, fits: Mapping[str, Fitted], resampling: Resampling) -> Tested:
+    """Return the test's outcome in each replicate of a block."""
+    match test["test"]:
+        case "theta":
+            pivot = theta.pivot(fits[test["model"]], test["theta"], test["method"], test["pi_0"])
+            return Tested(pivot.z, pivot.pvalue)
+        case "chi_square":
+            fitted = fits[test["model"]]
+            goodness = diagnostics.pearson(fitted, diagnostics.frequencies(fitted), test["min_expected"])
+            return Tested(goodness.statistic, goodness.pvalue)
+        case "find_inflation":
+            step = search_step(fits[test["model"]], resampling)
+            return Tested(step.statistic, step.pvalue, step.failed_resamples)
+        case "vuong":
+            outcome = nested.vuong(fits[test["first"]], fits[test["second"]], test["correction"])
+            return Tested(outcome.statistic, outcome.pvalue)
+        case kind:
+            outcome = nested.nested_test(kind, fits[test["null"]], fits[test["full"]], test["method"], resampling)
+            return Tested(outcome.statistic, outcome.pvalue, outcome.failed_resamples)
 
 
-def picks(criterion: str, fits: list[Fitted], level: float) -> np.ndarray:
-    """The position of the chosen model, or NaN if every fit failed."""
+def _chosen_stepwise(fits: list[Fitted], level: float) -> Float[np.ndarray, " datasets"]:
+    """Return the position reached by moving on to the next model for as long as a likelihood-ratio test rejects."""
+    chosen = np.where(fits[0].ok, 0.0, np.nan)
+    moves_on = fits[0].ok.copy()
+    for null, full in itertools.pairwise(fits):
+        outcome = nested.nested_test("lr", null, full, "asymptotic", Resampling())
+        moves_on &= full.ok & (outcome.pvalue <= 1 - level)
+        chosen += moves_on
+    return chosen
+
+
+def _criterion_values(criterion: str, fitted: Fitted) -> Float[np.ndarray, " datasets"]:
+    """Return one model's value of a criterion for which less is better."""
+    if criterion in ("aic", "bic"):
+        return fitted.criterion(criterion)
+    tables = fitted.cached("frequencies", lambda: diagnostics.frequencies(fitted))
+    if criterion == "abe":
+        return diagnostics.absolute_error(tables)
+    return diagnostics.pearson(fitted, tables, 0).statistic
+
+
+def chosen_models(criterion: str, fits: list[Fitted], level: float) -> Float[np.ndarray, " datasets"]:
+    """Return the position of the model that the criterion picks in each replicate, or NaN if it can pick none."""
     if criterion == "stepwise":
-        chosen, going = np.where(fits[0].ok, 0.0, np.nan), fits[0].ok.copy()
-        for null, full in itertools.pairwise(fits):
-            going &= full.ok & (
-                hypothesis.nested_test("lr", null, full, "asymptotic", Resampling()).pvalue <= 1 - level
-            )
-            chosen += going
-        return chosen
-
-    def score(fitted: Fitted) -> np.ndarray:
-        if criterion in ("aic", "bic"):
-            return fitted.criterion(criterion)
-        tables = fitted.cached("frequencies", lambda: diagnostics.frequencies(fitted))
-        return (
-            diagnostics.absolute_error(tables)
-            if criterion == "abe"
-            else diagnostics.pearson(fitted, tables, 0).statistic
-        )
-
-    # A larger model on its boundary ties with the smaller one; rounding must not decide between them.
-    scores = np.round(np.column_stack([score(fitted) for fitted in fits]), 7)
-    return np.where(np.isnan(scores).all(1), np.nan, np.nan_to_num(scores, nan=np.inf).argmin(1))
+        return _chosen_stepwise(fits, level)
+    values = np.column_stack([_criterion_values(criterion, fitted) for fitted in fits])
+    # A larger model on its boundary ties with the smaller one; rounding errors must not decide between them.
+    values = np.round(values, 7)
+    all_failed = np.isnan(values).all(1)
+    best = np.nan_to_num(values, nan=np.inf).argmin(1)
+    return np.where(all_failed, np.nan, best)

@@ -1,95 +1,152 @@
 """Run a study's blocks on this machine's cores or on a Dask cluster, and keep each as it finishes."""
 
+import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import closing, nullcontext
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from zkjax.report.progress import progress_bar
 from zkjax.runtime.threads import in_parallel, serially
-from zkjax.studies.measures import tally
+from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, tasks_by_cell
+from zkjax.studies.design import StudyDesign, dataset_count, described, layout_of
 from zkjax.studies.result import StudyResult
-from zkjax.studies.simulation import Block, Task, block_size, simulate
-from zkjax.studies.storage import Folder, first, in_order, read_block
+from zkjax.studies.simulation import block_size, simulate
+from zkjax.studies.storage import Folder, read_block
+from zkjax.studies.tallies import Tallies, tally
 
 if TYPE_CHECKING:
-    from zkjax.studies.study import Study
+    from distributed import Client, Future
+
+# Enough blocks are in flight to keep a cluster busy, and few enough to bound the memory.
+_LEAST_IN_FLIGHT = 4
+_IN_FLIGHT_PER_THREAD = 3
 
 
-def _tasks(study: "Study", stored: Mapping[Task, Path]) -> Iterator[Task]:
-    """The stored blocks, whatever their size, and new ones for the gaps."""
-    chains = in_order(stored)
-    for scenario in range(len(study.scenarios)):
-        for n in study.n:
-            size, position = block_size(study, scenario, n), 0
-            kept = [task for task in chains.get((scenario, n), []) if task.start < study.replicates]
-            for task in [*kept, None]:
-                end = task.start if task else study.replicates
-                yield from (Task(scenario, n, start, min(start + size, end)) for start in range(position, end, size))
-                if task:
-                    yield task
-                    position = task.stop
+class _Finished(NamedTuple):
+    """A block that has been read or computed, and tallied."""
+
+    task: Task
+    source: Block | Path
+    """The block's file, or the block itself in a run without a folder."""
+    tallies: Tallies
+    was_damaged: bool
 
 
-def _on_worker(study: "Study", task: Task) -> Block:
-    return serially(partial(simulate, study), task)
+def _new_tasks(cell: Cell, start: int, stop: int, size: int) -> Iterator[Task]:
+    """Yield the tasks that cover the replicates from `start` up to `stop`, with at most `size` in each."""
+    for first in range(start, stop, size):
+        yield Task(cell.scenario, cell.n, first, min(first + size, stop))
 
 
-def _on_cluster(
-    client: Any,
-    study: "Study",
-    tasks: Iterable[Task],
-    stored: Mapping[Task, Path],
-    finish: Callable[..., Any],
-) -> Any:
-    """Dask reruns the blocks of a lost worker. The study travels as a task, so it too can be sent again."""
-    shared, pending = client.submit(lambda: study, pure=False), deque[tuple[Task, Any]]()
+class _Run:
+    """One run of a design, with the blocks that its folder already holds."""
 
-    def submit(task: Task) -> Any:
-        return client.submit(_on_worker, shared, task, pure=False)
+    def __init__(self, design: StudyDesign, layout: Layout, folder: Folder | None) -> None:
+        """List the stored blocks. The folder, if there is one, must be locked."""
+        self.design = design
+        self.layout = layout
+        self.folder = folder
+        self.stored = folder.stored() if folder else {}
 
-    def oldest() -> Any:
+    def tasks(self) -> Iterator[Task]:
+        """Yield the stored blocks' tasks, whatever their size, and new ones for the gaps."""
+        design = self.design
+        stored_by_cell = tasks_by_cell(self.stored)
+        for position, scenario in enumerate(design.scenarios):
+            for n in design.n:
+                cell = Cell(position, n)
+                size = block_size(design, scenario, n)
+                covered = 0
+                for task in stored_by_cell.get(cell, []):
+                    if task.start < design.replicates:
+                        yield from _new_tasks(cell, covered, task.start, size)
+                        yield task
+                        covered = task.stop
+                yield from _new_tasks(cell, covered, design.replicates, size)
+
+    def finish(self, task: Task, compute: Callable[[Task], Block]) -> _Finished:
+        """Return a task's block with its tallies: the stored one if it is sound, and otherwise a computed one."""
+        path = self.stored.get(task)
+        block = read_block(path) if path else None
+        was_damaged = path is not None and block is None
+        if block is None:
+            if path:
+                path.unlink(missing_ok=True)
+            block = compute(task)
+            path = self.folder.write(task, block) if self.folder else None
+        block = first_replicates(block, self.design.replicates - task.start)
+        return _Finished(task, path or block, tally(block, task.scenario, self.layout), was_damaged)
+
+
+def _on_this_machine(run: _Run) -> Generator[_Finished, None, None]:
+    """Return the finished blocks in order, as threads compute them."""
+    finish = partial(run.finish, compute=partial(simulate, run.design))
+    return in_parallel(finish, run.tasks())
+
+
+def _on_worker(design: StudyDesign, task: Task) -> Block:
+    """Return a task's block, computed on the one thread that Dask has given it."""
+    return serially(partial(simulate, design), task)
+
+
+def _on_cluster(run: _Run, client: "Client") -> Generator[_Finished, None, None]:
+    """Yield the finished blocks in order, as a cluster computes them. This process alone reads and writes the folder.
+
+    Dask reruns the blocks of a lost worker. The design travels as a task, so it too can be sent again.
+    """
+    design = run.design
+    shared_design = client.submit(lambda: design, pure=False)
+    pending: deque[tuple[Task, Future | None]] = deque()
+
+    def submit(task: Task) -> "Future":
+        return client.submit(_on_worker, shared_design, task, pure=False)
+
+    def finish_oldest() -> _Finished:
         task, future = pending.popleft()
-        return finish(task, lambda task: (future or submit(task)).result())
+        # A stored block has no future, and is submitted only if it proves damaged.
+        return run.finish(task, lambda task: (future or submit(task)).result())
+
+    def is_busy() -> bool:
+        if len(pending) <= _LEAST_IN_FLIGHT:
+            return False
+        return len(pending) > _IN_FLIGHT_PER_THREAD * sum(client.nthreads().values())
 
     try:
-        for task in tasks:
-            pending.append((task, None if task in stored else submit(task)))
-            while len(pending) > 4 and len(pending) > 3 * sum(client.nthreads().values()):
-                yield oldest()
+        for task in run.tasks():
+            future = None if task in run.stored else submit(task)
+            pending.append((task, future))
+            while is_busy():
+                yield finish_oldest()
         while pending:
-            yield oldest()
+            yield finish_oldest()
     finally:
         client.cancel([future for _, future in pending if future])
 
 
-def run(study: "Study", out: Any, client: Any, progress: bool | None) -> StudyResult:
-    layout, folder = study._layout(), None if out is None else Folder(out)
-    for scenario in study.scenarios:
-        scenario.row_count(study.n[0])  # an impossible truth fails here, before a folder is made
-    result = StudyResult(layout, study.replicates)
-    with folder.writing(study._described(), study.replicates, layout) if folder else nullcontext():
-        stored = folder.stored() if folder else {}
-
-        def finish(task: Task, compute: Callable[[Task], Block] | None = None) -> Any:
-            path = stored.get(task)
-            block = read_block(path) if path else None
-            damaged = path is not None and block is None
-            if block is None:
-                if path:
-                    path.unlink(missing_ok=True)
-                block = compute(task) if compute else simulate(study, task)
-                path = folder.write(task, block) if folder else None
-            block = first(block, study.replicates - task.start)
-            return task, path or block, tally(block, task.scenario, layout), damaged
-
-        tasks = _tasks(study, stored)
-        done: Any = _on_cluster(client, study, tasks, stored, finish) if client else in_parallel(finish, tasks)
-        total = study.replicates * len(study.scenarios) * len(study.n)
-        with closing(done), progress_bar("Replicates", total, progress) as advance:
-            for task, source, tallies, damaged in done:
-                result._add(task, source, tallies, recomputed=damaged)
-                advance(min(task.stop, study.replicates) - task.start)
+def _result_of(run: _Run, client: "Client | None", progress: bool | None) -> StudyResult:
+    """Return the result of a run, once all its blocks are finished."""
+    design = run.design
+    result = StudyResult(run.layout, design.replicates)
+    blocks = _on_cluster(run, client) if client else _on_this_machine(run)
+    with closing(blocks), progress_bar("Replicates", dataset_count(design), progress) as advance:
+        for block in blocks:
+            result._add(block.task, block.source, block.tallies, recomputed=block.was_damaged)
+            advance(len(block.task.numbers(design.replicates)))
     return result
+
+
+def run_study(
+    design: StudyDesign, out: str | os.PathLike[str] | None, client: "Client | None", progress: bool | None
+) -> StudyResult:
+    """Return the result of a design, stored in and resumed from the folder `out` if there is one."""
+    layout = layout_of(design)
+    for scenario in design.scenarios:
+        scenario.row_count(design.n[0])  # an impossible truth fails here, before a folder is made
+    if out is None:
+        return _result_of(_Run(design, layout, None), client, progress)
+    folder = Folder(out)
+    with folder.writing(described(design), design.replicates, layout):
+        return _result_of(_Run(design, layout, folder), client, progress)

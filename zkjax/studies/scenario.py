@@ -5,13 +5,16 @@ A replicate's data depend only on the seed, the scenario's content, n and the re
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
+from jaxtyping import Float, Int, Shaped
 
 from zkjax import limits
+from zkjax.data.dataset import BASE
 from zkjax.data.inputs.tables import screened_rows
 from zkjax.data.merging import joined_tables, tabulated
 from zkjax.data.rows import Rows, concatenate
@@ -30,148 +33,229 @@ from zkjax.studies.covariates import Covariates
 from zkjax.studies.describing import entropy
 from zkjax.studies.specification import BoundModel, Specification
 
-# Small tables share a generator in runs of this length, because seeding one costs as much as 20 of them.
-STREAM = 1024
+CountGenerator = Callable[..., Array]
+"""A user's JAX function `(key, params, n, **covariates)` that returns n counts."""
+CovariateColumns = dict[str, Shaped[np.ndarray, "#datasets rows"]]
+
+TABLES_PER_STREAM = 1024
+"""Small tables share a generator in runs of this length, because seeding one costs as much as 20 of them."""
 _PILOT_ROWS = 5000
-_DATA, _COVARIATES = 0, 1
+# The words that keep the random numbers of the replicates apart from those of fixed and pilot covariates.
+_DATA = 0
+_COVARIATES = 1
+
+# These put the same link on their first parameter, so that their coefficients correspond.
+_LOG_LINK_BASES = {"poisson", "negbin", "geometric", "cmp"}
+# The dispersions at which the negative binomial and the CMP become a simpler base.
+_IMPLIED_DISPERSIONS = {"poisson": {"alpha": 0.0, "nu": 1.0}, "geometric": {"alpha": 1.0}}
 
 
 class Drawn(NamedTuple):
-    rows: Rows
+    """The datasets of some replicates."""
+
+    rows: Rows[np.ndarray]
     frame: pd.DataFrame | None
+    """The covariates: of one dataset if they are fixed, and otherwise of each in turn."""
 
 
 @lru_cache(maxsize=32)
-def _batched(generator: Callable[..., Any], n: int, shared: bool) -> Any:
-    def one(key: Any, number: Any, params: Any, covariates: Any) -> Any:
-        return generator(jax.random.fold_in(jax.random.key(key), number), params, n, **covariates)
+def _batched_generator(generator: CountGenerator, n: int, shares_covariates: bool) -> Callable[..., Array]:
+    """Return the user's generator as a compiled function of a seed, replicates' numbers, params and covariates."""
 
-    return jax.jit(jax.vmap(one, (None, 0, None, None if shared else 0)))
+    def draw(seed: Array, number: Array, params: dict[str, Array], covariates: dict[str, Array]) -> Array:
+        key = jax.random.fold_in(jax.random.key(seed), number)
+        return generator(key, params, n, **covariates)
+
+    covariate_axis = None if shares_covariates else 0
+    return jax.jit(jax.vmap(draw, (None, 0, None, covariate_axis)))
+
+
+def _finite_params(params: Mapping[str, object]) -> dict[str, float]:
+    """Return the true values as floats, or raise `InputError` unless all are finite numbers."""
+    checked = {}
+    for name, value in params.items():
+        if not is_number(value) or not np.isfinite(value):
+            raise InputError(f"the true value of {name} must be a finite number, not {value!r}")
+        checked[name] = float(value)
+    return checked
+
+
+def _as_frame(columns: CovariateColumns) -> pd.DataFrame | None:
+    """Return the covariates with one dataset's rows after another's, or None if there are none."""
+    if not columns:
+        return None
+    return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 
 
 class Scenario:
-    def __init__(self, study: Any, params: Mapping[str, float], covariates: Covariates | None) -> None:
-        for name, value in params.items():
-            if not is_number(value) or not np.isfinite(value):
-                raise InputError(f"the true value of {name} must be a finite number, not {value!r}")
-        self.params, self.covariates = {name: float(value) for name, value in params.items()}, covariates
-        self.seed, self.generator = study.seed, study.generator
-        self.fixed = covariates is not None and (study.fixed_covariates or covariates.is_given)
-        pilot = self._pilot(max(study.n))
-        self.models = {name: BoundModel(specification, pilot) for name, specification in study.models.items()}
-        self.truth = BoundModel(study.truth, pilot) if study.truth else None
-        source: Specification | None = study.truth
-        self._content = [
-            study.generator or (source and [source.model, source.terms]),
-            self.params,
-            covariates and covariates.recipe,
-            self.fixed,
-        ]
+    """One set of true values and covariates, with the study's models bound to those covariates.
+
+    Attributes:
+        params: The true values.
+        truth: The model that draws the counts, or None if the user's `generator` does.
+        models: The models to fit, by name.
+        fixed: Whether all replicates of one n share their covariates.
+    """
+
+    def __init__(
+        self,
+        params: Mapping[str, object],
+        covariates: Covariates | None,
+        *,
+        truth: Specification | None,
+        generator: CountGenerator | None,
+        models: Mapping[str, Specification],
+        seed: int,
+        fixed_covariates: bool,
+        largest_n: int,
+    ) -> None:
+        """Bind the models, and raise `InputError` unless the true values suit the truth."""
+        self.params = _finite_params(params)
+        self.covariates = covariates
+        self.seed = seed
+        self.generator = generator
+        self.fixed = covariates is not None and (fixed_covariates or covariates.is_given)
+        pilot = self.pilot(largest_n)
+        self.models = {name: BoundModel(specification, pilot) for name, specification in models.items()}
+        self.truth = BoundModel(truth, pilot) if truth else None
+        source = [truth.model, truth.terms] if truth else generator
+        recipe = covariates.recipe if covariates else None
+        # This seeds the data, so its form must not change.
+        self._content = [source, self.params, recipe, self.fixed]
         if self.truth:
             self._check_truth(self.truth)
 
-    def _pilot(self, n: int) -> pd.DataFrame | None:
-        if self.covariates is None:
-            return None
-        generator = seeded_generator(self.seed, _COVARIATES, 0, *entropy(self.covariates.recipe))
-        return pd.DataFrame(
-            self.covariates.draw(
-                generator, n if self.covariates.is_given or callable(self.covariates.recipe) else _PILOT_ROWS
-            )
-        )
+    # The truth
+
+    @property
+    def true_vector(self) -> Float[np.ndarray, "1 parameters"]:
+        """The true values in the order of the truth's parameters."""
+        names = self.truth.names if self.truth else []
+        return np.array([[self.params[name] for name in names]])
 
     def _check_truth(self, truth: BoundModel) -> None:
+        """Raise `InputError` unless the true values are the truth's parameters, each within its range."""
         if set(self.params) != set(truth.names):
             raise InputError(f"the truth takes the parameters {truth.names}, not {list(self.params)}")
         for parameter in truth.model.base.parameters:
             if parameter.name in self.params and not parameter.admits(self.params[parameter.name]):
                 raise InputError(f"the true {parameter.name} = {self.params[parameter.name]:g} is out of its range")
         structure = truth.template.structure
-        masses = self.vector[0, structure.positions(structure.constant_masses)]
+        masses = self.true_vector[0, structure.positions(structure.constant_masses)]
         if masses.sum() > 1 or (structure.kind != "modify" and (masses < 0).any()):
             raise InputError(f"the true masses must sum to at most 1, and cannot be negative here: {self.params}")
 
-    @property
-    def vector(self) -> np.ndarray:
-        return np.array([[self.params[name] for name in self.truth.names]]) if self.truth else np.zeros((1, 0))
+    def _implied_values(self, truth: BoundModel, bound: BoundModel) -> dict[str, float]:
+        """Return the values at which the parameters that the truth lacks reduce a fitted model to the truth."""
+        true_base = truth.model.base
+        implied = {f"pi_{point}": 0.0 for point in bound.model.points if point not in truth.model.points}
+        implied |= _IMPLIED_DISPERSIONS.get(true_base.name, {})
+        same_link = true_base == bound.model.base or {true_base.name, bound.model.base.name} <= _LOG_LINK_BASES
+        if same_link and BASE in bound.columns:
+            for name in bound.columns[BASE].names:
+                if name != "Intercept":
+                    implied[name] = 0.0
+                elif "lam" in self.params:
+                    implied[name] = float(np.log(self.params["lam"]))
+        return implied
 
-    def stream(self, n: int) -> tuple[int, ...]:
-        return entropy([self.seed, self._content, n])
+    def true_values(self, bound: BoundModel) -> dict[str, float | None]:
+        """Return the true value of each parameter of a fitted model, or None where no value corresponds.
 
-    @cached_property
-    def window(self) -> ProbabilityTable | None:
-        """Only a table model has one."""
-        tabular = self.truth and not self.generator and self.covariates is None
-        return probability_table(self.truth.template, self.vector) if self.truth and tabular else None
+        Values are matched by name. What the truth leaves out is 0, or 1 for nu.
+        """
+        implied = self._implied_values(self.truth, bound) if self.truth else {}
+        known = implied | self.params
+        return {name: known.get(name) for name in bound.names}
 
-    def row_count(self, n: int) -> int:
-        """How many rows a replicate takes to draw."""
-        return len(self.window.counts) if self.window and is_narrow(self.window.counts, n) else n
+    # Covariates
 
-    def _tables(self, table: ProbabilityTable, n: int, start: int, stop: int) -> Rows:
-        counts, (chance,), stream = table.counts, table.probabilities, self.stream(n)
-        if not is_narrow(counts, n):
-            return concatenate(
-                [draw_tables(counts, chance, n, 1, seeded_generator(_DATA, b, *stream)) for b in range(start, stop)]
-            )
-        parts = [
-            leading_cells(chance, n, min(STREAM, stop - first), seeded_generator(_DATA, first // STREAM, *stream))
-            for first in range(start - start % STREAM, stop, STREAM)
-        ]
-        parts[0] = parts[0][start % STREAM :]
-        return joined_tables(
-            counts, parts, min(least_cells(bound.template.structure) for bound in self.models.values())
-        )
+    def _covariate_generator(self, covariates: Covariates, n: int) -> np.random.Generator:
+        """Return the generator of the fixed covariates at n, or with n = 0 that of the pilot frame."""
+        return seeded_generator(self.seed, _COVARIATES, n, *entropy(covariates.recipe))
 
-    def _covariate_columns(self, n: int, generators: list[np.random.Generator]) -> dict[str, np.ndarray]:
+    def pilot(self, largest_n: int) -> pd.DataFrame | None:
+        """Return the frame on which formulas are built, or None if there are no covariates."""
+        covariates = self.covariates
+        if covariates is None:
+            return None
+        rows = largest_n if covariates.is_given or callable(covariates.recipe) else _PILOT_ROWS
+        return pd.DataFrame(covariates.draw(self._covariate_generator(covariates, 0), rows))
+
+    def _draw_covariates(self, n: int, generators: list[np.random.Generator]) -> CovariateColumns:
+        """Return the covariates of each replicate from its generator, or one set for all if they are fixed."""
         if self.covariates is None:
             return {}
         if self.fixed:
-            generators = [seeded_generator(self.seed, _COVARIATES, n, *entropy(self.covariates.recipe))]
-        each = [self.covariates.draw(generator, n) for generator in generators]
-        return {name: np.stack([columns[name] for columns in each]) for name in each[0]}
+            generators = [self._covariate_generator(self.covariates, n)]
+        by_dataset = [self.covariates.draw(generator, n) for generator in generators]
+        return {name: np.stack([columns[name] for columns in by_dataset]) for name in by_dataset[0]}
 
-    def _generated(self, n: int, numbers: range, columns: dict[str, np.ndarray]) -> Rows:
-        numeric = {name: c[0] if self.fixed else c for name, c in columns.items() if c.dtype.kind in "biuf"}
+    # Counts
+
+    def stream(self, n: int) -> tuple[int, ...]:
+        """Return the words that, with a replicate's number, seed its random numbers."""
+        return entropy([self.seed, self._content, n])
+
+    @cached_property
+    def true_probabilities(self) -> ProbabilityTable | None:
+        """The probability of each count, if the truth is a model and there are no covariates."""
+        if self.truth is None or self.covariates is not None:
+            return None
+        return probability_table(self.truth.template, self.true_vector)
+
+    def row_count(self, n: int) -> int:
+        """Return how many rows a replicate takes to draw: the cells of its table, or else its observations."""
+        table = self.true_probabilities
+        if table and is_narrow(table.counts, n):
+            return len(table.counts)
+        return n
+
+    def _draw_tables(self, table: ProbabilityTable, n: int, start: int, stop: int) -> Rows[np.ndarray]:
+        """Return the frequency tables of some replicates."""
+        (chance,) = table.probabilities
+        stream = self.stream(n)
+        if not is_narrow(table.counts, n):
+            generators = (seeded_generator(_DATA, number, *stream) for number in range(start, stop))
+            return concatenate([draw_tables(table.counts, chance, n, 1, generator) for generator in generators])
+        # A run is always drawn from its beginning, and the tables before `start` are dropped.
+        skipped = start % TABLES_PER_STREAM
+        runs: list[Int[np.ndarray, "datasets cells"]] = []
+        for run_start in range(start - skipped, stop, TABLES_PER_STREAM):
+            generator = seeded_generator(_DATA, run_start // TABLES_PER_STREAM, *stream)
+            runs.append(leading_cells(chance, n, min(TABLES_PER_STREAM, stop - run_start), generator))
+        runs[0] = runs[0][skipped:]
+        fewest_cells = min(least_cells(bound.template.structure) for bound in self.models.values())
+        return joined_tables(table.counts, runs, fewest_cells)
+
+    def _draw_by_generator(self, n: int, numbers: range, columns: CovariateColumns) -> Rows[np.ndarray]:
+        """Return the counts of the user's generator, which gets the numeric covariates alone."""
+        numeric = {name: column for name, column in columns.items() if column.dtype.kind in "biuf"}
+        if self.fixed:
+            numeric = {name: column[0] for name, column in numeric.items()}
+        stream = self.stream(n)
+        seed = (stream[0] << 31) ^ stream[1]
         with jax.enable_x64(True):
-            key = self.stream(n)[0] << 31 ^ self.stream(n)[1]
-            counts = np.asarray(_batched(self.generator, n, self.fixed)(key, np.array(numbers), self.params, numeric))
+            draw = _batched_generator(self.generator, n, self.fixed)
+            counts = np.asarray(draw(seed, np.array(numbers), self.params, numeric))
         if counts.shape != (len(numbers), n):
             raise InputError(f"the generator must return n = {n} counts, not an array of shape {counts.shape[1:]}")
         return screened_rows(counts)[0]
 
     def draw(self, n: int, start: int, stop: int, workload: int = 1) -> Drawn:
-        if self.window:
-            return Drawn(self._tables(self.window, n, start, stop), None)
+        """Return the replicates from `start` up to `stop`, which are part of a job of `workload` datasets."""
+        if self.true_probabilities:
+            return Drawn(self._draw_tables(self.true_probabilities, n, start, stop), None)
         limits.require_within("n, for a study that draws rows", n, limits.ARRAY_CELLS // 50)
+        numbers = range(start, stop)
         stream = self.stream(n)
-        generators = [seeded_generator(_DATA, number, *stream) for number in range(start, stop)]
-        columns = self._covariate_columns(n, generators)
-        frame = pd.DataFrame({name: column.ravel() for name, column in columns.items()}) if columns else None
-        if self.generator or self.truth is None:
-            rows = self._generated(n, range(start, stop), columns)
+        generators = [seeded_generator(_DATA, number, *stream) for number in numbers]
+        columns = self._draw_covariates(n, generators)
+        frame = _as_frame(columns)
+        if self.truth is None:
+            rows = self._draw_by_generator(n, numbers, columns)
             return Drawn(rows if columns else tabulated(rows), frame)
         rows = Rows(np.zeros((1, n)), np.ones((1, n)))
         uniforms = np.stack([generator.random(n) for generator in generators])
-        counts = draw_responses(self.truth.problem(rows, frame, workload), self.vector, uniforms)
+        counts = draw_responses(self.truth.problem(rows, frame, workload), self.true_vector, uniforms)
         return Drawn(rows._replace(count=counts), frame)
-
-    def true_values(self, bound: BoundModel) -> dict[str, float | None]:
-        """By name. What the truth leaves out is 0, or 1 for nu; None where no value corresponds."""
-        truth, values = (
-            self.truth,
-            dict.fromkeys(bound.names) | {n: v for n, v in self.params.items() if n in bound.names},
-        )
-        if truth is None:
-            return values
-        same_link = truth.model.base == bound.model.base or {
-            truth.model.base.name,
-            bound.model.base.name,
-        } <= {"poisson", "negbin", "geometric", "cmp"}
-        implied = {f"pi_{k}": 0.0 for k in bound.model.points if k not in truth.model.points}
-        implied |= {"poisson": {"alpha": 0.0, "nu": 1.0}, "geometric": {"alpha": 1.0}}.get(truth.model.base.name, {})
-        base_columns = bound.columns.get("base")
-        for name in base_columns.names if base_columns and same_link else ():
-            if name != "Intercept" or "lam" in self.params:
-                implied[name] = float(np.log(self.params["lam"])) if name == "Intercept" else 0.0
-        return {name: implied.get(name) if value is None else value for name, value in values.items()}

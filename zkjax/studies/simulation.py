@@ -1,137 +1,213 @@
-"""One block of a study: draw its replicates, and apply every method of the design to them."""
+"""One block of a study: its size, its replicates, and every method of the design applied to them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from zkjax.errors import InputError
 from zkjax.inference import bias, covariance, intervals
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.resampling import Resampling, failures
-from zkjax.studies.hypotheses import may_resample, picks, run_test
-from zkjax.studies.scenario import STREAM, Drawn
+from zkjax.studies.blocks import Block, Column, Key, Task
+from zkjax.studies.design import Statistic, StudyDesign, dataset_count
+from zkjax.studies.hypotheses import chosen_models, may_resample, run_test
+from zkjax.studies.scenario import TABLES_PER_STREAM, Drawn, Scenario
 
-if TYPE_CHECKING:
-    from zkjax.studies.study import Study
-
-Key = tuple[Any, ...]
-Block = dict[Key, np.ndarray]
-"""A value for each replicate, under keys such as ("se", model, method, parameter)."""
-
-CORRECTED = {
+# The method of `bias.corrected` behind each corrected estimator.
+_CORRECTIONS = {
     "bias_corrected": "bootstrap",
     "nonparametric_bias_corrected": "nonparametric_bootstrap",
     "cox_snell": "cox_snell",
 }
-ESTIMATORS = ("ml", "moments", "conditional", *CORRECTED)
+ESTIMATORS = ("ml", "moments", "conditional", *_CORRECTIONS)
 
 # Work per block, which keeps a block to about a second and its arrays to a few megabytes.
 _TABLES = 2**15
 _TABLE_CELLS = 2**20
 _ROWS = 2**17
 _RESAMPLED_TABLES = 2**17
+_LEAST_ROWS = 32
+# Roughly how many fits a jackknife or a profile interval takes.
+_REFITS = 16
+# A method whose name holds one of these words resamples each replicate.
+_RESAMPLING_WORDS = ("bootstrap", "percentile", "bca", "corrected")
 
 
-class Task(NamedTuple):
-    scenario: int
-    n: int
-    start: int
-    stop: int
+class _ByParameter(NamedTuple):
+    """Estimates, errors or limits of all of a model's parameters."""
+
+    kind: str
+    method: Key
+    """What stands between the model and the parameter in a block's key: the method, and for limits the level."""
+    values: Float[np.ndarray, "datasets parameters"]
+
+
+def _divided_rounding_up(numerator: int, denominator: int) -> int:
+    """Return the least integer that is at least the quotient."""
+    return -(-numerator // denominator)
 
 
 def _evened(size: int, replicates: int) -> int:
-    """Equal blocks that come in fours, so that the threads of a short study end together."""
+    """Return a size that gives equal blocks in fours, so that the threads of a short study end together."""
     if replicates <= size or replicates > 32 * size:
         return size
-    even = -(-replicates // max(4, replicates // (4 * size) * 4))
-    return -(-even // STREAM) * STREAM if even > 4 * STREAM else max(even, 2)
+    blocks = max(4, replicates // (4 * size) * 4)
+    even_size = _divided_rounding_up(replicates, blocks)
+    if even_size > 4 * TABLES_PER_STREAM:
+        return _divided_rounding_up(even_size, TABLES_PER_STREAM) * TABLES_PER_STREAM
+    return max(even_size, 2)
 
 
-def block_size(study: "Study", scenario: int, n: int) -> int:
-    own = study.scenarios[scenario]
-    size = min(_TABLES, (_TABLE_CELLS if own.window else _ROWS) // max(own.row_count(n), 32))
-    named = [*study.se, *study.intervals, *study.estimators]
-    if any(word in name for name in named for word in ("bootstrap", "percentile", "bca", "corrected")) or any(
-        map(may_resample, study.tests.values())
-    ):
-        size = size * (_RESAMPLED_TABLES // _TABLES) // study.resamples
-    elif {"jackknife", "profile"} & set(named):
-        size //= 16
-    return _evened(int(np.clip(size, 2, _TABLES)), study.replicates)
+def block_size(design: StudyDesign, scenario: Scenario, n: int) -> int:
+    """Return the number of replicates in a new block: the fewer, the more work each takes."""
+    budget = _TABLE_CELLS if scenario.true_probabilities else _ROWS
+    size = min(_TABLES, budget // max(scenario.row_count(n), _LEAST_ROWS))
+    methods = [*design.se, *design.intervals, *design.estimators]
+    methods_resample = any(word in method for method in methods for word in _RESAMPLING_WORDS)
+    tests_resample = any(map(may_resample, design.tests.values()))
+    if methods_resample or tests_resample:
+        size = size * (_RESAMPLED_TABLES // _TABLES) // design.resamples
+    elif "jackknife" in methods or "profile" in methods:
+        size //= _REFITS
+    return _evened(int(np.clip(size, 2, _TABLES)), design.replicates)
 
 
-def _estimates(fitted: Fitted, estimator: str, plan: Resampling) -> np.ndarray:
-    if estimator in CORRECTED:
-        return bias.corrected(fitted, CORRECTED[estimator], plan)[0]
-    return fitted.params if estimator == "ml" else Fitted.of(fitted.problem, estimator).params
+def _estimates(fitted: Fitted, estimator: str, resampling: Resampling) -> Float[np.ndarray, "datasets parameters"]:
+    """Return the estimates by one of `ESTIMATORS`, given the maximum-likelihood fit."""
+    if estimator == "ml":
+        return fitted.params
+    if estimator in _CORRECTIONS:
+        return bias.corrected(fitted, _CORRECTIONS[estimator], resampling)[0]
+    return Fitted.of(fitted.problem, estimator).params
 
 
-def _by_parameter(study: "Study", fitted: Fitted, plan: Resampling) -> Iterator[tuple[Key, np.ndarray]]:
-    """Plain Wald limits are left out, since they follow from the standard errors."""
-    for estimator in study.estimators:
-        yield ("estimate", estimator), _estimates(fitted, estimator, plan)
-    errors = {m: covariance.standard_errors(fitted, covariance.variances(fitted, m, plan)) for m in study.se}
-    yield from ((("se", method), values) for method, values in errors.items())
-    for method in study.intervals:
-        variants = {f"{se}_link": errors[se] for se in study.se} if method == "wald_link" else {method: None}
-        for level in study.levels if method != "wald" else ():
-            for label, own in variants.items():
-                lower, upper, _ = intervals.interval(fitted, method, level, plan, own)
-                yield from ((("lower", label, level), lower), (("upper", label, level), upper))
+def _limits(
+    design: StudyDesign,
+    fitted: Fitted,
+    method: str,
+    errors: Mapping[str, Float[np.ndarray, "datasets parameters"]],
+    resampling: Resampling,
+) -> Iterator[_ByParameter]:
+    """Yield one method's limits at each level. "wald_link" gives a pair for each kind of standard error."""
+    errors_by_label: Mapping[str, np.ndarray | None] = {method: None}
+    if method == "wald_link":
+        errors_by_label = {f"{se_method}_link": values for se_method, values in errors.items()}
+    for level in design.levels:
+        for label, standard_errors in errors_by_label.items():
+            lower, upper, _ = intervals.interval(fitted, method, level, resampling, standard_errors)
+            yield _ByParameter("lower", (label, level), lower)
+            yield _ByParameter("upper", (label, level), upper)
 
 
-def _failed_resamples(fitted: Fitted) -> np.ndarray | None:
-    counts = [failures(kept) for key, kept in fitted.memo.items() if isinstance(key, Resampling)]
-    counts += [fitted.memo["jackknife"][1]] if "jackknife" in fitted.memo else []
-    return np.where(fitted.ok, sum(counts), np.nan) if counts else None
+def _by_parameter(design: StudyDesign, fitted: Fitted, resampling: Resampling) -> Iterator[_ByParameter]:
+    """Yield a model's estimates, errors and limits, but for plain Wald limits, which follow from the errors."""
+    for estimator in design.estimators:
+        yield _ByParameter("estimate", (estimator,), _estimates(fitted, estimator, resampling))
+    errors = {}
+    for method in design.se:
+        errors[method] = covariance.standard_errors(fitted, covariance.variances(fitted, method, resampling))
+        yield _ByParameter("se", (method,), errors[method])
+    for method in design.intervals:
+        if method != "wald":
+            yield from _limits(design, fitted, method, errors, resampling)
+
+
+def _failed_resamples(fitted: Fitted) -> Column | None:
+    """Return how many resamples of each replicate failed in the fit's bootstraps and jackknife, if it has had any."""
+    counts = [failures(estimates) for key, estimates in fitted.memo.items() if isinstance(key, Resampling)]
+    if "jackknife" in fitted.memo:
+        counts.append(fitted.memo["jackknife"][1])
+    if not counts:
+        return None
+    return np.where(fitted.ok, sum(counts), np.nan)
+
+
+def _model_columns(
+    design: StudyDesign, model: str, parameters: list[str], fitted: Fitted, resampling: Resampling
+) -> Block:
+    """Return the columns of a block that belong to one model."""
+    block: Block = {("status", model): fitted.solution.status}
+    for kind, method, values in _by_parameter(design, fitted, resampling):
+        for parameter, column in zip(parameters, values.T.copy()):
+            block[kind, model, *method, parameter] = column
+    failed = _failed_resamples(fitted)
+    if failed is not None:
+        block["failed_resamples", model] = failed
+    return block
+
+
+def _test_columns(design: StudyDesign, fits: Mapping[str, Fitted], resampling: Resampling) -> Block:
+    """Return the columns of a block that belong to the tests."""
+    block: Block = {}
+    for name, test in design.tests.items():
+        outcome = run_test(test, fits, resampling)
+        block["statistic", name] = outcome.statistic
+        block["pvalue", name] = outcome.pvalue
+        if outcome.failed_resamples is not None:
+            block["test_failed_resamples", name] = outcome.failed_resamples
+    return block
 
 
 @lru_cache(maxsize=64)
-def _batched(statistic: Callable[..., Any]) -> Any:
+def _batched_statistic(statistic: Statistic) -> Callable[..., Array]:
+    """Return the user's statistic, compiled for a batch of replicates."""
     return jax.jit(jax.vmap(statistic))
 
 
-def _user_statistic(name: str, statistic: Callable[..., Any], drawn: Drawn, params: Any, size: int) -> np.ndarray:
-    rows = drawn.rows if drawn.frame is not None else drawn.rows.padded(drawn.rows.padded_length(32))
+def _user_statistic(
+    name: str, statistic: Statistic, drawn: Drawn, estimates: dict[str, dict[str, Column]], datasets: int
+) -> Column:
+    """Return one of the user's statistics in each replicate, given the estimates by model and parameter."""
+    rows = drawn.rows
+    if drawn.frame is None:
+        # Tables differ in length from block to block, and each new length would be compiled again.
+        rows = rows.padded(rows.padded_length(_LEAST_ROWS))
+    counts = np.broadcast_to(rows.count, (datasets, rows.length))
+    weights = np.broadcast_to(rows.weight, (datasets, rows.length))
     with jax.enable_x64(True):
-        values = np.array(
-            _batched(statistic)(*(np.broadcast_to(a, (size, rows.length)) for a in rows[:2]), params), float
-        )
-    if values.shape != (size,):
+        values = np.array(_batched_statistic(statistic)(counts, weights, estimates), float)
+    if values.shape != (datasets,):
         raise InputError(f"the statistic {name!r} must return one number, not an array of shape {values.shape[1:]}")
     return values
 
 
-def simulate(study: "Study", task: Task) -> Block:
-    scenario, plan = study.scenarios[task.scenario], Resampling(study.resamples, study.seed)
-    workload = study.replicates * len(study.scenarios) * len(study.n)
+def _fitting_order(design: StudyDesign, task: Task, models: list[str]) -> list[str]:
+    """Return the models rotated, so that the threads of neighbouring blocks begin by compiling different kernels."""
+    block_number = task.start // (task.stop - task.start)
+    first = (design.n.index(task.n) + block_number) % len(models)
+    return models[first:] + models[:first]
+
+
+def simulate(design: StudyDesign, task: Task) -> Block:
+    """Return the block of a task: draw its replicates, fit each model, and apply the design's methods."""
+    scenario = design.scenarios[task.scenario]
+    resampling = Resampling(design.resamples, design.seed)
+    workload = dataset_count(design)
     drawn = scenario.draw(task.n, task.start, task.stop, workload)
-    identity: dict[str, Any] = {"stream": scenario.stream(task.n), "numbers": np.arange(task.start, task.stop)}
-    names, fits, parts = list(scenario.models), {}, {}
-    # Neighbouring blocks begin with different models, so that their threads compile different kernels.
-    first = (study.n.index(task.n) + task.start // (task.stop - task.start)) % len(names)
-    for name in names[first:] + names[:first]:
-        bound = scenario.models[name]
-        fits[name] = fitted = Fitted.of(
-            bound.problem(drawn.rows, drawn.frame, workload), bound.specification.method, **identity
-        )
-        block: Block = {("status", name): fitted.solution.status}
-        parts[name] = block
-        for (kind, *rest), values in _by_parameter(study, fitted, plan):
-            block |= {(kind, name, *rest, parameter): column for parameter, column in zip(bound.names, values.T.copy())}
-        if (failed := _failed_resamples(fitted)) is not None:
-            block["failed_resamples", name] = failed
-    result: Block = {key: values for name in names for key, values in parts[name].items()}
-    for name, test in study.tests.items():
-        result["statistic", name], result["pvalue", name], failed = run_test(test, fits, plan)
-        if failed is not None:
-            result["test_failed_resamples", name] = failed
-    for criterion in study.criteria:
-        result["picked", criterion] = picks(criterion, [fits[name] for name in names], study.levels[0])
-    for name, statistic in study.statistics.items():
-        params = {model: dict(zip(scenario.models[model].names, fits[model].params.T)) for model in names}
-        result["user", name] = _user_statistic(name, statistic, drawn, params, task.stop - task.start)
-    return result
+    stream = scenario.stream(task.n)
+    numbers = np.arange(task.start, task.stop)
+    models = list(scenario.models)
+
+    fits = {}
+    columns = {}
+    for model in _fitting_order(design, task, models):
+        bound = scenario.models[model]
+        problem = bound.problem(drawn.rows, drawn.frame, workload)
+        fits[model] = Fitted.of(problem, bound.specification.method, stream=stream, numbers=numbers)
+        columns[model] = _model_columns(design, model, bound.names, fits[model], resampling)
+
+    block: Block = {}
+    for model in models:
+        block |= columns[model]
+    block |= _test_columns(design, fits, resampling)
+    for criterion in design.criteria:
+        block["picked", criterion] = chosen_models(criterion, [fits[model] for model in models], design.levels[0])
+    for name, statistic in design.statistics.items():
+        estimates = {model: dict(zip(scenario.models[model].names, fits[model].params.T)) for model in models}
+        block["user", name] = _user_statistic(name, statistic, drawn, estimates, len(numbers))
+    return block

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,51 +9,92 @@ import pandas as pd
 from zkjax.data import formulas
 from zkjax.data.dataset import SINGLE_LABEL, Dataset, Design, Role, by_role
 from zkjax.data.merging import tabulated
-from zkjax.data.rows import Rows
+from zkjax.data.rows import Rows, placeholder_rows
 from zkjax.distributions.model import Model
 from zkjax.errors import InputError, require_choice
 from zkjax.fitting.binding import parameter_names, problem_of
 from zkjax.likelihood.problem import Problem
 from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD
 
+ModelArgument = Model | Mapping[str, Model | str | Mapping[int, str] | None]
+"""A model, or a dict of `model` and any of `formula`, `inflation`, `dispersion` and `method`."""
+
+_KEYS = ("model", "formula", "inflation", "dispersion", "method")
+
+
+def _right_side(formula: str) -> str:
+    """Return a formula's terms, without the response and the "~" if it has them."""
+    _, terms = formulas.split(formula)
+    return terms or formula
+
 
 @dataclass(frozen=True)
 class Specification:
+    """A model, the terms of its formulas, and the method that fits it."""
+
     model: Model
     terms: dict[Role, str]
     method: str = "auto"
 
     @classmethod
-    def of(cls, what: str, given: Any, formula: str | None) -> "Specification":
-        given = {"model": given} if isinstance(given, Model) else given
-        if not isinstance(given, Mapping) or not isinstance(given.get("model"), Model):
+    def of(cls, what: str, argument: object, default_formula: str | None) -> "Specification":
+        """Return the specification for a `ModelArgument`, which errors call `what`."""
+        if isinstance(argument, Model):
+            argument = {"model": argument}
+        if not isinstance(argument, Mapping) or not isinstance(argument.get("model"), Model):
             raise InputError(f"{what} must be a Model, or a dict with the key 'model'")
-        for key in given:
-            require_choice(f"key of {what}:", key, ("model", "formula", "inflation", "dispersion", "method"))
-        require_choice(f"method of {what}:", given.get("method", "auto"), MAXIMUM_LIKELIHOOD)
-        texts = by_role(given.get("formula", formula), given.get("inflation"), given.get("dispersion"))
-        terms = {role: formulas.split(text)[1] or text for role, text in texts.items()}
-        return cls(given["model"], terms, given.get("method", "auto"))
+        for key in argument:
+            require_choice(f"key of {what}:", key, _KEYS)
+        method = argument.get("method", "auto")
+        require_choice(f"method of {what}:", method, MAXIMUM_LIKELIHOOD)
+        texts = by_role(argument.get("formula", default_formula), argument.get("inflation"), argument.get("dispersion"))
+        terms = {role: _right_side(text) for role, text in texts.items()}
+        return cls(argument["model"], terms, method)
+
+    def described(self) -> dict[str, object]:
+        """Return what a folder's manifest records of it."""
+        return {"model": self.model, "terms": self.terms, "method": self.method}
+
+
+def _design_on(columns: formulas.Columns, frame: pd.DataFrame, length: int) -> Design:
+    """Return a formula's design on a frame that holds datasets of `length` rows, one after another."""
+    values = columns.values(frame).reshape(-1, length, len(columns.names))
+    return Design(columns.names, values.transpose(0, 2, 1))
 
 
 class BoundModel:
-    """Levels, knots and centres come from one pilot frame, so that a coefficient means the same in all replicates."""
+    """A specification whose formulas have been built on a scenario's covariates.
+
+    Levels, knots and centres come from one pilot frame, so that a coefficient means the same in all replicates.
+
+    Attributes:
+        columns: The built formula of each role.
+        names: The names of the parameters.
+        template: The model's problem on one placeholder row, for questions in which no data matter.
+    """
 
     def __init__(self, specification: Specification, pilot: pd.DataFrame | None) -> None:
+        """Build the formulas on the pilot frame, which is None if the scenario has no covariates."""
         if specification.terms and pilot is None:
             raise InputError("a formula needs covariates")
-        self.specification, self.model = specification, specification.model
+        self.specification = specification
+        self.model = specification.model
         self.columns = {role: formulas.build(text, pilot)[0] for role, text in specification.terms.items()}
-        designs = {role: Design(c.names, np.ones((1, len(c.names), 1))) for role, c in self.columns.items()}
-        self._empty = Dataset(Rows(np.zeros((1, 1)), np.ones((1, 1))), SINGLE_LABEL, designs)
-        self.names, self.template = parameter_names(self.model, self._empty), problem_of(self.model, self._empty)
-
-    def problem(self, rows: Rows, frame: pd.DataFrame | None, workload: int) -> Problem:
-        """`frame` holds the rows of one dataset, which all share, or of each in turn."""
-        if not self.columns:
-            return replace(self.template, rows=rows if frame is None else tabulated(rows), workload=workload)
         designs = {
-            role: Design(c.names, c.values(frame).reshape(-1, rows.length, len(c.names)).transpose(0, 2, 1))
-            for role, c in self.columns.items()
+            role: Design(columns.names, np.ones((1, len(columns.names), 1))) for role, columns in self.columns.items()
         }
-        return replace(problem_of(self.model, replace(self._empty, rows=rows, designs=designs)), workload=workload)
+        placeholder = Dataset(placeholder_rows(), SINGLE_LABEL, designs)
+        self.names = parameter_names(self.model, placeholder)
+        self.template = problem_of(self.model, placeholder)
+
+    def problem(self, rows: Rows[np.ndarray], frame: pd.DataFrame | None, workload: int) -> Problem:
+        """Return the problem of fitting the model to a batch, which is part of a job of `workload` datasets.
+
+        `frame` holds the covariates of one dataset, which all share, or those of each in turn.
+        """
+        if not self.columns:
+            tables = rows if frame is None else tabulated(rows)
+            return replace(self.template, rows=tables, workload=workload)
+        designs = {role: _design_on(columns, frame, rows.length) for role, columns in self.columns.items()}
+        problem = problem_of(self.model, Dataset(rows, SINGLE_LABEL, designs))
+        return replace(problem, workload=workload)

@@ -1,10 +1,10 @@
-"""`Study`: the design of a Monte Carlo study."""
+"""`Study`: the public face of a Monte Carlo study."""
 
 import copy
-import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,228 +12,331 @@ import pandas as pd
 from zkjax import limits
 from zkjax.data.table import Table
 from zkjax.errors import InputError, probability, require_choice, whole_number
-from zkjax.inference.covariance import SE_METHODS, check_se_method
-from zkjax.inference.hypotheses.nesting import nest
+from zkjax.inference.covariance import SE_METHODS
 from zkjax.inference.intervals import INTERVAL_METHODS
-from zkjax.solvers.routes import check_method
-from zkjax.studies import runner
-from zkjax.studies.covariates import Covariates
-from zkjax.studies.describing import digest, plain
-from zkjax.studies.hypotheses import CRITERIA, check_applies, checked_test, stand_in
+from zkjax.studies.covariates import CovariatesArgument
+from zkjax.studies.design import (
+    Statistic,
+    StudyDesign,
+    TrueValues,
+    check_methods,
+    checked_dict,
+    checked_list,
+    checked_names,
+    dataset_count,
+    scenarios_of,
+)
+from zkjax.studies.design_file import arguments_of
+from zkjax.studies.hypotheses import CRITERIA, checked_test
+from zkjax.studies.measures import chosen_rows
 from zkjax.studies.result import StudyResult
-from zkjax.studies.scenario import Scenario
+from zkjax.studies.runner import run_study
+from zkjax.studies.scenario import CountGenerator, Scenario
 from zkjax.studies.simulation import ESTIMATORS
-from zkjax.studies.specification import Specification
+from zkjax.studies.specification import ModelArgument, Specification
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class SampleSize(NamedTuple):
+    """What `Study.sample_size` returns.
+
+    Attributes:
+        n: The smallest sample size at which the simulated power reaches its goal.
+        tried: A row for each `n` of the search, with its `power` and that power's Monte Carlo error, `mcse`.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> tests = {"lam": {"test": "theta", "model": "model", "theta": 2.5}}
+        >>> params = {"lam": 2, "pi_0": 0.2}
+        >>> study = zk.Study(zk.Model("poisson", inflate=[0]), params, n=100, replicates=200, tests=tests)
+        >>> size = study.sample_size("lam", power=0.8)
+        >>> size.tried[size.tried["n"].between(size.n - 1, size.n)].round(3)
+             n  power   mcse
+        3  127  0.785  0.029
+        4  128  0.815  0.027
+    """
+
     n: int
     tried: pd.DataFrame
-    """The power at each n of the search, with its Monte Carlo SE."""
 
 
-def _listed(what: str, given: Any, check: Callable[[Any], Any], least: int = 0) -> list[Any]:
-    values = [given] if isinstance(given, str | Mapping) or not isinstance(given, Iterable) else list(given)
-    checked = [check(value) for value in values]
-    if len(checked) < least:
-        raise InputError(f"{what} is empty")
-    for position, value in enumerate(checked):
-        if value in checked[:position]:
-            raise InputError(f"{what} repeats {value!r}")
-    return checked
+def _specifications(
+    models: Mapping[str, ModelArgument] | None, truth: ModelArgument | None, formula: str | None
+) -> dict[str, Specification]:
+    """Return the models to fit. If none is given, the truth is fitted, under the name "model"."""
+    named: Mapping[str, object] = checked_dict("models", models) or {"model": truth}
+    return {name: Specification.of(f"the model {name!r}", model, formula) for name, model in named.items()}
 
 
-def _names(what: str, given: Any, choices: Sequence[str]) -> list[str]:
-    return _listed(what, given, lambda name: require_choice(f"entry of {what}:", name, choices) or name)  # type: ignore[func-returns-value]
+def _with_maximum_likelihood(estimators: list[str]) -> list[str]:
+    """Return the estimators with "ml" first, since errors, intervals and tests all rest on it."""
+    return ["ml", *(estimator for estimator in estimators if estimator != "ml")]
 
 
-def _by_name(what: str, given: Any) -> dict[str, Any]:
-    if given is not None and not (isinstance(given, Mapping) and all(isinstance(name, str) for name in given)):
-        raise InputError(f"{what} must be a dict with names as keys")
-    return dict(given or {})
+class Study(StudyDesign):
+    """A Monte Carlo study: draw `replicates` datasets at each of `params` and `n`, and fit all `models` to each.
 
+    A replicate's data depend only on the seed, the content of its scenario, n and its number. The arguments are
+    checked at once, and nothing is drawn until `run`. Except for `params`, `formula` and `covariates`, each stays
+    readable, in its checked form, as the attribute of the same name.
 
-def _grid(params: Any) -> list[dict[str, float]]:
-    """Each dict gives one scenario, or with lists as values, all their combinations."""
-    settings: list[dict[str, float]] = []
-    for entry in params if isinstance(params, list | tuple) else [params]:
-        if not hasattr(entry, "items"):
-            raise InputError(f"params must be dicts of true values by name, not {entry!r}")
-        axes = {
-            name: list(v) if isinstance(v, Iterable) and not isinstance(v, str) else [v] for name, v in entry.items()
-        }
-        limits.require_within(
-            "the number of scenarios", len(settings) + math.prod(map(len, axes.values())), limits.SCENARIOS
-        )
-        settings += [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
-    if not settings:
-        raise InputError("params gives no scenario")
-    return settings
+    Args:
+        truth: The model that draws the data: a `Model`, or a dict with `model` and any of `formula`, `inflation`,
+            `dispersion` and `method`.
+        params: The true values by name. A dict gives one scenario, or with lists as values all their combinations;
+            a list of dicts gives those of each.
+        n: A sample size, or several.
+        replicates: The number of datasets for each scenario at each n.
+        seed: The seed of the data and of every bootstrap.
+        models: The models to fit, by name, each in the form of `truth`. By default it is the truth, named "model".
+        se: Methods of `Fit.se`.
+        levels: Confidence levels. A test at level 0.95 rejects at 5%.
+        intervals: Methods of `Fit.confint`. "wald" and "wald_link" use each of `se`.
+        estimators: Any of "moments", "conditional", "bias_corrected", "nonparametric_bias_corrected" and "cox_snell".
+            Maximum likelihood, "ml", is always among them.
+        tests: Tests by name, each a dict such as `{"test": "lr", "null": "poisson", "full": "zip"}`. "lr", "wald",
+            "score" and "gradient" take `null`, `full` and perhaps `method`; "vuong" takes `first`, `second` and
+            perhaps `correction`; "theta" takes `model`, `theta` and perhaps `method` and `pi_0`; "chi_square" takes
+            `model` and perhaps `min_expected`; and "find_inflation" takes `model`.
+        criteria: Ways to choose among the models: "aic", "bic", "abe", "chi_square", or "stepwise", which tests them in
+            their order at the first of `levels`.
+        resamples: The number of resamples of every bootstrap.
+        formula: The formula of the truth and of each model that gives none of its own.
+        covariates: A dict from each name to "normal", "uniform" or "bernoulli", to a dict of `distribution` and its
+            settings, or to values, which are repeated to length n. It may also be a frame, a function of a NumPy
+            generator and n, or a list of these, each of which is combined with all of `params`.
+        fixed_covariates: Whether covariates are drawn once for each n, rather than afresh for each replicate.
+        generator: A JAX function `(key, params, n, **covariates)` that returns n counts, in place of `truth`.
+        statistics: JAX functions `(y, weights, fits)` by name, each of which returns one number for a replicate.
+            `fits[model][parameter]` is an estimate, and rows of weight 0 are padding.
 
+    Attributes:
+        scenarios: An entry for each combination of covariates and true values. Its `params` are those values.
 
-class Study:
-    """Draw `replicates` datasets from `truth` at each of `params` and `n`, and fit all `models` to each.
+    Raises:
+        InputError: If an argument is wrong, or a method does not apply to one of the models.
 
-    `truth` and each model is a `Model`, or a dict with `model` and any of `formula`, `inflation`, `dispersion`
-    and `method`. `formula` is the default for all of them. `covariates` maps names to distributions or values;
-    they are drawn afresh unless `fixed_covariates`. `generator(key, params, n, **covariates)`, a JAX function,
-    can stand in for the truth.
-
-    `se`, `intervals`, `estimators` and `criteria` list methods by name. `tests` maps names to dicts such as
-    `{"test": "lr", "null": "poisson", "full": "zip"}`, and `statistics` to JAX functions `(y, weights, fits)`.
-    `levels` are confidence levels; a test at level 0.95 rejects at 5%.
+    Examples:
+        >>> import zkjax as zk
+        >>> study = zk.Study(zk.Model("poisson", inflate=[0]), {"lam": 2, "pi_0": 0.2}, n=100, replicates=200)
+        >>> study
+        Study(1 scenarios, n=[100], 200 replicates)
+        >>> study.run().summary().query("measure == 'mse'")[["parameter", "value", "mcse"]].round(4)
+           parameter   value    mcse
+        6        lam  0.0414  0.0044
+        12      pi_0  0.0036  0.0004
     """
 
     def __init__(
         self,
-        truth: Any = None,
-        params: Any = None,
-        n: Any = None,
+        truth: ModelArgument | None = None,
+        params: TrueValues | Sequence[TrueValues] | None = None,
+        n: int | Iterable[int] | None = None,
         replicates: int = 1000,
         seed: int = 0,
         *,
-        models: Mapping[str, Any] | None = None,
-        se: Any = ("hessian",),
-        levels: Any = (0.95,),
-        intervals: Any = ("wald",),
-        estimators: Any = ("ml",),
-        tests: Mapping[str, Any] | None = None,
-        criteria: Any = (),
+        models: Mapping[str, ModelArgument] | None = None,
+        se: str | Iterable[str] = ("hessian",),
+        levels: float | Iterable[float] = (0.95,),
+        intervals: str | Iterable[str] = ("wald",),
+        estimators: str | Iterable[str] = ("ml",),
+        tests: Mapping[str, Mapping[str, object]] | None = None,
+        criteria: str | Iterable[str] = (),
         resamples: int = 999,
         formula: str | None = None,
-        covariates: Any = None,
+        covariates: CovariatesArgument | list[CovariatesArgument | None] | None = None,
         fixed_covariates: bool = False,
-        generator: Callable[..., Any] | None = None,
-        statistics: Mapping[str, Callable[..., Any]] | None = None,
+        generator: CountGenerator | None = None,
+        statistics: Mapping[str, Statistic] | None = None,
     ) -> None:
+        """Check the arguments, which the class's docstring describes."""
         if (truth is None) == (generator is None) or (truth is None and not models):
             raise InputError("a study needs either a truth, or a generator and the models to fit")
-        self.truth = None if truth is None else Specification.of("truth", truth, formula)
-        named = _by_name("models", models) or {"model": truth}
-        self.models = {name: Specification.of(f"the model {name!r}", given, formula) for name, given in named.items()}
-        self.n = _listed("n", n, lambda size: whole_number("n", size, 1, limits.SAMPLE_SIZE), 1)
-        self.replicates = whole_number("replicates", replicates, 1, limits.REPLICATES)
-        self.seed, self.resamples = (
-            whole_number("seed", seed),
-            whole_number("resamples", resamples, 2, limits.RESAMPLES),
+        true_model = None if truth is None else Specification.of("truth", truth, formula)
+        fitted_models = _specifications(models, truth, formula)
+        super().__init__(
+            truth=true_model,
+            models=fitted_models,
+            n=checked_list("n", n, lambda size: whole_number("n", size, 1, limits.SAMPLE_SIZE), least=1),
+            replicates=whole_number("replicates", replicates, 1, limits.REPLICATES),
+            seed=whole_number("seed", seed),
+            resamples=whole_number("resamples", resamples, 2, limits.RESAMPLES),
+            levels=checked_list("levels", levels, lambda level: probability("a level", level), least=1),
+            se=checked_names("se", se, SE_METHODS),
+            intervals=checked_names("intervals", intervals, INTERVAL_METHODS),
+            estimators=_with_maximum_likelihood(checked_names("estimators", estimators, ESTIMATORS)),
+            criteria=checked_names("criteria", criteria, CRITERIA),
+            tests={
+                name: checked_test(name, test, fitted_models) for name, test in checked_dict("tests", tests).items()
+            },
+            generator=generator,
+            statistics=checked_dict("statistics", statistics),
+            fixed_covariates=fixed_covariates,
+            scenarios=[],
         )
-        self.levels = _listed("levels", levels, lambda level: probability("a level", level), 1)
-        self.se, self.intervals = (
-            _names("se", se, SE_METHODS),
-            _names("intervals", intervals, INTERVAL_METHODS),
-        )
-        self.estimators = list(dict.fromkeys(["ml", *_names("estimators", estimators, ESTIMATORS)]))
-        self.criteria = _names("criteria", criteria, CRITERIA)
-        self.tests = {name: checked_test(name, test, self.models) for name, test in _by_name("tests", tests).items()}
-        self.generator, self.statistics = generator, _by_name("statistics", statistics)
-        if not all(map(callable, [generator or callable, *self.statistics.values()])) or not isinstance(
-            fixed_covariates, bool
-        ):
+        functions: list[object] = list(self.statistics.values())
+        if generator:
+            functions.append(generator)
+        if not all(map(callable, functions)) or not isinstance(fixed_covariates, bool):
             raise InputError("generator and statistics must be functions, and fixed_covariates true or false")
-        self.fixed_covariates = fixed_covariates
-        recipes = [
-            None if c is None else Covariates.of(c)
-            for c in (covariates if isinstance(covariates, list) else [covariates])
-        ]
-        settings = _grid({} if params is None and generator else params)
-        self.scenarios = [Scenario(self, setting, recipe) for recipe in recipes for setting in settings]
-        self._check_methods(self.scenarios[0])
-
-    def _check_methods(self, scenario: Scenario) -> None:
-        pilot, fits = scenario._pilot(max(self.n)), {}
-        for name, bound in scenario.models.items():
-            fits[name] = stand_in(bound, pilot)
-            try:
-                for method in {bound.specification.method} | ({"moments", "conditional"} & set(self.estimators)):
-                    check_method(fits[name].problem, method)
-                for method in self.se:
-                    check_se_method(bound.template.structure, "auto", method)
-            except InputError as error:
-                raise InputError(f"the model {name!r}: {error}") from None
-        for test in self.tests.values():
-            check_applies(test, fits)
-        for null, full in itertools.pairwise(fits.values() if "stepwise" in self.criteria else ()):
-            nest(null, full.problem)
-
-    def _described(self) -> dict[str, Any]:
-        """All that a folder's blocks depend on."""
-        described = {
-            key: plain(value)
-            for key, value in vars(self).items()
-            if key not in ("replicates", "scenarios", "truth", "models")
-        }
-        covariates = [s.covariates and digest(s.covariates.recipe) for s in self.scenarios]
-        models = {name: vars(specification) for name, specification in self.models.items()}
-        return described | plain(
-            {
-                "truth": self.truth and vars(self.truth),
-                "models": models,
-                "params": [s.params for s in self.scenarios],
-                "covariates": covariates,
-            }
-        )
-
-    def _layout(self) -> dict[str, Any]:
-        """All that is needed to summarise blocks."""
-        return {
-            "scenarios": [
-                s.params | ({"covariates": s.covariates.label()} if s.covariates else {}) for s in self.scenarios
-            ],
-            "truths": [{name: s.true_values(bound) for name, bound in s.models.items()} for s in self.scenarios],
-            "models": list(self.models),
-            "wald": "wald" in self.intervals,
-            **{key: getattr(self, key) for key in ("n", "levels", "se", "estimators")},
-        }
-
-    def run(self, out: Any = None, client: Any = None, *, progress: bool | None = None) -> StudyResult:
-        """`out` is a folder to store blocks in and to resume from. `client` is a Dask client."""
-        if out is None:
-            rows = self.replicates * len(self.scenarios) * len(self.n) * len(self.models)
-            limits.require_within("the number of fits to hold in memory", rows, limits.ARRAY_CELLS // 10, "pass out=")
-        return runner.run(self, out, client, progress)
-
-    def data(self, replicate: int, n: int | None = None, scenario: int = 0) -> Any:
-        """Redraw one replicate: a `Table`, or with covariates a frame whose counts are in the column `y`."""
-        number = whole_number("replicate", replicate)
-        own = self.scenarios[whole_number("scenario", scenario, 0, len(self.scenarios) - 1)]
-        rows, frame = own.draw(self.n[0] if n is None else whole_number("n", n, 1), number, number + 1)
-        if frame is not None:
-            return frame.assign(y=rows.count[0].astype(np.int64))
-        seen = rows.weight[0] > 0
-        return Table.from_counts(rows.count[0, seen], rows.weight[0, seen])
-
-    def sample_size(self, test: str, power: float = 0.8, *, scenario: int = 0, most: int = 10**6) -> SampleSize:
-        """The smallest n at which a test, at the first of `levels`, reaches `power`; found by bisection.
-
-        A replicate whose test has no value counts as not rejecting.
-        """
-        require_choice("test", test, self.tests)
-        goal, trial, tried = probability("power", power), copy.copy(self), {}
-        vars(trial).update(se=[], intervals=[], estimators=["ml"], criteria=[], statistics={}, levels=self.levels[:1])
-        trial.tests, trial.scenarios = (
-            {test: self.tests[test]},
-            [self.scenarios[whole_number("scenario", scenario, 0, len(self.scenarios) - 1)]],
-        )
-        low, high, trial.n = 1, math.inf, self.n[:1]
-        while high - low > 1:
-            row = trial.run()._select(measure="rejection").iloc[0]
-            rate, n = np.nan_to_num(row["value"]) * row["used"] / self.replicates, trial.n[0]
-            tried[n] = (n, rate, math.sqrt(rate * (1 - rate) / self.replicates))
-            low, high = (low, n) if rate >= goal else (n, high)
-            if low >= most:
-                raise InputError(f"the power is only {rate:.3f} at n = {n:,}; raise `most` to search further")
-            trial.n = [min(2 * low, most) if math.isinf(high) else int(low + high) // 2]
-        return SampleSize(int(high), pd.DataFrame(sorted(tried.values()), columns=["n", "power", "mcse"]))
+        self.scenarios = scenarios_of(self, params, covariates)
+        check_methods(self)
 
     @classmethod
-    def load(cls, path: Any, replicates: int | None = None) -> "Study":
-        """Read a TOML design file. Nothing in it runs as code."""
-        from zkjax.studies.design_file import arguments_of
+    def load(cls, path: str | os.PathLike[str], replicates: int | None = None) -> "Study":
+        """Return the study that a TOML design file describes. Nothing in the file runs as code.
 
+        Args:
+            path: The file. Its keys are the arguments of `Study`, other than `generator` and `statistics`.
+            replicates: A number of replicates to use in place of the file's.
+
+        Returns:
+            The study, checked but not run.
+
+        Raises:
+            InputError: If the file cannot be read, or has a wrong key or value.
+
+        Examples:
+            >>> from pathlib import Path
+            >>> import zkjax as zk
+            >>> design = '''
+            ... truth = { base = "poisson", inflate = [0] }
+            ... params = { lam = 2, pi_0 = 0.2 }
+            ... n = 100
+            ... '''
+            >>> _ = Path("design.toml").write_text(design)
+            >>> zk.Study.load("design.toml", replicates=200)
+            Study(1 scenarios, n=[100], 200 replicates)
+        """
         arguments = arguments_of(path)
         if replicates is not None:
             arguments["replicates"] = replicates
         return cls(**arguments)
 
     def __repr__(self) -> str:
+        """Return the size of the study."""
         return f"Study({len(self.scenarios)} scenarios, n={self.n}, {self.replicates:,} replicates)"
+
+    def run(
+        self, out: str | os.PathLike[str] | None = None, client: "Client | None" = None, *, progress: bool | None = None
+    ) -> StudyResult:
+        """Return the result of drawing and fitting every replicate.
+
+        Args:
+            out: A folder to store the replicates in, block by block. A second run resumes it, or with more
+                `replicates` extends it. Without a folder, they are held in memory.
+            client: A Dask client, whose cluster then computes the blocks in place of this machine's cores.
+            progress: Whether to show a progress bar in a terminal or notebook; by default, only for a long run.
+
+        Returns:
+            The result. Failed fits are counted in it, and never redrawn.
+
+        Raises:
+            InputError: If the folder holds another design or other files, or another run is writing to it.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> study = zk.Study(zk.Model("poisson", inflate=[0]), {"lam": 2, "pi_0": 0.2}, n=100, replicates=200)
+            >>> len(study.run(out="results").estimates())
+            200
+            >>> study.replicates = 300
+            >>> len(study.run(out="results").estimates())  # computes only the last 100
+            300
+        """
+        if out is None:
+            fits = dataset_count(self) * len(self.models)
+            limits.require_within("the number of fits to hold in memory", fits, limits.ARRAY_CELLS // 10, "pass out=")
+        return run_study(self, out, client, progress)
+
+    def _scenario(self, number: int) -> Scenario:
+        """Return a scenario, or raise `InputError` if none has this number."""
+        return self.scenarios[whole_number("scenario", number, 0, len(self.scenarios) - 1)]
+
+    def data(self, replicate: int, n: int | None = None, scenario: int = 0) -> Table | pd.DataFrame:
+        """Return the data of one replicate, drawn again exactly as `run` draws them.
+
+        Args:
+            replicate: The replicate's number, from 0.
+            n: The sample size; by default, the study's first.
+            scenario: The scenario's number, as in `StudyResult.scenarios`.
+
+        Returns:
+            A `Table`, or with covariates a frame whose counts are in the column `y`.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> study = zk.Study(zk.Model("poisson", inflate=[0]), {"lam": 2, "pi_0": 0.2}, n=100, replicates=200)
+            >>> study.data(0).frequency.astype(int).tolist()
+            [33, 21, 24, 15, 3, 2, 2]
+        """
+        number = whole_number("replicate", replicate)
+        source = self._scenario(scenario)
+        size = self.n[0] if n is None else whole_number("n", n, 1)
+        rows, frame = source.draw(size, number, number + 1)
+        if frame is not None:
+            return frame.assign(y=rows.count[0].astype(np.int64))
+        observed = rows.weight[0] > 0
+        return Table.from_counts(rows.count[0, observed], rows.weight[0, observed])
+
+    def _power(self, test: str, scenario: Scenario, n: int) -> float:
+        """Return the share of all replicates in which a test rejects, from a run that computes nothing else."""
+        trial = copy.copy(self)
+        trial.scenarios = [scenario]
+        trial.n = [n]
+        trial.tests = {test: self.tests[test]}
+        trial.levels = self.levels[:1]
+        trial.estimators = ["ml"]
+        trial.se = []
+        trial.intervals = []
+        trial.criteria = []
+        trial.statistics = {}
+        rejection = chosen_rows(trial.run().summary(), measure="rejection").iloc[0]
+        return np.nan_to_num(rejection["value"]) * rejection["used"] / self.replicates
+
+    def sample_size(self, test: str, power: float = 0.8, *, scenario: int = 0, most: int = 10**6) -> SampleSize:
+        """Return the smallest n at which a test, at the first of `levels`, reaches a power.
+
+        The search doubles the study's first n until the power is reached, and then bisects. Each step simulates
+        `replicates` datasets. A replicate whose test has no value counts as not rejecting.
+
+        Args:
+            test: The name of one of the study's `tests`.
+            power: The goal.
+            scenario: The number of the scenario under which the power is found.
+            most: The n past which the search gives up.
+
+        Returns:
+            The sample size `n`, and in `tried` the power at each step, with its Monte Carlo standard error.
+
+        Raises:
+            InputError: If the power is still short of its goal at n = `most`.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> tests = {"lam": {"test": "theta", "model": "model", "theta": 2.5}}
+            >>> params = {"lam": 2, "pi_0": 0.2}
+            >>> study = zk.Study(zk.Model("poisson", inflate=[0]), params, n=100, replicates=200, tests=tests)
+            >>> study.sample_size("lam", power=0.8).n
+            128
+        """
+        require_choice("test", test, self.tests)
+        goal = probability("power", power)
+        alternative = self._scenario(scenario)
+        tried = {}
+        too_small = 1
+        large_enough = math.inf
+        n = self.n[0]
+        while large_enough - too_small > 1:
+            rate = self._power(test, alternative, n)
+            mcse = math.sqrt(rate * (1 - rate) / self.replicates)
+            tried[n] = (n, rate, mcse)
+            if rate >= goal:
+                large_enough = n
+            else:
+                too_small = n
+            if too_small >= most:
+                raise InputError(f"the power is only {rate:.3f} at n = {n:,}; raise `most` to search further")
+            n = min(2 * too_small, most) if math.isinf(large_enough) else int(too_small + large_enough) // 2
+        return SampleSize(int(large_enough), pd.DataFrame(sorted(tried.values()), columns=["n", "power", "mcse"]))

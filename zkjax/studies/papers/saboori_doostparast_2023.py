@@ -1,5 +1,7 @@
 """Saboori & Doostparast (2023), Tables 3 and 4: zero-to-k inflated Poisson regression."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 from zkjax.data.inputs.entry import dataset_of
@@ -13,50 +15,52 @@ from zkjax.studies.study import Study
 
 REPLICATES = 10_000
 _SIZES = (100, 500, 1000)
+# The values of k, the last of the inflated counts 0 to k.
+_LAST_POINTS = range(4)
 _FORMULA = "y ~ x1 + x2"
+_COEFFICIENTS = {"Intercept": 0.5, "x1": -0.05, "x2": -0.05}
+_COVARIATES = {"x1": "normal", "x2": "bernoulli"}
 
 
-def _design(k: int, replicates: int, seed: int) -> Study:
-    params = {"Intercept": 0.5, "x1": -0.05, "x2": -0.05} | {f"pi_{j}": 0.2 for j in range(k + 1)}
-    covariates = {"x1": "normal", "x2": "bernoulli"}
-    return Study(
-        Model(inflate=range(k + 1)),
-        params,
-        _SIZES,
-        replicates,
-        seed,
-        formula=_FORMULA,
-        covariates=covariates,
-        se=[],
-    )
+def _study(k: int, replicates: int, seed: int) -> Study:
+    """Return the study of the regression with a mass of 0.2 at each count from 0 to k."""
+    points = range(k + 1)
+    params = _COEFFICIENTS | {f"pi_{point}": 0.2 for point in points}
+    truth = Model(inflate=points)
+    return Study(truth, params, _SIZES, replicates, seed, formula=_FORMULA, covariates=_COVARIATES, se=[])
 
 
 def studies(replicates: int, seed: int) -> dict[str, Study]:
-    return {f"k{k}": _design(k, replicates, seed) for k in range(4)}
+    """Return a study for each k."""
+    return {f"k{k}": _study(k, replicates, seed) for k in _LAST_POINTS}
 
 
-def _one_sample() -> Section:
-    """The paper's own sample is not printed, so this one has no values to meet."""
-    study, tables = _design(3, 1, 0), {}
-    models = {"Poisson": Model()} | {f"k = {k}": Model(inflate=range(k + 1)) for k in range(4)}
-    for n in _SIZES:
-        data = dataset_of(study.data(0, n), formula=_FORMULA)
-        fits = {name: fit_dataset(model, data, warn=False) for name, model in models.items()}
-        tables[n] = compare(fits)[["status", "loglik", "aic", "abe", "chi_square"]]
-    return Section(
-        "Like Table 4: all models on one new sample with k = 3", pd.concat(tables, names=["n"]).reset_index()
-    )
-
-
-def sections(results: dict[str, StudyResult]) -> list[Section]:
-    ours = pd.concat(measured(results[f"k{k}"], k=k) for k in range(4)).query("measure == 'bias'")
-    cells = printed("saboori-doostparast-2023").merge(ours, "left", ["k", "n", "parameter"])
+def _bias_sections(results: Mapping[str, StudyResult]) -> list[Section]:
+    """Return Table 3."""
+    ours = pd.concat(measured(results[f"k{k}"], k=k) for k in _LAST_POINTS).query("measure == 'bias'")
+    keys = ["k", "n", "parameter"]
+    cells = printed("saboori-doostparast-2023").merge(ours, how="left", on=keys)
     # The bracketed values in the print are Monte Carlo errors of the bias.
-    cells["tolerance"] = allowance(cells, REPLICATES, cells["printed"], 1e-4, cells["printed_mcse"] * REPLICATES**0.5)
+    spread = cells["printed_mcse"] * REPLICATES**0.5
+    cells["tolerance"] = allowance(cells, cells["printed"], REPLICATES, last_digit=1e-4, spread=spread)
     some_failed = cells["used"] < 0.99 * results["k0"].replicates
     cells["why"] = cells["why"].mask(some_failed & (cells["why"] == ""), "runaway")
-    return [
-        *by_table(judged(cells), {3: "bias"}, ["k", "n", "parameter"]),
-        _one_sample(),
-        *real_data_sections("saboori-doostparast-2023"),
-    ]
+    return by_table(judged(cells), {3: "bias"}, keys)
+
+
+def _one_sample_section() -> Section:
+    """Return a table like Table 4. The paper's own sample is not printed, so this one has no values to meet."""
+    study = _study(3, replicates=1, seed=0)
+    models = {"Poisson": Model()} | {f"k = {k}": Model(inflate=range(k + 1)) for k in _LAST_POINTS}
+    comparisons = {}
+    for n in _SIZES:
+        dataset = dataset_of(study.data(0, n), formula=_FORMULA)
+        fits = {name: fit_dataset(model, dataset, warn=False) for name, model in models.items()}
+        comparisons[n] = compare(fits)[["status", "loglik", "aic", "abe", "chi_square"]]
+    table = pd.concat(comparisons, names=["n"]).reset_index()
+    return Section("Like Table 4", "Like Table 4: all models on one new sample with k = 3", table)
+
+
+def sections(results: Mapping[str, StudyResult]) -> list[Section]:
+    """Return Table 3, a table like Table 4, and the refitted data."""
+    return [*_bias_sections(results), _one_sample_section(), *real_data_sections("saboori-doostparast-2023")]

@@ -1,14 +1,22 @@
-"""Judge our values against printed ones."""
+"""Judge our values against printed ones.
 
+The functions pass along a frame of cells, with a row for each printed value. Its columns are `printed`; `why`, the key
+in `REASONS` of a known fault, or ""; perhaps `right`, the value that should have been printed; `ours`, and for a
+simulated value the summary's other columns; the `tolerance`; and at last the `verdict`.
+"""
+
+from collections.abc import Mapping
 from importlib.resources import files
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from zkjax.studies.result import StudyResult
 
-AGREES, DISAGREES, EXPLAINED = "agrees", "DISAGREES", "explained"
+AGREES = "agrees"
+EXPLAINED = "explained"
+DISAGREES = "DISAGREES"
 REASONS = {
     "high": "the printed coverage is about 3 Monte Carlo SEs above its long-run value",
     "sign": "the printed sign is wrong",
@@ -33,48 +41,79 @@ REASONS = {
     "ratios": "the printed likelihood ratios do not follow from the printed log-likelihoods",
     "unknown": "the printed value does not follow from the data, for no known cause",
 }
+_RATES = ["coverage", "miss_left", "miss_right", "rejection"]
 
 
 class Section(NamedTuple):
+    """One table of a reproduction."""
+
+    name: str
+    """The beginning of the title, such as "Table 4"."""
     title: str
     table: pd.DataFrame
     """With `verdict` and `why` columns if it has printed values to meet."""
 
 
+def truth_in_words(params: Mapping[str, float]) -> str:
+    """Return true values as text, such as "lam = 2, pi_0 = 0.2"."""
+    return ", ".join(f"{name} = {value}" for name, value in params.items())
+
+
 def printed(name: str) -> pd.DataFrame:
+    """Return the cells in one of the files of printed values."""
     with (files("zkjax.studies.papers") / "printed" / f"{name}.csv").open() as file:
         return pd.read_csv(file).fillna({"why": ""})
 
 
-def measured(result: StudyResult, **labels: Any) -> pd.DataFrame:
-    """The summary, with each scenario's true values and the given labels as columns."""
-    return result.summary().join(result.scenarios, on="scenario").assign(**labels).rename(columns={"value": "ours"})
+def measured(result: StudyResult, **labels: int) -> pd.DataFrame:
+    """Return the summary, with its values as `ours`, and each scenario's true values and the labels as columns."""
+    rows = result.summary().join(result.scenarios, on="scenario")
+    return rows.assign(**labels).rename(columns={"value": "ours"})
 
 
-def allowance(cells: pd.DataFrame, against: float, value: Any, digit: float, spread: Any = None) -> Any:
-    """Four standard errors of the gap between two simulations, plus half the last printed digit."""
+def _replicate_spread(cells: pd.DataFrame, theirs: pd.Series) -> pd.Series:
+    """Return the standard deviation of one replicate's share in each value."""
+    used = cells["used"]
+    # The observed spread of a rate near 0 or 1 is too small, so use that of the midpoint.
+    midpoint = ((cells["ours"] + theirs) / 2).clip(1 / used, 1 - 1 / used)
+    of_rates = np.sqrt(midpoint * (1 - midpoint))
+    of_means = cells["mcse"] * np.sqrt(used)
+    return of_rates.where(cells["measure"].isin(_RATES), of_means)
+
+
+def allowance(
+    cells: pd.DataFrame, theirs: pd.Series, their_replicates: float, last_digit: float, spread: pd.Series | None = None
+) -> pd.Series:
+    """Return four standard errors of the gap between our simulation and theirs, plus half the last printed digit.
+
+    `spread` is the standard deviation for one replicate; by default it comes from our own simulation.
+    """
     if spread is None:
-        # The observed spread of a rate near 0 or 1 is too small, so use that of the midpoint.
-        middle = ((cells["ours"] + value) / 2).clip(1 / cells["used"], 1 - 1 / cells["used"])
-        is_rate = cells["measure"].isin(["coverage", "miss_left", "miss_right", "rejection"])
-        spread = np.sqrt(middle * (1 - middle)).where(is_rate, cells["mcse"] * np.sqrt(cells["used"]))
-    return 4 * spread * np.sqrt(1 / cells["used"] + 1 / against) + digit / 2
+        spread = _replicate_spread(cells, theirs)
+    return 4 * spread * np.sqrt(1 / cells["used"] + 1 / their_replicates) + last_digit / 2
 
 
-def judged(cells: pd.DataFrame, right_tolerance: Any = None) -> pd.DataFrame:
-    """A known fault explains a gap only if our value is the `right` one, where that is known."""
-    close = (cells["ours"] - cells["printed"]).abs() <= cells["tolerance"]
-    excused = cells["why"] != ""
+def judged(cells: pd.DataFrame, right_tolerance: pd.Series | None = None) -> pd.DataFrame:
+    """Return the cells with their verdicts, and with `why` only where it explains a gap.
+
+    Where the `right` value is known, a fault explains a gap only if ours is within `right_tolerance` of that value; by
+    default, within the cell's own tolerance.
+    """
+    agrees = (cells["ours"] - cells["printed"]).abs() <= cells["tolerance"]
+    is_explained = cells["why"] != ""
     if "right" in cells:
         tolerance = cells["tolerance"] if right_tolerance is None else right_tolerance
-        excused &= cells["right"].isna() | ((cells["ours"] - cells["right"]).abs() <= tolerance)
-    verdict = np.where(close, AGREES, np.where(excused, EXPLAINED, DISAGREES))
+        is_right = (cells["ours"] - cells["right"]).abs() <= tolerance
+        is_explained &= cells["right"].isna() | is_right
+    verdict = np.select([agrees, is_explained], [AGREES, EXPLAINED], DISAGREES)
     return cells.assign(verdict=verdict, why=cells["why"].where(verdict == EXPLAINED, ""))
 
 
-def by_table(cells: pd.DataFrame, titles: dict[Any, str], keys: list[str]) -> list[Section]:
+def by_table(cells: pd.DataFrame, subjects: Mapping[int, str], keys: list[str]) -> list[Section]:
+    """Return a section for each table of judged cells, given each table's subject and the columns that name a cell."""
     columns = [*keys, "ours", "mcse", "used", "printed", "tolerance", "verdict", "why"]
-    return [
-        Section(f"Table {number}: {titles[number]}", rows[columns].dropna(axis=1, how="all"))
-        for number, rows in cells.groupby("table")
-    ]
+    sections = []
+    for number, rows in cells.groupby("table"):
+        name = f"Table {number}"
+        sections.append(Section(name, f"{name}: {subjects[number]}", rows[columns].dropna(axis=1, how="all")))
+    return sections

@@ -17,9 +17,10 @@ from support import ZIP
 
 import zkjax as zk
 from zkjax.studies import runner, storage
+from zkjax.studies.design import described, layout_of
 
 pytestmark = pytest.mark.xdist_group("studies")
-VERSION_1 = Path(__file__).parent / "formats" / "version_1"
+VERSION_1 = Path(__file__).parent.parent / "formats" / "version_1"
 LONG_DESIGN = """
 truth = { base = "poisson", inflate = [0] }
 params = { lam = [1, 2, 3], pi_0 = [0.1, 0.3] }
@@ -66,7 +67,7 @@ def test_another_design_or_writer_or_a_foreign_folder_is_refused(tmp_path):
         study(seed=2).run(tmp_path / "run")
     design = study()
     with (
-        storage.Folder(tmp_path / "run").writing(design._described(), 300, design._layout()),
+        storage.Folder(tmp_path / "run").writing(described(design), 300, layout_of(design)),
         pytest.raises(ValueError, match="another run"),
     ):
         design.run(tmp_path / "run")

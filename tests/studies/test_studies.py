@@ -12,7 +12,8 @@ from support import POISSON, ZIP, ZKIP, CompileCounter
 
 import zkjax as zk
 from zkjax.studies import simulation
-from zkjax.studies.measures import Moments, rows_of, tally
+from zkjax.studies.measures import rows_of
+from zkjax.studies.tallies import Moments, tally
 
 pytestmark = pytest.mark.xdist_group("studies")
 TRUTH = {"lam": 2, "pi_0": 0.2}
@@ -281,3 +282,27 @@ def test_exports_keep_text_as_text(tmp_path):
     assert r"=1+1 \| \<b\> 50% \\input{x}\_" in (tmp_path / "table.md").read_text()
     assert r"50\% \textbackslash{}input\{x\}\_" in (tmp_path / "table.tex").read_text()
     assert "<b>" not in result._repr_html_()
+
+
+def test_filters_work_in_any_order_and_never_choose_nothing(tmp_path):
+    result = zk.Study(ZIP, TRUTH, 50, 200, models={"poisson": POISSON, "zip": ZIP}, tests={"lr": LR}).run()
+
+    def exported(**filters):
+        result.export(tmp_path / "table.csv", **filters)
+        return pd.read_csv(tmp_path / "table.csv")[["model", "parameter", "measure"]].to_numpy().tolist()
+
+    assert exported(measure=["bias", "rejection"], model="poisson") == [["poisson", "lam", "bias"]]
+    assert exported(model=["poisson", "zip"], parameter="pi_0", measure="mse") == [["zip", "pi_0", "mse"]]
+    with pytest.raises(zk.InputError, match="unknown measure 'bais'"):
+        exported(measure=["mse", "bais"])
+    with pytest.raises(zk.InputError, match="unknown parameter 'pi_0'"):
+        exported(model="poisson", parameter="pi_0")
+    for call in (result.export, result.plot, result.plot_power, result.plot_zip):
+        with pytest.raises(TypeError, match="unexpected keyword"):
+            call("lam", models="zip")
+
+
+def test_settings_may_change_before_a_run():
+    study = zk.Study(ZIP, TRUTH, 50, 200)
+    study.replicates, study.n = 300, [60, 80]
+    pd.testing.assert_frame_equal(study.run().summary(), zk.Study(ZIP, TRUTH, [60, 80], 300).run().summary())

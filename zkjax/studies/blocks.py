@@ -1,0 +1,81 @@
+"""Blocks of replicates, the unit in which a study is computed and stored, and the layout that says how to read them."""
+
+from collections.abc import Iterable
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+from jaxtyping import Real
+
+Key = tuple[str | float, ...]
+"""The name of a block's column. Its first entry is its kind:
+
+    ("status", model)
+    ("estimate", model, estimator, parameter)
+    ("se", model, method, parameter)
+    ("lower", model, method, level, parameter), and the same for "upper"
+    ("failed_resamples", model)
+    ("statistic", test), ("pvalue", test) and ("test_failed_resamples", test)
+    ("picked", criterion), for the position of the chosen model
+    ("user", name), for one of the user's statistics
+"""
+Column = Real[np.ndarray, " datasets"]
+"""A value for each replicate of a block."""
+Block = dict[Key, Column]
+
+Truths = dict[str, dict[str, float | None]]
+"""A scenario's true values by model and parameter; None where the truth gives none."""
+
+
+class Cell(NamedTuple):
+    """One scenario at one sample size."""
+
+    scenario: int
+    n: int
+
+
+class Task(NamedTuple):
+    """The place of a block: the replicates of one cell from `start` up to, but without, `stop`."""
+
+    scenario: int
+    n: int
+    start: int
+    stop: int
+
+    @property
+    def cell(self) -> Cell:
+        """The scenario and the sample size."""
+        return Cell(self.scenario, self.n)
+
+    def numbers(self, replicates: int) -> range:
+        """Return the numbers of its replicates that a study of this length uses. A stored block may hold more."""
+        return range(self.start, min(self.stop, replicates))
+
+
+class Layout(TypedDict):
+    """All that is needed to summarise a study's blocks. A folder's manifest holds it as JSON."""
+
+    scenarios: list[dict[str, float | str]]
+    """For each scenario, its true parameters, and the label of its covariates if it has any."""
+    truths: list[Truths]
+    models: list[str]
+    wald: bool
+    """Whether Wald intervals are wanted. Blocks do not hold them, since they follow from the standard errors."""
+    n: list[int]
+    levels: list[float]
+    se: list[str]
+    estimators: list[str]
+
+
+def first_replicates(block: Block, count: int) -> Block:
+    """Return the block cut to its first `count` replicates."""
+    return {key: column[:count] for key, column in block.items()}
+
+
+def tasks_by_cell(tasks: Iterable[Task]) -> dict[Cell, list[Task]]:
+    """Return each cell's tasks in the order of their replicates, without any that overlaps an earlier one."""
+    by_cell: dict[Cell, list[Task]] = {}
+    for task in sorted(tasks):
+        earlier = by_cell.setdefault(task.cell, [])
+        if not earlier or task.start >= earlier[-1].stop:
+            earlier.append(task)
+    return by_cell

@@ -1,0 +1,231 @@
+"""`StudyDesign`: the checked settings of a study, the checks that make them, and what a folder records of them."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
+
+import pandas as pd
+from jax import Array
+
+from zkjax import limits
+from zkjax.errors import InputError, require_choice
+from zkjax.inference.covariance import check_se_method
+from zkjax.inference.fitted import Fitted
+from zkjax.inference.hypotheses.nesting import nest
+from zkjax.solvers.routes import check_method
+from zkjax.studies.blocks import Layout, Truths
+from zkjax.studies.covariates import Covariates, CovariatesArgument
+from zkjax.studies.describing import Json, digest, plain_dict
+from zkjax.studies.hypotheses import PlannedTest, check_applies, stand_in
+from zkjax.studies.scenario import CountGenerator, Scenario
+from zkjax.studies.specification import BoundModel, Specification
+
+TrueValues: TypeAlias = Mapping[str, float | Iterable[float]] | pd.Series
+"""True values by name. With lists as values, it stands for all their combinations."""
+Statistic = Callable[[Array, Array, dict[str, dict[str, Array]]], Array]
+"""A user's JAX function `(y, weights, fits)` that returns one number."""
+
+_Value = TypeVar("_Value")
+
+
+@dataclass(eq=False, repr=False)
+class StudyDesign:
+    """The settings that `Study` documents, once checked. They are read when a run begins, and may change till then."""
+
+    truth: Specification | None
+    models: dict[str, Specification]
+    n: list[int]
+    replicates: int
+    seed: int
+    resamples: int
+    levels: list[float]
+    se: list[str]
+    intervals: list[str]
+    estimators: list[str]
+    criteria: list[str]
+    tests: dict[str, PlannedTest]
+    generator: CountGenerator | None
+    statistics: dict[str, Statistic]
+    fixed_covariates: bool
+    scenarios: list[Scenario]
+
+
+def dataset_count(design: StudyDesign) -> int:
+    """Return the number of datasets that the whole study draws."""
+    return design.replicates * len(design.scenarios) * len(design.n)
+
+
+# Checking the arguments
+
+
+def checked_list(what: str, argument: object, check: Callable[[object], _Value], least: int = 0) -> list[_Value]:
+    """Return one value or several as a list of checked values, or raise `InputError` for too few or a repeat."""
+    if isinstance(argument, Iterable) and not isinstance(argument, str | Mapping):
+        values = [check(value) for value in argument]
+    else:
+        values = [check(argument)]
+    if len(values) < least:
+        raise InputError(f"{what} is empty")
+    for position, value in enumerate(values):
+        if value in values[:position]:
+            raise InputError(f"{what} repeats {value!r}")
+    return values
+
+
+def checked_names(what: str, argument: object, choices: Sequence[str]) -> list[str]:
+    """Return one name or several as a list, or raise `InputError` unless each is among `choices`."""
+
+    def check(name: object) -> str:
+        require_choice(f"entry of {what}:", name, choices)
+        return str(name)
+
+    return checked_list(what, argument, check)
+
+
+def checked_dict(what: str, argument: Mapping[str, _Value] | None) -> dict[str, _Value]:
+    """Return a copy of an optional dict, or raise `InputError` unless its keys are names."""
+    if argument is None:
+        return {}
+    if not isinstance(argument, Mapping) or not all(isinstance(name, str) for name in argument):
+        raise InputError(f"{what} must be a dict with names as keys")
+    return dict(argument)
+
+
+def _alternatives(value: object) -> list[object]:
+    """Return the values that one parameter takes in a grid."""
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return list(value)
+    return [value]
+
+
+def _grid(params: object) -> list[dict[str, object]]:
+    """Return each scenario's true values. A dict gives one scenario, or with lists as values all their combinations."""
+    entries = params if isinstance(params, list | tuple) else [params]
+    grid: list[dict[str, object]] = []
+    for entry in entries:
+        if not hasattr(entry, "items"):
+            raise InputError(f"params must be dicts of true values by name, not {entry!r}")
+        axes = {name: _alternatives(value) for name, value in entry.items()}
+        combinations = math.prod(map(len, axes.values()))
+        limits.require_within("the number of scenarios", len(grid) + combinations, limits.SCENARIOS)
+        grid += [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
+    if not grid:
+        raise InputError("params gives no scenario")
+    return grid
+
+
+def scenarios_of(
+    design: StudyDesign,
+    params: TrueValues | Sequence[TrueValues] | None,
+    covariates: CovariatesArgument | list[CovariatesArgument | None] | None,
+) -> list[Scenario]:
+    """Return a scenario for each combination of covariates and true values. The true values vary fastest."""
+    arguments = covariates if isinstance(covariates, list) else [covariates]
+    all_covariates = [None if argument is None else Covariates.of(argument) for argument in arguments]
+    if params is None and design.generator:
+        params = {}
+    return [
+        Scenario(
+            true_values,
+            scenario_covariates,
+            truth=design.truth,
+            generator=design.generator,
+            models=design.models,
+            seed=design.seed,
+            fixed_covariates=design.fixed_covariates,
+            largest_n=max(design.n),
+        )
+        for scenario_covariates, true_values in itertools.product(all_covariates, _grid(params))
+    ]
+
+
+def _check_model(design: StudyDesign, bound: BoundModel, fitted: Fitted) -> None:
+    """Raise `InputError` unless each estimator and each method for standard errors applies to one model."""
+    check_method(fitted.problem, bound.specification.method)
+    for estimator in design.estimators:
+        if estimator in ("moments", "conditional"):
+            check_method(fitted.problem, estimator)
+    for method in design.se:
+        check_se_method(bound.template.structure, "auto", method)
+
+
+def check_methods(design: StudyDesign) -> None:
+    """Raise `InputError` unless every method that the design names applies, as tried on its first scenario."""
+    scenario = design.scenarios[0]
+    pilot = scenario.pilot(max(design.n))
+    fits = {}
+    for name, bound in scenario.models.items():
+        fits[name] = stand_in(bound, pilot)
+        try:
+            _check_model(design, bound, fits[name])
+        except InputError as error:
+            raise InputError(f"the model {name!r}: {error}") from None
+    for test in design.tests.values():
+        check_applies(test, fits)
+    if "stepwise" in design.criteria:
+        for null, full in itertools.pairwise(fits.values()):
+            nest(null, full.problem)  # raises unless each model is nested in the next
+
+
+# What a folder records
+
+
+def _covariates_digest(scenario: Scenario) -> str | None:
+    """Return what identifies a scenario's covariates, whose values may be too many to write out."""
+    return digest(scenario.covariates.recipe) if scenario.covariates else None
+
+
+def described(design: StudyDesign) -> dict[str, Json]:
+    """Return all that a folder's blocks depend on. A run resumes a folder only if every key matches the stored one.
+
+    The number of replicates is left out, so that a folder can be extended.
+    """
+    return plain_dict(
+        {
+            "n": design.n,
+            "seed": design.seed,
+            "resamples": design.resamples,
+            "levels": design.levels,
+            "se": design.se,
+            "intervals": design.intervals,
+            "estimators": design.estimators,
+            "criteria": design.criteria,
+            "tests": design.tests,
+            "generator": design.generator,
+            "statistics": design.statistics,
+            "fixed_covariates": design.fixed_covariates,
+            "truth": design.truth.described() if design.truth else None,
+            "models": {name: specification.described() for name, specification in design.models.items()},
+            "params": [scenario.params for scenario in design.scenarios],
+            "covariates": [_covariates_digest(scenario) for scenario in design.scenarios],
+        }
+    )
+
+
+def _scenario_row(scenario: Scenario) -> dict[str, float | str]:
+    """Return a scenario's row in the table of scenarios."""
+    row: dict[str, float | str] = dict(scenario.params)
+    if scenario.covariates:
+        row["covariates"] = scenario.covariates.label()
+    return row
+
+
+def _truths(scenario: Scenario) -> Truths:
+    """Return a scenario's true values for each fitted model."""
+    return {name: scenario.true_values(bound) for name, bound in scenario.models.items()}
+
+
+def layout_of(design: StudyDesign) -> Layout:
+    """Return all that is needed to summarise the study's blocks."""
+    return Layout(
+        scenarios=[_scenario_row(scenario) for scenario in design.scenarios],
+        truths=[_truths(scenario) for scenario in design.scenarios],
+        models=list(design.models),
+        wald="wald" in design.intervals,
+        n=design.n,
+        levels=design.levels,
+        se=design.se,
+        estimators=design.estimators,
+    )
