@@ -1,118 +1,173 @@
-"""Plots of one fit or a few, from plain arrays. Each returns its Matplotlib axes."""
+"""Plots of one fit or a few, from plain arrays. Each draws on `ax`, or on a new figure, and returns its axes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float, Int, Real
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_TICKS = 20
+# Tick labels with more characters than this in all are slanted.
+_MOST_LEVEL_CHARACTERS = 45
+# The share of a cell's width that its markers or bars take up.
+_GROUP_WIDTH = 0.8
+# More points than this are drawn as an image, which keeps a PDF small.
+_MOST_VECTOR_POINTS = 5000
+_BAND_RANKS = 200
+_REGION_LEVELS = (0.5, 0.9, 0.95, 0.99)
 _MARKERS = "osD^v<>p"
+_GREY = "0.85"
+
+_ByCell = Float[np.ndarray, " cells"]
 
 
-def axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+def labelled_axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+    """Return the axes, or those of a new figure, with these labels and without their top and right edges."""
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
+        _, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def literal(text: Any) -> str:
-    """Matplotlib reads dollars as mathematics, and hides labels that begin with an underscore."""
-    text = str(text).replace("$", r"\$")
+def literal(label: object) -> str:
+    """Return a label that Matplotlib shows as it is.
+
+    It reads dollars as mathematics, and hides labels that begin with an underscore.
+    """
+    text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
-def style(index: int) -> dict[str, str]:
-    return {"color": f"C{index % 10}", "marker": _MARKERS[index % len(_MARKERS)]}
+def colour(series: int) -> str:
+    """Return the colour of the series with this number."""
+    return f"C{series % 10}"
 
 
-def _cells(ax: Any, labels: Sequence[str], ylabel: str) -> tuple[Any, np.ndarray]:
-    ax, step = axes(ax, "count", ylabel), -(-len(labels) // _MOST_TICKS)
-    ax.set_xticks(
-        np.arange(len(labels))[::step],
-        labels[::step],
-        rotation=45 if sum(map(len, labels[::step])) > 45 else 0,
-    )
-    return ax, np.arange(len(labels))
+def marker(series: int) -> str:
+    """Return the marker of the series with this number."""
+    return _MARKERS[series % len(_MARKERS)]
 
 
-def _grouped(x: np.ndarray, index: int, count: int) -> np.ndarray:
-    return x + 0.8 * ((index + 0.5) / count - 0.5)
+def _axes_of_cells(ax: "Axes | None", labels: Sequence[str], ylabel: str) -> tuple["Axes", Int[np.ndarray, " cells"]]:
+    """Return axes with a table's cells along the bottom, and the position of each cell."""
+    ax = labelled_axes(ax, "count", ylabel)
+    positions = np.arange(len(labels))
+    step = -(-len(labels) // _MOST_TICKS)
+    shown = labels[::step]
+    is_crowded = sum(map(len, shown)) > _MOST_LEVEL_CHARACTERS
+    ax.set_xticks(positions[::step], shown, rotation=45 if is_crowded else 0)
+    return ax, positions
 
 
-def frequencies(labels: Sequence[str], observed: np.ndarray, expected: Mapping[str, np.ndarray], ax: Any) -> Any:
-    ax, x = _cells(ax, labels, "frequency")
-    ax.bar(x, observed, color="0.85", label="observed")
-    for index, (name, values) in enumerate(expected.items()):
-        ax.plot(_grouped(x, index, len(expected)), values, ls="", ms=5, label=literal(name), **style(index))
+def _side_by_side(positions: Int[np.ndarray, " cells"], series: int, series_count: int) -> _ByCell:
+    """Return where one of several series stands in each cell."""
+    return positions + _GROUP_WIDTH * ((series + 0.5) / series_count - 0.5)
+
+
+def frequencies(labels: Sequence[str], observed: _ByCell, expected: Mapping[str, _ByCell], ax: "Axes | None") -> "Axes":
+    """Return a plot of the observed frequencies as bars, with markers for those that each model expects."""
+    ax, positions = _axes_of_cells(ax, labels, "frequency")
+    ax.bar(positions, observed, color=_GREY, label="observed")
+    for series, (name, values) in enumerate(expected.items()):
+        x = _side_by_side(positions, series, len(expected))
+        ax.plot(x, values, ls="", ms=5, label=literal(name), color=colour(series), marker=marker(series))
     ax.legend(frameon=False)
     return ax
 
 
-def rootogram(labels: Sequence[str], observed: np.ndarray, expected: np.ndarray, ax: Any) -> Any:
-    ax, x = _cells(ax, labels, "square root of frequency")
-    ax.bar(
-        x,
-        np.sqrt(observed),
-        bottom=np.sqrt(expected) - np.sqrt(observed),
-        color="0.85",
-        label="observed, hanging",
-    )
-    ax.plot(x, np.sqrt(expected), label="expected", **style(3))
+def rootogram(labels: Sequence[str], observed: _ByCell, expected: _ByCell, ax: "Axes | None") -> "Axes":
+    """Return a plot in which the roots of the observed frequencies hang from those of the expected ones."""
+    ax, positions = _axes_of_cells(ax, labels, "square root of frequency")
+    root_observed = np.sqrt(observed)
+    root_expected = np.sqrt(expected)
+    ax.bar(positions, root_observed, bottom=root_expected - root_observed, color=_GREY, label="observed, hanging")
+    ax.plot(positions, root_expected, label="expected", color=colour(3), marker=marker(3))
     ax.axhline(0, color="black", lw=0.8)
     ax.use_sticky_edges = False
     ax.legend(frameon=False)
     return ax
 
 
-def differences(labels: Sequence[str], gaps: Mapping[str, np.ndarray], ax: Any) -> Any:
-    ax, x = _cells(ax, labels, "standardised difference")
-    for index, (name, values) in enumerate(gaps.items()):
-        ax.bar(_grouped(x, index, len(gaps)), values, 0.8 / len(gaps), label=literal(name))
+def differences(labels: Sequence[str], gaps: Mapping[str, _ByCell], ax: "Axes | None") -> "Axes":
+    """Return a plot of each model's standardised differences, as bars side by side."""
+    ax, positions = _axes_of_cells(ax, labels, "standardised difference")
+    for series, (name, values) in enumerate(gaps.items()):
+        x = _side_by_side(positions, series, len(gaps))
+        ax.bar(x, values, width=_GROUP_WIDTH / len(gaps), label=literal(name))
     ax.axhline(0, color="black", lw=0.8)
     ax.set_ylim(-1.05, 1.05)
     ax.legend(frameon=False)
     return ax
 
 
-def residuals(x: np.ndarray, values: np.ndarray, xlabel: str, ax: Any) -> Any:
-    ax = axes(ax, xlabel, "quantile residual")
-    ax.plot(x, values, ".", ms=3, alpha=0.5, rasterized=len(x) > 5000)
-    for height in (-1.96, 0, 1.96):
-        ax.axhline(height, color="black", lw=0.8, ls="--" if height else "-")
+def residuals(
+    x: Real[np.ndarray, " observations"], values: Float[np.ndarray, " observations"], xlabel: str, ax: "Axes | None"
+) -> "Axes":
+    """Return a plot of quantile residuals against x, with the lines between which 95% of them should lie."""
+    ax = labelled_axes(ax, xlabel, "quantile residual")
+    ax.plot(x, values, ".", ms=3, alpha=0.5, rasterized=len(x) > _MOST_VECTOR_POINTS)
+    for height, line_style in ((-1.96, "--"), (0, "-"), (1.96, "--")):
+        ax.axhline(height, color="black", lw=0.8, ls=line_style)
     return ax
 
 
-def qq(values: np.ndarray, level: float, ax: Any) -> Any:
+def qq(values: Float[np.ndarray, " observations"], level: float, ax: "Axes | None") -> "Axes":
+    """Return a normal Q-Q plot with a pointwise band, in which the uniform of rank r is Beta(r, n + 1 - r)."""
     from scipy.special import betaincinv, ndtri
 
-    ax, n = axes(ax, "normal quantile", "quantile residual"), len(values)
-    ranks = np.unique(np.round(np.concatenate([np.geomspace(1, n, 200), n + 1 - np.geomspace(1, n, 200)])))
-    band = [ndtri(betaincinv(ranks, n + 1 - ranks, p)) for p in ((1 - level) / 2, (1 + level) / 2)]
-    ax.fill_between(ndtri((ranks - 0.5) / n), *band, color="0.85", label=f"{level:.0%} pointwise band")
-    normal = ndtri((np.arange(n) + 0.5) / n)
-    ax.plot(normal[[0, -1]], normal[[0, -1]], color="black", lw=0.8)
-    ax.plot(normal, np.sort(values), ".", ms=3, rasterized=n > 5000)
+    ax = labelled_axes(ax, "normal quantile", "quantile residual")
+    n = len(values)
+    # The band bends most at its ends, so the ranks at which it is computed crowd there.
+    from_an_end = np.geomspace(1, n, _BAND_RANKS)
+    ranks = np.unique(np.round(np.concatenate([from_an_end, n + 1 - from_an_end])))
+    lower = ndtri(betaincinv(ranks, n + 1 - ranks, (1 - level) / 2))
+    upper = ndtri(betaincinv(ranks, n + 1 - ranks, (1 + level) / 2))
+    ax.fill_between(ndtri((ranks - 0.5) / n), lower, upper, color=_GREY, label=f"{level:.0%} pointwise band")
+    normal_quantiles = ndtri((np.arange(n) + 0.5) / n)
+    ends = normal_quantiles[[0, -1]]
+    ax.plot(ends, ends, color="black", lw=0.8)
+    ax.plot(normal_quantiles, np.sort(values), ".", ms=3, rasterized=n > _MOST_VECTOR_POINTS)
     ax.legend(frameon=False)
     return ax
 
 
-def profile(name: str, grid: np.ndarray, drop: np.ndarray, cutoff: float, level: float, ax: Any) -> Any:
-    ax = axes(ax, name, "profile log-likelihood less its maximum")
+def profile(
+    name: str,
+    grid: Float[np.ndarray, " grid"],
+    drop: Float[np.ndarray, " grid"],
+    cutoff: float,
+    level: float,
+    ax: "Axes | None",
+) -> "Axes":
+    """Return a plot of a profile log-likelihood's `drop` from its maximum, with the `cutoff` of the interval."""
+    ax = labelled_axes(ax, name, "profile log-likelihood less its maximum")
     ax.plot(grid, -drop)
     ax.axhline(-cutoff, color="black", lw=0.8, ls="--", label=f"{level:.0%} interval")
     ax.legend(frameon=False)
     return ax
 
 
-def surface(names: Sequence[str], grids: Sequence[np.ndarray], drop: np.ndarray, best: Sequence[float], ax: Any) -> Any:
-    ax, levels = axes(ax, *names), np.array([0.5, 0.9, 0.95, 0.99])
-    heights = -np.log1p(-levels)
+def surface(
+    names: Sequence[str],
+    grids: Sequence[Float[np.ndarray, " grid"]],
+    drop: Float[np.ndarray, "grid grid"],
+    estimates: Sequence[float],
+    ax: "Axes | None",
+) -> "Axes":
+    """Return a plot of two parameters' confidence regions, from the log-likelihood's `drop` from its maximum."""
+    x_name, y_name = names
+    ax = labelled_axes(ax, x_name, y_name)
+    # Twice the drop is chi-square(2), so the region of level p ends at a drop of -log(1 - p).
+    heights = -np.log1p(-np.array(_REGION_LEVELS))
     ax.contourf(*grids, drop, [-1e-6, *heights], cmap="Blues_r", alpha=0.5)
     lines = ax.contour(*grids, drop, heights, colors="black", linewidths=0.6)
-    ax.clabel(lines, fmt={height: f"{level:.0%}" for height, level in zip(heights, levels)}, fontsize=8)
-    ax.plot(*best, "k+", ms=9, clip_on=False)
+    line_labels = {height: f"{level:.0%}" for height, level in zip(heights, _REGION_LEVELS)}
+    ax.clabel(lines, fmt=line_labels, fontsize=8)
+    ax.plot(*estimates, "k+", ms=9, clip_on=False)
     return ax
