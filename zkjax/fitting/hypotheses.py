@@ -13,8 +13,10 @@ from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.fitting.results.outcomes import TestResult
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses import theta as patil
-from zkjax.inference.hypotheses.nested import Outcome, nested_test, vuong
-from zkjax.inference.hypotheses.nesting import require_same_data
+from zkjax.inference.hypotheses.nested import nested_test
+from zkjax.inference.hypotheses.outcome import Outcome
+from zkjax.inference.hypotheses.same_data import require_same_data
+from zkjax.inference.hypotheses.vuong import vuong
 from zkjax.inference.resampling import Resampling
 from zkjax.likelihood.drawing import probability_table
 

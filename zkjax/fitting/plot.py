@@ -18,7 +18,8 @@ from zkjax.fitting.comparison import Fits, by_name, common_frequencies, standard
 from zkjax.fitting.results.diagnostics import cell_labels
 from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.inference.fitted import critical_value
-from zkjax.inference.intervals import profile_interval, profile_loglik
+from zkjax.inference.intervals import profile_interval
+from zkjax.inference.profile import profile_loglik
 from zkjax.report import figures
 
 if TYPE_CHECKING:

@@ -1,17 +1,19 @@
-"""Bias-corrected estimates."""
+"""Bias-corrected estimates, by the bootstrap or by the expansion of Cox & Snell (1968)."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from zkjax.data.rows import Rows
 from zkjax.inference.fitted import Fitted, ratio
-from zkjax.inference.resampling import Resampling, bootstrap, failures
+from zkjax.inference.resampling import FailedResamples, Resampling, bootstrap, failures
 from zkjax.likelihood.cells import Cells
+from zkjax.likelihood.coordinates import Vector
 from zkjax.likelihood.information import WorkingPoint
 from zkjax.likelihood.structure import Structure
 from zkjax.runtime.linear import definite_inverse, diagonal, matvec
@@ -19,30 +21,61 @@ from zkjax.runtime.linear import definite_inverse, diagonal, matvec
 CORRECTIONS = ("bootstrap", "nonparametric_bootstrap", "cox_snell")
 
 
-def corrected(fitted: Fitted, method: str, plan: Resampling) -> tuple[np.ndarray, Any]:
-    """The estimates less their bias, and the numbers of failed resamples. They may leave the parameter space."""
+class Corrected(NamedTuple):
+    """Estimates less their bias. They may lie outside the parameter space."""
+
+    params: Float[np.ndarray, "datasets parameters"]
+    failed_resamples: FailedResamples = 0
+
+
+def corrected(fitted: Fitted, method: str, resampling: Resampling) -> Corrected:
+    """Return the estimates less their bias, by one of `CORRECTIONS`."""
     if method == "cox_snell":
-        fitted.require_likelihood("the Cox-Snell correction")
-        bias = fitted.problem.run(cox_snell_bias, (), fitted.params, fitted.problem.bins)
-        # The expansion holds only around an interior point.
-        return np.where(fitted.on_boundary.any(1, keepdims=True), np.nan, fitted.params - bias), 0
-    estimates = bootstrap(fitted, replace(plan, parametric=method == "bootstrap"))
+        return _by_cox_snell(fitted)
+    return _by_bootstrap(fitted, replace(resampling, parametric=method == "bootstrap"))
+
+
+def _by_bootstrap(fitted: Fitted, resampling: Resampling) -> Corrected:
+    """Return twice the estimates, less the mean over the resamples whose fits did not fail."""
+    estimates = bootstrap(fitted, resampling)
     failed = failures(estimates)
-    total = np.ones(plan.resamples) @ (np.nan_to_num(estimates) if failed.any() else estimates)
-    return 2 * fitted.params - ratio(total, plan.resamples - failed[:, None]), failed * fitted.ok
+    if failed.any():
+        estimates = np.nan_to_num(estimates)
+    total = np.ones(resampling.resamples) @ estimates
+    mean = ratio(total, resampling.resamples - failed[:, None])
+    return Corrected(2 * fitted.params - mean, failed * fitted.ok)
 
 
-def cox_snell_bias(structure: Structure, rows: Rows, points: Array, params: Array, bins: Array | None) -> Array:
-    """The bias of order 1/n (Cox & Snell 1968): half of V times the gradient of E tr V (s s' + H).
+def _by_cox_snell(fitted: Fitted) -> Corrected:
+    """Return the estimates less `cox_snell_bias`; NaN on a boundary, since the expansion needs an interior point."""
+    fitted.require_likelihood("the Cox-Snell correction")
+    bias = fitted.problem.run(cox_snell_bias, (), fitted.params, fitted.problem.bins)
+    any_on_boundary = fitted.on_boundary.any(1, keepdims=True)
+    return Corrected(np.where(any_on_boundary, np.nan, fitted.params - bias))
 
-    V, the inverse Fisher information, and the distribution stay at the estimate; autodiff gives the gradient.
+
+def cox_snell_bias(
+    structure: Structure,
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    params: Vector,
+    bins: Float[Array, "2 bins"] | None,
+) -> Vector:
+    """Return the bias of order 1/n (Cox & Snell 1968): half of V times the gradient of E tr V (s s' + H).
+
+    Here s and H are an observation's score and Hessian. V, the inverse Fisher information, and the distribution
+    stay at the estimate; autodiff gives the gradient.
     """
-    at = WorkingPoint(structure, rows, points, params)
-    inverse = definite_inverse(at.information("expected", bins), jnp.ones(structure.size, bool))
+    point = WorkingPoint(structure, rows, points, params)
+    inverse = definite_inverse(point.information("expected", bins), jnp.ones(structure.size, bool))
 
-    def trace(x: Array, cells: Cells) -> Array:
-        louis = at.louis(cells, x)
+    def trace(x: Vector, cells: Cells) -> Float[Array, ""]:
+        louis = point.louis(cells, x)
         return (inverse * (louis.outer_product() - louis.information())).sum()
 
-    bias = matvec(inverse, at.expected(bins, lambda cells: jax.jacfwd(trace)(at.x, cells))) / 2
-    return at.coordinates.natural_step(bias, params) + at.coordinates.slopes(params)[1] * diagonal(inverse) / 2
+    gradient = point.expected(bins, lambda cells: jax.jacfwd(trace)(point.x, cells))
+    working_bias = matvec(inverse, gradient) / 2
+    # On the way to the natural scale, the curvature of each link turns variance into bias.
+    linear_term = point.coordinates.natural_step(working_bias, params)
+    _, curvature = point.coordinates.slopes(params)
+    return linear_term + curvature * diagonal(inverse) / 2

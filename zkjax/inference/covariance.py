@@ -1,41 +1,53 @@
-"""Covariances and information matrices, by every method."""
+"""Covariances, standard errors and information matrices, by every method."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 
 from zkjax.errors import InputError, require_choice
 from zkjax.inference.covariance_kernels import covariance_kernel, influence_kernel, variance_kernel
 from zkjax.inference.fitted import Fitted, ratio
-from zkjax.inference.resampling import Resampling, bootstrap, failures, jackknife, mean_and_scatter
-from zkjax.likelihood import information as kernels
-from zkjax.likelihood.problem import Problem
-from zkjax.likelihood.structure import INFLATE, MODIFY, Structure
+from zkjax.inference.jackknife import jackknife
+from zkjax.inference.resampling import FailedResamples, Resampling, bootstrap, failures, scatter_of
+from zkjax.likelihood import information as information_kernels
+from zkjax.likelihood.problem import KernelFunction, Problem
+from zkjax.likelihood.structure import INFLATE, Structure
+from zkjax.solvers.routes import with_signed_masses
 
 INFORMATION_METHODS = ("hessian", "louis", "expected", "opg")
 RESAMPLING_METHODS = ("jackknife", "bootstrap", "nonparametric_bootstrap")
 SE_METHODS = (*INFORMATION_METHODS, "sandwich", *RESAMPLING_METHODS)
 
+Matrices = Float[np.ndarray, "datasets parameters parameters"]
+
 
 class Covariance(NamedTuple):
-    values: np.ndarray
+    """The covariance of each dataset's estimates."""
+
+    values: Float[np.ndarray, "datasets parameters ..."]
     """Matrices or their diagonals. NaN for a failed fit. A parameter on its boundary is held, so its row is 0."""
-    failed_resamples: Any = 0
+    failed_resamples: FailedResamples = 0
 
     def diagonal(self) -> "Covariance":
-        return Covariance(self.values.diagonal(0, 1, 2), self.failed_resamples)
+        """Return the variances alone."""
+        return Covariance(self.values.diagonal(axis1=1, axis2=2), self.failed_resamples)
 
 
 class LouisArrays(NamedTuple):
-    complete: Any
-    missing: Any
-    observed: Any
-    fraction_missing: Any
+    """Louis's decomposition: the observed information is the complete less the missing."""
+
+    complete: Matrices
+    missing: Matrices
+    observed: Matrices
+    fraction_missing: Float[np.ndarray, " datasets"]
     """The largest eigenvalue of missing over complete information, which is plain EM's rate of convergence."""
 
 
 def check_se_method(structure: Structure, estimator: str, method: str) -> None:
+    """Raise `InputError` unless the standard-error method applies to this model and estimator."""
     require_choice("standard-error method", method, SE_METHODS)
     if method == "louis" and structure.kind != INFLATE:
         raise InputError("Louis's matrices need a latent mixture, and a model with modify has none: use 'hessian'")
@@ -46,91 +58,145 @@ def check_se_method(structure: Structure, estimator: str, method: str) -> None:
 
 
 def default_method(fitted: Fitted) -> str:
+    """Return the standard-error method to use if the user names none."""
     return "jackknife" if fitted.method == "moments" else "hessian"
 
 
-def covariance_at(
-    problem: Problem, method: str, params: np.ndarray, held: np.ndarray, kernel: Any = covariance_kernel
-) -> np.ndarray:
-    bins = problem.bins if method == "expected" else None
-    return problem.run(kernel, (method,), params, held, bins)
-
-
-def _with_free_masses(fitted: Fitted) -> Fitted:
-    """The conditional estimate is the maximum of the model whose masses may be negative."""
-    problem = fitted.problem
-    if fitted.method != "conditional" or not problem.structure.mass_parts:
-        return fitted
-    free = replace(problem, structure=replace(problem.structure, kind=MODIFY))
-    return fitted.cached("free masses", lambda: Fitted.of(free))
-
-
-def influence(fitted: Fitted, problem: Problem | None = None) -> np.ndarray:
-    """Datasets by parameters by rows: how far one more observation of each row moves the estimate."""
-    at = _with_free_masses(fitted)
-    rows = (problem or at.problem).rows
-    return at.problem.with_rows(rows).run_by_row(influence_kernel, (), at.params, at.on_boundary)
-
-
-def clustered(fitted: Fitted, observed: Problem, clusters: np.ndarray) -> np.ndarray:
-    """The sandwich over clusters, with the factor G / (G - 1). `clusters` numbers the rows of `observed`."""
-    moves = influence(fitted, observed) * observed.rows.weight[:, None, :]
-    weights, matrices = np.broadcast_to(observed.rows.weight, moves[:, 0].shape), []
-    for move, weight, labels in zip(moves, weights, np.broadcast_to(clusters, weights.shape)):
-        totals = np.stack([np.bincount(labels[weight > 0], row[weight > 0]) for row in move])
-        count = len(np.unique(labels[weight > 0]))
-        matrices.append(totals @ totals.T * (count / (count - 1) if count > 1 else np.nan))
-    return np.stack(matrices)
-
-
-def _from_information(fitted: Fitted, method: str, kernel: Any) -> np.ndarray:
-    def compute() -> np.ndarray:
-        at = _with_free_masses(fitted)
-        values = covariance_at(at.problem, method, at.params, at.on_boundary, kernel)
-        values[~fitted.ok] = np.nan
-        return values
-
-    return fitted.cached((kernel, method), compute)
-
-
-def covariance(fitted: Fitted, method: str, plan: Resampling) -> Covariance:
+def covariance(fitted: Fitted, method: str, resampling: Resampling) -> Covariance:
+    """Return the covariance matrices by one of `SE_METHODS`."""
     check_se_method(fitted.problem.structure, fitted.method, method)
     if method == "jackknife":
         return Covariance(*jackknife(fitted))
     if method in RESAMPLING_METHODS:
-        estimates = bootstrap(fitted, replace(plan, parametric=method == "bootstrap"))
-        count, _, scatter = mean_and_scatter(estimates)
-        return Covariance(np.where(count > 1, ratio(scatter, count - 1), np.nan), failures(estimates) * fitted.ok)
-    return Covariance(_from_information(fitted, method, covariance_kernel))
+        return _from_bootstrap(fitted, replace(resampling, parametric=method == "bootstrap"))
+    return _from_information(fitted, method, covariance_kernel)
 
 
-def variances(fitted: Fitted, method: str, plan: Resampling) -> Covariance:
-    """The diagonal of `covariance`. A batch is spared the memory of the rest, unless it has that already."""
-    if len(fitted) == 1 or method in RESAMPLING_METHODS or (covariance_kernel, method) in fitted.memo:
-        return covariance(fitted, method, plan).diagonal()
+def variances(fitted: Fitted, method: str, resampling: Resampling) -> Covariance:
+    """Return the diagonal of `covariance`. A batch is spared the memory of the rest, unless it has that already."""
+    if len(fitted) == 1 or method in RESAMPLING_METHODS or _memo_key(covariance_kernel, method) in fitted.memo:
+        return covariance(fitted, method, resampling).diagonal()
     check_se_method(fitted.problem.structure, fitted.method, method)
-    return Covariance(_from_information(fitted, method, variance_kernel))
+    return _from_information(fitted, method, variance_kernel)
 
 
-def standard_errors(fitted: Fitted, variance: Covariance) -> np.ndarray:
+def standard_errors(fitted: Fitted, variance: Covariance) -> Float[np.ndarray, "datasets parameters"]:
+    """Return the square roots of `variances`, with NaN for a parameter on its boundary."""
     errors = np.sqrt(np.maximum(variance.values, 0))
     errors[fitted.on_boundary] = np.nan
     return errors
 
 
-def information(fitted: Fitted, method: str) -> np.ndarray:
+def covariance_at(
+    problem: Problem,
+    method: str,
+    params: Float[np.ndarray, "datasets parameters"],
+    held: Bool[np.ndarray, "datasets parameters"],
+    kernel: KernelFunction = covariance_kernel,
+) -> Float[np.ndarray, "datasets parameters ..."]:
+    """Return `covariance_kernel`, or `variance_kernel`, of each dataset at these parameters."""
+    return problem.run(kernel, (method,), params, held, _bins_for(problem, method))
+
+
+def remember_covariance(fitted: Fitted, method: str, matrices: Matrices) -> None:
+    """Keep results of `covariance_kernel` that came with the fit, for `covariance` to return."""
+    fitted.memo[_memo_key(covariance_kernel, method)] = matrices
+
+
+def _memo_key(kernel: KernelFunction, method: str) -> Hashable:
+    """Return the key under which a fit keeps this kernel's results."""
+    return kernel, method
+
+
+def _bins_for(problem: Problem, method: str) -> Float[np.ndarray, "#datasets 2 bins"] | None:
+    """Return the data's bins if the method needs them. The others accept data whose bins overlap."""
+    return problem.bins if method == "expected" else None
+
+
+def _as_maximum(fitted: Fitted) -> Fitted:
+    """Return the fit whose likelihood the estimates maximise.
+
+    The conditional estimate is the maximum of the model whose masses may be negative.
+    """
+    if fitted.method != "conditional" or not fitted.problem.structure.mass_parts:
+        return fitted
+    return fitted.cached("free masses", lambda: Fitted.of(with_signed_masses(fitted.problem)))
+
+
+def _from_information(fitted: Fitted, method: str, kernel: KernelFunction) -> Covariance:
+    """Return the kernel's matrices or variances at the estimates, which are computed once."""
+
+    def compute() -> Float[np.ndarray, "datasets parameters ..."]:
+        maximum = _as_maximum(fitted)
+        values = covariance_at(maximum.problem, method, maximum.params, maximum.on_boundary, kernel)
+        values[~fitted.ok] = np.nan
+        return values
+
+    return Covariance(fitted.cached(_memo_key(kernel, method), compute))
+
+
+def _from_bootstrap(fitted: Fitted, resampling: Resampling) -> Covariance:
+    """Return the sample covariance of the estimates from the resamples whose fits did not fail."""
+    estimates = bootstrap(fitted, resampling)
+    count, scatter = scatter_of(estimates)
+    matrices = np.where(count > 1, ratio(scatter, count - 1), np.nan)
+    return Covariance(matrices, failures(estimates) * fitted.ok)
+
+
+def influence(fitted: Fitted, problem: Problem | None = None) -> Float[np.ndarray, "datasets parameters rows"]:
+    """Return how far one more observation of each row moves the estimates; with `problem`, of each of its rows."""
+    maximum = _as_maximum(fitted)
+    rows = (problem or maximum.problem).rows
+    return maximum.problem.with_rows(rows).run_by_row(influence_kernel, (), maximum.params, maximum.on_boundary)
+
+
+def clustered(fitted: Fitted, observed: Problem, clusters: Int[np.ndarray, "*#datasets rows"]) -> Matrices:
+    """Return the sandwich covariance over clusters. `clusters` numbers the rows of `observed`."""
+    moves = influence(fitted, observed) * observed.rows.weight[:, None, :]
+    shape = moves[:, 0].shape
+    weights = np.broadcast_to(observed.rows.weight, shape)
+    clusters = np.broadcast_to(clusters, shape)
+    return np.stack(list(map(_cluster_sandwich, moves, weights, clusters)))
+
+
+def _cluster_sandwich(
+    moves: Float[np.ndarray, "parameters rows"], weight: Real[np.ndarray, " rows"], clusters: Int[np.ndarray, " rows"]
+) -> Float[np.ndarray, "parameters parameters"]:
+    """Return G / (G - 1) times the sum of t t' over one dataset's G clusters, where t is a cluster's influence."""
+    used = weight > 0
+    clusters = clusters[used]
+    totals = np.stack([np.bincount(clusters, of_parameter[used]) for of_parameter in moves])
+    count = len(np.unique(clusters))
+    correction = count / (count - 1) if count > 1 else np.nan
+    return totals @ totals.T * correction
+
+
+def information(fitted: Fitted, method: str) -> Matrices:
+    """Return the information matrices at the estimates, by one of `INFORMATION_METHODS`."""
     require_choice("information method", method, INFORMATION_METHODS)
-    check_se_method(fitted.problem.structure, "auto", method)
-    bins = fitted.problem.bins if method == "expected" else None
-    return fitted.problem.run(kernels.information, (method,), fitted.params, bins)
+    problem = fitted.problem
+    check_se_method(problem.structure, "auto", method)
+    return problem.run(information_kernels.information, (method,), fitted.params, _bins_for(problem, method))
 
 
 def louis_matrices(fitted: Fitted) -> LouisArrays:
+    """Return Louis's matrices at the estimates."""
     check_se_method(fitted.problem.structure, "auto", "louis")
-    complete, missing, shared = fitted.problem.run(kernels.louis_matrices, (), fitted.params)
-    observed, identity = complete - missing, np.eye(shared.shape[1], dtype=bool)
-    complete, missing = (matrix + np.where(identity, shared[:, :, None], 0) for matrix in (complete, missing))
+    complete, missing, shared_diagonal = fitted.problem.run(information_kernels.louis_matrices, (), fitted.params)
+    # The diagonal that both have cancels in the difference, so it is added only afterwards.
+    observed = complete - missing
+    identity = np.eye(shared_diagonal.shape[1], dtype=bool)
+    shared = np.where(identity, shared_diagonal[:, :, None], 0)
+    complete = complete + shared
+    missing = missing + shared
+    return LouisArrays(complete, missing, observed, _fraction_missing(fitted, complete, missing))
+
+
+def _fraction_missing(fitted: Fitted, complete: Matrices, missing: Matrices) -> Float[np.ndarray, " datasets"]:
+    """Return the largest eigenvalue of inverse(complete) missing, in the parameters that are off their boundary."""
     free = ~fitted.on_boundary & fitted.ok[:, None]
-    both = free[:, :, None] & free[:, None, :]
-    rates = np.linalg.eigvals(np.linalg.solve(np.where(both, complete, identity), np.where(both, missing, 0)))
-    return LouisArrays(complete, missing, observed, np.where(fitted.ok, rates.real.max(1), np.nan))
+    both_free = free[:, :, None] & free[:, None, :]
+    free_complete = np.where(both_free, complete, np.eye(free.shape[1], dtype=bool))
+    free_missing = np.where(both_free, missing, 0)
+    rates = np.linalg.eigvals(np.linalg.solve(free_complete, free_missing))
+    return np.where(fitted.ok, rates.real.max(1), np.nan)

@@ -1,75 +1,106 @@
-"""Kernels for covariances and influence, in the reported parameters."""
-
-from typing import Any
+"""Kernels for one dataset's covariance and influence, in the reported parameters."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from zkjax.data.rows import Rows
-from zkjax.inference.table_covariance import PROFILE_DERIVATIVES, table_covariance
+from zkjax.inference.table_covariance import TABLE_METHODS, table_covariance
 from zkjax.likelihood.cells import cells_of
-from zkjax.likelihood.coordinates import reach
+from zkjax.likelihood.coordinates import Matrix, Vector, reach
 from zkjax.likelihood.hurdle import hurdle_from_signed, signed_from_hurdle
 from zkjax.likelihood.information import WorkingPoint
-from zkjax.likelihood.structure import INFLATE, MODIFY, Structure
+from zkjax.likelihood.structure import MODIFY, Structure
 from zkjax.runtime.blocks import map_over_blocks
 from zkjax.runtime.linear import definite_inverse, diagonal, factor, matmul
 from zkjax.solvers.closed_masses import has_closed_masses
 
 
-def _held_at_boundary(
-    structure: Structure, rows: Rows, points: Array, params: Array, held: Array
-) -> tuple[WorkingPoint, Any]:
-    """`modify` meets its boundary where P(Y = k) = 0, so it is held there as a hurdle, and then mapped back."""
+def _working_point(
+    structure: Structure,
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    params: Vector,
+    held: Bool[Array, " parameters"],
+) -> tuple[WorkingPoint, Matrix | None]:
+    """Return the point in a form whose boundaries are single parameters, and any Jacobian of the way back.
+
+    `modify` meets its boundary where P(Y = k) = 0, so it is held there as a hurdle.
+    """
     if structure.kind != MODIFY:
         return WorkingPoint(structure, rows, points, params), None
-    hurdle = jnp.where(held, 0, hurdle_from_signed(structure, points, params))
-    jacobian = jax.jacfwd(lambda p: signed_from_hurdle(structure, points, p))(hurdle)
-    return WorkingPoint(structure.as_hurdle(), rows, points, hurdle), jacobian
+    hurdle_params = jnp.where(held, 0, hurdle_from_signed(structure, points, params))
+    jacobian = jax.jacfwd(lambda values: signed_from_hurdle(structure, points, values))(hurdle_params)
+    return WorkingPoint(structure.as_hurdle(), rows, points, hurdle_params), jacobian
 
 
 def covariance_kernel(
     structure: Structure,
     method: str,
-    rows: Rows,
-    points: Array,
-    params: Array,
-    held: Array,
-    bins: Array | None,
-) -> Array:
-    """With the `held` parameters fixed. NaN if the information is not positive definite.
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    params: Vector,
+    held: Bool[Array, " parameters"],
+    bins: Float[Array, "2 bins"] | None,
+) -> Matrix:
+    """Return the inverse information V, with the `held` parameters fixed; NaN unless it is positive definite.
 
-    For "hessian" and "louis", `params` must be the maximum.
+    The "sandwich" is V J V, where J is the sum of the scores' outer products. For "hessian" and "louis", `params`
+    must be the maximum.
     """
     # Signed masses can leave the base so little of the probability that the closed form cancels.
-    inflated = structure.kind == INFLATE and structure.mass_parts
-    if method in PROFILE_DERIVATIVES and inflated and has_closed_masses(structure, rows.is_binned):
+    if method in TABLE_METHODS and structure.is_inflated and has_closed_masses(structure, rows.is_binned):
         return table_covariance(structure, method, rows, points, params, held)
-    at, jacobian = _held_at_boundary(structure, rows, points, params, held)
-    inverse = definite_inverse(at.information("louis" if method == "sandwich" else method, bins), ~held)
+    point, jacobian = _working_point(structure, rows, points, params, held)
+    information = point.information("louis" if method == "sandwich" else method, bins)
+    working = definite_inverse(information, ~held)
     if method == "sandwich":
-        meat = jnp.where(held[:, None] | held[None, :], 0, at.information("opg"))
-        inverse = matmul(matmul(inverse, meat), inverse)
-    result = at.coordinates.natural_covariance(inverse, at.params)
-    return result if jacobian is None else matmul(matmul(jacobian, result), jacobian.T)
+        meat = jnp.where(held[:, None] | held[None, :], 0, point.information("opg"))
+        working = matmul(matmul(working, meat), working)
+    natural = point.coordinates.natural_covariance(working, point.params)
+    return natural if jacobian is None else matmul(matmul(jacobian, natural), jacobian.T)
 
 
-def variance_kernel(structure: Structure, method: str, *arguments: Any) -> Array:
-    return diagonal(covariance_kernel(structure, method, *arguments))
+def variance_kernel(
+    structure: Structure,
+    method: str,
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    params: Vector,
+    held: Bool[Array, " parameters"],
+    bins: Float[Array, "2 bins"] | None,
+) -> Vector:
+    """Return the diagonal of `covariance_kernel`."""
+    return diagonal(covariance_kernel(structure, method, rows, points, params, held, bins))
 
 
-def influence_kernel(structure: Structure, rows: Rows, points: Array, params: Array, held: Array) -> Array:
-    """Parameters by rows: the inverse information times the score of one observation of each row."""
-    at, jacobian = _held_at_boundary(structure, rows, points, params, held)
-    scores = map_over_blocks(lambda cells: at.louis(cells).row_scores(), cells_of(at.structure, at.rows))
-    steps = definite_inverse(at.information("louis"), ~held) @ jnp.where(held[:, None], 0, scores)
-    steps = jax.vmap(at.coordinates.natural_step, (1, None), 1)(steps, at.params)
+def influence_kernel(
+    structure: Structure,
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    params: Vector,
+    held: Bool[Array, " parameters"],
+) -> Float[Array, "parameters rows"]:
+    """Return the inverse information times the score of one observation of each row."""
+    point, jacobian = _working_point(structure, rows, points, params, held)
+    scores = map_over_blocks(lambda cells: point.louis(cells).row_scores(), cells_of(point.structure, point.rows))
+    inverse = definite_inverse(point.information("louis"), ~held)
+    working_steps = inverse @ jnp.where(held[:, None], 0, scores)
+    steps = jax.vmap(point.coordinates.natural_step, in_axes=(1, None), out_axes=1)(working_steps, point.params)
     return steps if jacobian is None else jacobian @ steps
 
 
-def drift_kernel(structure: Structure, rows: Rows, points: Array, params: Array, held: Array) -> Array:
-    """How far the flat directions of the likelihood move each parameter's term of its predictor."""
-    at, _ = _held_at_boundary(structure, rows, points, params, held)
-    spread = at.coordinates.natural_covariance(factor(at.information("louis"), ~held).inverse(), at.params)
-    return jnp.sqrt(diagonal(spread)) / jnp.abs(at.coordinates.slopes(at.params)[0]) * reach(structure, rows)
+def drift_kernel(
+    structure: Structure,
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    params: Vector,
+    held: Bool[Array, " parameters"],
+) -> Vector:
+    """Return how far the flat directions of the likelihood move each parameter's term of its predictor."""
+    point, _ = _working_point(structure, rows, points, params, held)
+    inverse = factor(point.information("louis"), ~held).inverse()
+    spread = jnp.sqrt(diagonal(point.coordinates.natural_covariance(inverse, point.params)))
+    link_slopes, _ = point.coordinates.slopes(point.params)
+    return spread / jnp.abs(link_slopes) * reach(structure, rows)

@@ -1,36 +1,51 @@
 """The delta method for any JAX function of the parameters."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Bool, Float
 
 from zkjax.inference.fitted import Fitted
+from zkjax.likelihood.coordinates import Vector
 
 
-def evaluate(function: Callable[[Any], Any], params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A vector function's values and Jacobians, for each row of `params`."""
+def evaluate(
+    function: Callable[[Vector], Float[Array, " values"]], params: Float[np.ndarray, "datasets parameters"]
+) -> tuple[Float[np.ndarray, "datasets values"], Float[np.ndarray, "datasets values parameters"]]:
+    """Return a vector function's values and its Jacobian, at each dataset's parameters."""
+
+    def twice(point: Vector) -> tuple[Float[Array, " values"], Float[Array, " values"]]:
+        # The first is differentiated, and the second is handed back as it is.
+        values = function(point)
+        return values, values
+
     with jax.enable_x64(True):
-        slopes, values = jax.jit(jax.vmap(jax.jacfwd(lambda p: (function(p),) * 2, has_aux=True)))(params)
-        return np.array(values), np.array(slopes)
+        jacobian, values = jax.jit(jax.vmap(jax.jacfwd(twice, has_aux=True)))(params)
+        return np.array(values), np.array(jacobian)
 
 
-def delta_errors(jacobian: np.ndarray, covariance: np.ndarray, on_boundary: np.ndarray) -> np.ndarray:
-    """NaN for a function that moves only with parameters on their boundary."""
-    held = (np.diagonal(covariance, axis1=1, axis2=2) == 0)[:, None, :]
-    free = np.where(held, 0, jacobian)
+def delta_errors(
+    jacobian: Float[np.ndarray, "datasets values parameters"],
+    covariance: Float[np.ndarray, "datasets parameters parameters"],
+    on_boundary: Bool[np.ndarray, "datasets parameters"],
+) -> Float[np.ndarray, "datasets values"]:
+    """Return the root of the diagonal of J V J'; NaN for a value that moves only with parameters on their boundary."""
+    held = np.diagonal(covariance, axis1=1, axis2=2) == 0
+    free_jacobian = np.where(held[:, None, :], 0, jacobian)
     with np.errstate(invalid="ignore"):
-        errors = np.sqrt(np.maximum(((free @ covariance) * free).sum(2), 0))
+        variances = ((free_jacobian @ covariance) * free_jacobian).sum(2)
+        errors = np.sqrt(np.maximum(variances, 0))
     moves = jacobian != 0
-    return np.where(moves.any(2) & ~(moves & ~on_boundary[:, None, :]).any(2), np.nan, errors)
+    moves_with_interior = (moves & ~on_boundary[:, None, :]).any(2)
+    return np.where(moves.any(2) & ~moves_with_interior, np.nan, errors)
 
 
 def log_odds(
     fitted: Fitted,
 ) -> tuple[Float[np.ndarray, "datasets masses"], Float[np.ndarray, "datasets masses parameters"]]:
-    """Return the log-odds of each constant mass against the base, and their Jacobian."""
+    """Return the log-odds of each constant mass against the base, log(pi_k / (1 - sum of pi)), and their Jacobian."""
     structure = fitted.problem.structure
     positions = structure.positions(structure.constant_masses)
     masses = fitted.params[:, positions]

@@ -1,162 +1,191 @@
-"""Observed and expected frequencies, the statistics built on them, and residuals."""
+"""Observed and expected frequencies, and the statistics built on them.
+
+A table's *cells* are ranges of counts that follow each other. Its *edges* are the first count of each cell.
+"""
 
 from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int, Real
 
-from zkjax.data.rows import expanded
-from zkjax.errors import InputError, require_choice
+from zkjax.errors import InputError
 from zkjax.inference.fitted import Fitted, ratio
 from zkjax.likelihood.problem import Problem
 from zkjax.runtime.host_arrays import take
 
 _MOST_CELLS = 200
 
+_Edges = Real[np.ndarray, " cells"]
+
 
 class Frequencies(NamedTuple):
-    lower: np.ndarray
-    upper: np.ndarray
-    observed: np.ndarray
-    expected: np.ndarray
+    """One dataset's cells, each from `lower` to `upper` inclusive, with their numbers of observations."""
+
+    lower: Real[np.ndarray, " cells"]
+    upper: Real[np.ndarray, " cells"]
+    observed: Float[np.ndarray, " cells"]
+    expected: Float[np.ndarray, " cells"]
 
 
 class Goodness(NamedTuple):
-    statistic: np.ndarray
-    df: np.ndarray
-    pvalue: np.ndarray
-    cells: np.ndarray
+    """Pearson's test of each dataset."""
 
-
-def expected_in(problem: Problem, params: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Datasets by cells: the sum over rows of each cell's probability. The ends have a first axis of datasets."""
-
-    def chance(problem: Problem, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        return problem.quantity("pmf", params, lower, upper if (upper > lower).any() else None)
-
-    if not problem.rows.designs:
-        return problem.sizes[:, None] * chance(problem, lower, upper)
-    problem = problem.with_rows(problem.merged_rows)
-    ones, weight = np.ones(problem.rows.length), problem.rows.weight
-    cells = zip(lower.T[:, :, None] * ones, upper.T[:, :, None] * ones)
-    return np.column_stack([(weight * chance(problem, low, high)).sum(1) for low, high in cells])
-
-
-def _edges(problem: Problem, b: int) -> np.ndarray:
-    """The first count of each cell: every count up to the largest seen, with bins kept whole."""
-    rows, points = problem.rows.take([b]), take(problem.points, [b])
-    used = np.broadcast_to(rows.weight > 0, rows.count.shape)
-    if rows.upper is not None:
-        used = used | (rows.upper > rows.count)
-    lower = rows.count[used]
-    first, last = (
-        min([problem.structure.truncated.lower, *points[0]]),
-        lower.max(initial=problem.structure.truncated.lower),
-    )
-    edges = np.arange(first, last + 1) if last - first < _MOST_CELLS else _wide_edges(first, lower, points[0])
-    if rows.upper is not None:
-        cells = np.unique(np.stack([lower, rows.upper[used]]), axis=1)
-        edges = np.union1d(edges, np.append(cells[0], cells[1] + 1)) if last - first >= _MOST_CELLS else edges
-        edges = edges[(edges <= last) & ~((edges > cells[0, :, None]) & (edges <= cells[1, :, None])).any(0)]
-    return edges
-
-
-def _wide_edges(first: float, counts: np.ndarray, points: np.ndarray) -> np.ndarray:
-    distinct = np.unique(counts)
-    spread = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_CELLS // 4)).astype(int)]
-    edges = np.unique(np.concatenate([[first], spread, points, points + 1]))
-    return edges[edges <= distinct[-1]]
-
-
-def _observed(problem: Problem, edges: np.ndarray, size: int) -> np.ndarray:
-    rows = problem.rows
-    cell = np.maximum(np.searchsorted(edges, rows.count, side="right") - 1, 0)
-    if (
-        rows.upper is not None
-        and ((np.searchsorted(edges, rows.upper, side="right") - 1 != cell) & (rows.weight > 0)).any()
-    ):
-        raise InputError("a bin of the data spans more than one of these cells")
-    flat, weight = np.broadcast_arrays(cell + len(edges) * np.arange(size)[:, None], rows.weight)
-    return np.bincount(flat.ravel(), weight.ravel(), size * len(edges)).reshape(size, -1)
+    statistic: Float[np.ndarray, " datasets"]
+    df: Real[np.ndarray, " datasets"]
+    pvalue: Float[np.ndarray, " datasets"]
+    cells: Int[np.ndarray, " datasets"]
+    """The number of cells after pooling."""
 
 
 def frequencies(fitted: Fitted, tail: bool = True, last: int | None = None) -> list[Frequencies]:
-    """For each dataset. The last cell begins at `last`, or at the largest count, and is open if `tail`."""
-    groups, results = defaultdict(list), {}
-    for b in range(len(fitted)):
-        edges = _edges(fitted.problem, b)
+    """Return each dataset's table. The last cell begins at `last`, or at the largest count, and is open if `tail`."""
+    # Datasets with the same cells are computed together.
+    datasets_by_edges = defaultdict(list)
+    for dataset_index in range(len(fitted)):
+        edges = _edges(fitted.problem, dataset_index)
         if last is not None:
-            edges = np.union1d(edges[edges < last], np.arange(min(edges[-1] + 1, last), last + 1)[-_MOST_CELLS:])
-        groups[tuple(edges)].append(b)
-    for key, members in groups.items():
-        problem, lower = fitted.problem.take(members), np.array(key)
-        top = np.inf if tail else (problem.rows.count if problem.rows.upper is None else problem.rows.upper)
-        top = top if tail else np.where(problem.rows.weight > 0, top, 0).max(initial=lower[-1])
-        upper = np.append(lower[1:] - 1, min(top, max(problem.structure.truncated.upper, lower[-1])))
+            edges = _ending_at(edges, last)
+        datasets_by_edges[tuple(edges)].append(dataset_index)
+
+    tables = {}
+    for shared_edges, members in datasets_by_edges.items():
+        problem = fitted.problem.take(members)
+        lower = np.array(shared_edges)
+        upper = _upper_ends(problem, lower, tail)
         expected = expected_in(problem, fitted.params[members], lower[None], upper[None])
-        for b, seen, due in zip(members, _observed(problem, lower, len(members)), expected):
-            results[b] = Frequencies(lower, upper, seen, due)
-    return [results[b] for b in range(len(fitted))]
+        observed = _observed_in(problem, lower, len(members))
+        for member, dataset_index in enumerate(members):
+            tables[dataset_index] = Frequencies(lower, upper, observed[member], expected[member])
+    return [tables[dataset_index] for dataset_index in range(len(fitted))]
 
 
-def absolute_error(tables: list[Frequencies]) -> np.ndarray:
+def _edges(problem: Problem, dataset_index: int) -> _Edges:
+    """Return one dataset's edges: every count up to the largest observed, or a selection, with bins kept whole."""
+    rows = problem.rows.take([dataset_index])
+    points = take(problem.points, [dataset_index])[0]
+    used = np.broadcast_to(rows.weight > 0, rows.count.shape)
+    if rows.is_binned:
+        # An empty bin is a cell too.
+        used = used | (rows.upper_ends > rows.count)
+    counts = rows.count[used]
+    lowest = problem.structure.truncated.lower
+    first = min([lowest, *points])
+    last = counts.max(initial=lowest)
+    is_wide = last - first >= _MOST_CELLS
+    edges = _selected_edges(first, counts, points) if is_wide else np.arange(first, last + 1)
+    if not rows.is_binned:
+        return edges
+
+    bin_lower, bin_upper = np.unique(np.stack([counts, rows.upper_ends[used]]), axis=1)
+    if is_wide:
+        edges = np.union1d(edges, np.append(bin_lower, bin_upper + 1))
+    splits_bin = ((edges > bin_lower[:, None]) & (edges <= bin_upper[:, None])).any(0)
+    return edges[(edges <= last) & ~splits_bin]
+
+
+def _selected_edges(first: float, counts: Real[np.ndarray, " rows"], points: Float[np.ndarray, " points"]) -> _Edges:
+    """Return edges for a wide range: an even selection of the distinct counts, and a cell for each point."""
+    distinct = np.unique(counts)
+    ranks = np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_CELLS // 4)).astype(int)
+    edges = np.unique(np.concatenate([[first], distinct[ranks], points, points + 1]))
+    return edges[edges <= distinct[-1]]
+
+
+def _ending_at(edges: Real[np.ndarray, " _cells"], last: int) -> _Edges:
+    """Return the edges, cut short or carried on so that the last cell begins at `last`."""
+    further = np.arange(min(edges[-1] + 1, last), last + 1)
+    return np.union1d(edges[edges < last], further[-_MOST_CELLS:])
+
+
+def _upper_ends(problem: Problem, edges: _Edges, tail: bool) -> Real[np.ndarray, " cells"]:
+    """Return each cell's last count. The last cell ends with the support if `tail`, and otherwise with the data."""
+    rows = problem.rows
+    end_of_support = max(problem.structure.truncated.upper, edges[-1])
+    end = np.inf if tail else np.where(rows.weight > 0, rows.upper_ends, 0).max(initial=edges[-1])
+    return np.append(edges[1:] - 1, min(end, end_of_support))
+
+
+def expected_in(
+    problem: Problem,
+    params: Float[np.ndarray, "datasets parameters"],
+    lower: Real[np.ndarray, "#datasets cells"],
+    upper: Real[np.ndarray, "#datasets cells"],
+) -> Float[np.ndarray, "datasets cells"]:
+    """Return the expected frequency of each cell: the sum of its probability over the observations."""
+    if not problem.rows.designs:
+        return problem.sizes[:, None] * _probability_between(problem, params, lower, upper)
+    problem = problem.with_rows(problem.merged_rows)
+    each_row = np.ones(problem.rows.length)
+    by_cell = []
+    for cell_lower, cell_upper in zip(lower.T, upper.T):
+        by_row = _probability_between(problem, params, cell_lower[:, None] * each_row, cell_upper[:, None] * each_row)
+        by_cell.append((problem.rows.weight * by_row).sum(1))
+    return np.column_stack(by_cell)
+
+
+def _probability_between(
+    problem: Problem,
+    params: Float[np.ndarray, "datasets parameters"],
+    lower: Real[np.ndarray, "#datasets rows"],
+    upper: Real[np.ndarray, "#datasets rows"],
+) -> Float[np.ndarray, "datasets rows"]:
+    """Return P(lower <= Y <= upper) for each row, without the cost of bins if each range is a single count."""
+    has_bins = (upper > lower).any()
+    return problem.quantity("pmf", params, lower, upper if has_bins else None)
+
+
+def _observed_in(problem: Problem, edges: _Edges, datasets: int) -> Float[np.ndarray, "datasets cells"]:
+    """Return the observed frequency of each cell, or raise `InputError` if a bin of the data lies in several."""
+    rows = problem.rows
+    cell = np.maximum(np.searchsorted(edges, rows.count, side="right") - 1, 0)
+    if rows.is_binned:
+        last_cell = np.searchsorted(edges, rows.upper_ends, side="right") - 1
+        if ((last_cell != cell) & (rows.weight > 0)).any():
+            raise InputError("a bin of the data spans more than one of these cells")
+    # The cells of all datasets are numbered through, so that one `bincount` fills every table.
+    first_numbers = len(edges) * np.arange(datasets)[:, None]
+    numbers, weight = np.broadcast_arrays(cell + first_numbers, rows.weight)
+    return np.bincount(numbers.ravel(), weight.ravel(), datasets * len(edges)).reshape(datasets, -1)
+
+
+def absolute_error(tables: list[Frequencies]) -> Float[np.ndarray, " datasets"]:
+    """Return each table's sum of |observed - expected|."""
     return np.array([np.abs(table.observed - table.expected).sum() for table in tables])
 
 
-def _pooled(table: Frequencies, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """Join neighbours, from the top down, until each cell expects at least `least`."""
+def _pooled(table: Frequencies, min_expected: float) -> tuple[Float[np.ndarray, " cells"], Float[np.ndarray, " cells"]]:
+    """Return the observed and expected frequencies, with cells joined from the top down until each expects enough."""
     starts: list[int] = []
     pending = 0.0
-    for cell in range(len(table.expected))[::-1]:
+    for cell in reversed(range(len(table.expected))):
         pending += table.expected[cell]
-        if pending >= least and pending > 0:
-            starts, pending = [cell, *starts], 0.0
+        if pending >= min_expected and pending > 0:
+            starts.insert(0, cell)
+            pending = 0.0
+    # Cells that are left over at the bottom join the lowest pool.
     starts = [0, *starts[1:]]
     return np.add.reduceat(table.observed, starts), np.add.reduceat(table.expected, starts)
 
 
-def pearson(fitted: Fitted, tables: list[Frequencies], least: float) -> Goodness:
-    """A part uses one degree of freedom, whatever its covariates, unless it is on its boundary."""
+def pearson(fitted: Fitted, tables: list[Frequencies], min_expected: float) -> Goodness:
+    """Return Pearson's test: the sum of (observed - expected)^2 / expected over the pooled cells.
+
+    Each part of the model uses one degree of freedom, whatever its covariates, unless it is on its boundary.
+    """
     from scipy.special import chdtrc
 
-    pooled = [_pooled(table, least) for table in tables]
-    statistic = np.array([ratio((seen - due) ** 2, due).sum() for seen, due in pooled])
-    cells = np.array([len(seen) for seen, _ in pooled])
+    pooled = [_pooled(table, min_expected) for table in tables]
+    statistic = np.array([ratio((observed - expected) ** 2, expected).sum() for observed, expected in pooled])
+    cells = np.array([len(observed) for observed, _ in pooled])
     df = cells - 1 - len(fitted.problem.structure.widths) + fitted.on_boundary.sum(1)
-    return Goodness(
-        statistic,
-        df if fitted.ok.all() else np.where(fitted.ok, df, np.nan),
-        np.where(df > 0, chdtrc(np.maximum(df, 1), statistic), np.nan),
-        cells,
-    )
+    pvalue = np.where(df > 0, chdtrc(np.maximum(df, 1), statistic), np.nan)
+    if not fitted.ok.all():
+        df = np.where(fitted.ok, df, np.nan)
+    return Goodness(statistic, df, pvalue, cells)
 
 
-def standardised_differences(tables: list[Frequencies]) -> np.ndarray:
-    """Models by cells: observed less expected, over the largest such gap of any model (Xavier et al.)."""
+def standardised_differences(tables: list[Frequencies]) -> Float[np.ndarray, "models cells"]:
+    """Return observed less expected, over the largest such gap of any model's table (Xavier et al.)."""
     gaps = np.stack([table.observed - table.expected for table in tables])
     return ratio(gaps, np.nanmax(np.abs(gaps), initial=0))
-
-
-def residuals(fitted: Fitted, observed: Problem, b: int, kind: str, seed: int) -> np.ndarray:
-    """One for each observation of dataset `b`, in the order of the rows of `observed`."""
-    from scipy.special import ndtri
-
-    require_choice("kind of residual", kind, ("quantile", "pearson"))
-    own = observed.take([b])
-    problem, params = Problem(own.structure, expanded(own.rows), own.points), fitted.params[[b]]
-    count, upper = problem.rows.count, problem.rows.upper
-    if not count.size:
-        return np.zeros(0)
-    if kind == "pearson":
-        if upper is not None and (upper > count).any():
-            raise InputError("a binned count has no Pearson residual: use kind='quantile'")
-        mean, variance = (problem.quantity(which, params, count) for which in ("mean", "variance"))
-        return ((count - mean) / np.sqrt(variance))[0]
-    below = problem.quantity("cdf", params, count - 1)[0]
-    above = problem.quantity("sf", params, count if upper is None else upper)[0]
-    within = problem.quantity("pmf", params, count, upper)[0]
-    # Uniforms go to the counts in sorted order, so a table and its rows get the same residuals.
-    u = np.empty(count.size)
-    u[np.argsort(count[0], kind="stable")] = fitted.generator(b, seed, purpose=1).random(count.size)
-    left, right = below + u * within, above + (1 - u) * within
-    return np.where(left < right, ndtri(left), -ndtri(right))

@@ -1,92 +1,137 @@
-"""A solved batch: what every method of inference starts from."""
+"""`Fitted`, a solved batch: what every method of inference starts from."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree, Real
 
 from zkjax.errors import InputError, probability
 from zkjax.likelihood.drawing import seeded_generator
 from zkjax.likelihood.problem import Problem
 from zkjax.runtime.batching import Progress
+from zkjax.runtime.host_arrays import DatasetIndex
 from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD, solve
 from zkjax.solvers.solution import Solution
 from zkjax.solvers.status import is_ok
 
+_Result = TypeVar("_Result")
+
+
+class Purpose(IntEnum):
+    """What random numbers are drawn for. The value enters the generator's seed, so each purpose has its own stream."""
+
+    RESAMPLES = 0
+    RESIDUALS = 1
+    SIMULATION = 2
+
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
+    """A problem with its solution, and the results that have been derived from them so far."""
+
     problem: Problem
-    solution: Solution
+    solution: Solution[np.ndarray]
     method: str = "auto"
+    """The solver or estimator that gave the solution."""
     stream: tuple[int, ...] = ()
-    """With a dataset's number and a seed, it fixes that dataset's random numbers."""
-    numbers: np.ndarray | None = None
-    memo: dict[Hashable, Any] = field(default_factory=dict)
+    """With a dataset's number, a seed and a `Purpose`, it fixes that dataset's random numbers."""
+    numbers: Int[np.ndarray, " datasets"] | None = None
+    """Each dataset's number in the whole job; by default, its position in this batch."""
+    memo: dict[Hashable, PyTree] = field(default_factory=dict)
+    """The results of `cached`."""
 
     @classmethod
-    def of(cls, problem: Problem, method: str = "auto", progress: Progress | None = None, **rest: Any) -> "Fitted":
-        return cls(problem, solve(problem, method, progress), method, **rest)
+    def of(
+        cls,
+        problem: Problem,
+        method: str = "auto",
+        progress: Progress | None = None,
+        *,
+        stream: tuple[int, ...] = (),
+        numbers: Int[np.ndarray, " datasets"] | None = None,
+    ) -> "Fitted":
+        """Return the problem, solved by this method."""
+        return cls(problem, solve(problem, method, progress), method, stream, numbers)
 
     def __len__(self) -> int:
+        """Return the number of datasets."""
         return len(self.solution.status)
 
     @cached_property
-    def ok(self) -> np.ndarray:
+    def ok(self) -> Bool[np.ndarray, " datasets"]:
+        """Which fits reached a finite maximum."""
         return is_ok(self.solution.status)
 
     @cached_property
-    def params(self) -> np.ndarray:
-        """NaN for a failed fit: where its solver stopped is no estimate."""
-        return self.solution.params if self.ok.all() else np.where(self.ok[:, None], self.solution.params, np.nan)
+    def params(self) -> Float[np.ndarray, "datasets parameters"]:
+        """The estimates. They are NaN for a failed fit: where its solver stopped is no estimate."""
+        if self.ok.all():
+            return self.solution.params
+        return np.where(self.ok[:, None], self.solution.params, np.nan)
 
     @property
-    def on_boundary(self) -> np.ndarray:
+    def on_boundary(self) -> Bool[np.ndarray, "datasets parameters"]:
+        """Which estimates lie on the boundary of their range."""
         return self.solution.on_boundary
 
     @property
-    def loglik(self) -> np.ndarray:
+    def loglik(self) -> Float[np.ndarray, " datasets"]:
+        """The log-likelihood at the estimates; NaN for a failed fit."""
         return np.where(self.ok, self.solution.loglik, np.nan)
 
-    def criterion(self, name: str) -> np.ndarray:
+    @property
+    def refit_method(self) -> str:
+        """The method for resamples. All likelihood solvers reach the same maximum, so they take the fastest."""
+        return "auto" if self.method in MAXIMUM_LIKELIHOOD else self.method
+
+    def criterion(self, name: str) -> Float[np.ndarray, " datasets"]:
+        """Return the "aic", 2 p - 2 loglik, or the "bic", p log n - 2 loglik, for p parameters."""
         with np.errstate(divide="ignore"):
             penalty = 2.0 if name == "aic" else np.log(self.problem.sizes)
         return penalty * self.problem.structure.size - 2 * self.loglik
 
-    @property
-    def refit_method(self) -> str:
-        """All likelihood solvers reach the same maximum, so resamples take the fastest."""
-        return "auto" if self.method in MAXIMUM_LIKELIHOOD else self.method
-
     def require_likelihood(self, what: str) -> None:
+        """Raise `InputError`, saying `what` needs them, unless these are maximum-likelihood estimates."""
         if self.method not in MAXIMUM_LIKELIHOOD:
             raise InputError(f"{what} needs maximum-likelihood estimates, not those of method={self.method!r}")
 
-    def take(self, index: Any, alone: bool = False) -> "Fitted":
+    def take(self, index: DatasetIndex, alone: bool = False) -> "Fitted":
+        """Return the fits of some datasets, which keep their random numbers.
+
+        They still count as a part of the whole job when their work is planned, unless they are taken `alone`.
+        """
         problem = self.problem.take(index)
         if alone:
             problem = Problem(problem.structure, problem.rows, problem.points)
-        numbers = (np.arange(len(self)) if self.numbers is None else self.numbers)[index]
-        return Fitted(problem, Solution(*(part[index] for part in self.solution)), self.method, self.stream, numbers)
+        solution = Solution(*(array[index] for array in self.solution))
+        numbers = np.arange(len(self)) if self.numbers is None else self.numbers
+        return Fitted(problem, solution, self.method, self.stream, numbers[index])
 
-    def generator(self, dataset: int, seed: int, purpose: int = 0) -> np.random.Generator:
-        number = dataset if self.numbers is None else self.numbers[dataset]
-        return seeded_generator(seed, purpose, int(number), *self.stream)
+    def generator(self, dataset_index: int, seed: int, purpose: Purpose) -> np.random.Generator:
+        """Return one dataset's source of random numbers, which does not depend on the rest of the batch."""
+        number = dataset_index if self.numbers is None else self.numbers[dataset_index]
+        return seeded_generator(seed, int(purpose), int(number), *self.stream)
 
-    def cached(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+    def cached(self, key: Hashable, compute: Callable[[], _Result]) -> _Result:
+        """Return the result that is kept under the key, which is computed the first time."""
         if key not in self.memo:
             self.memo[key] = compute()
         return self.memo[key]
 
 
 def critical_value(level: float) -> float:
+    """Return the z for which a standard normal lies between -z and z with the probability `level`."""
     return NormalDist().inv_cdf((1 + probability("level", level)) / 2)
 
 
-def ratio(top: Any, bottom: Any) -> np.ndarray:
-    """Division in which 0 / 0 is a missing value, not a warning."""
+def ratio(
+    numerator: Real[np.ndarray, "..."] | float, denominator: Real[np.ndarray, "..."] | float
+) -> Float[np.ndarray, "..."]:
+    """Return the quotient, in which 0 / 0 is a missing value and not a warning."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.true_divide(top, bottom)
+        return np.true_divide(numerator, denominator)

@@ -1,10 +1,13 @@
-"""A small fit with its default covariance in one call, because waking XLA costs more than the arithmetic."""
+"""A small fit with its default covariance in one call, because calling a kernel costs more than its arithmetic."""
 
 from jax import Array
+from jaxtyping import Float
 
 from zkjax.data.rows import Rows
+from zkjax.inference.covariance import remember_covariance
 from zkjax.inference.covariance_kernels import covariance_kernel
 from zkjax.inference.fitted import Fitted
+from zkjax.likelihood.coordinates import Matrix
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import Structure
 from zkjax.solvers.rounds import FIRST_ROUND_STEPS
@@ -14,15 +17,24 @@ from zkjax.solvers.status import is_ok
 from zkjax.solvers.tables import solve_table_unguarded
 
 
-def _sprint_with_hessian(structure: Structure, rows: Rows, points: Array) -> tuple[Solution, Array]:
-    found = solve_table_unguarded(structure, rows, points, FIRST_ROUND_STEPS["newton"])
-    return found, covariance_kernel(structure, "hessian", rows, points, found.params, found.on_boundary, None)
+def _solve_with_covariance(
+    structure: Structure, rows: Rows[Array], points: Float[Array, " points"]
+) -> tuple[Solution[Array], Matrix]:
+    """Return `solve_table_unguarded`, and the covariance from the Hessian at its end."""
+    solution = solve_table_unguarded(structure, rows, points, FIRST_ROUND_STEPS["newton"])
+    covariance = covariance_kernel(structure, "hessian", rows, points, solution.params, solution.on_boundary, None)
+    return solution, covariance
 
 
 def fitted_with_hessian(problem: Problem, method: str) -> Fitted:
-    """`Fitted.of` for one dataset. The Hessian of a summed normaliser is too slow to compile unasked."""
+    """Return `Fitted.of` for one dataset, with its default covariance at hand where that is cheap.
+
+    The Hessian of a summed normaliser is too slow to compile unasked.
+    """
     if begins_unguarded(problem, method) and not problem.structure.truncated.needs_normaliser:
-        found, matrix = problem.run(_sprint_with_hessian, ())
-        if is_ok(found.status[0]):
-            return Fitted(problem, found, method, memo={(covariance_kernel, "hessian"): matrix})
+        solution, covariance = problem.run(_solve_with_covariance, ())
+        if is_ok(solution.status[0]):
+            fitted = Fitted(problem, solution, method)
+            remember_covariance(fitted, "hessian", covariance)
+            return fitted
     return Fitted.of(problem, method)

@@ -1,18 +1,24 @@
-"""The bootstrap and the jackknife. Resamples are fitted as batches, and those that fail are counted."""
+"""The bootstrap. Resamples are fitted as batches, and those that fail are counted.
+
+The order and size of the draws decide the data of a seed, and the grouping into batches decides the last bits of
+their fits.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 
 from zkjax import limits
 from zkjax.data.merging import joined_tables, trimmed
 from zkjax.data.rows import Rows, whole_weights
 from zkjax.errors import whole_number
-from zkjax.inference.fitted import Fitted, ratio
+from zkjax.inference.fitted import Fitted, Purpose, ratio
 from zkjax.likelihood.cost import least_cells
 from zkjax.likelihood.drawing import (
+    ProbabilityTable,
     draw_like,
     draw_tables,
     is_narrow,
@@ -21,160 +27,207 @@ from zkjax.likelihood.drawing import (
     recorded_in_bins,
     widest_table,
 )
+from zkjax.likelihood.problem import Problem
 from zkjax.runtime.host_arrays import take
 from zkjax.runtime.threads import in_parallel
+
+FailedResamples = Int[np.ndarray, " datasets"] | int
+"""How many of each dataset's resamples could not be fitted; a plain 0 for a method without resamples."""
+
+JACKKNIFE_KEY = "jackknife"
+"""Where a fit's memo keeps its jackknife. A bootstrap's estimates are kept under their `Resampling`."""
 
 _TABLES_AT_ONCE = 2**15
 _CELLS_AT_ONCE = 2**22
 _TABLES_IN_CACHE = 2**13
 
+_Group = Int[np.ndarray, " group"]
+"""The positions of the datasets whose resamples one thread draws and fits."""
+
 
 @dataclass(frozen=True)
 class Resampling:
+    """The checked settings of a bootstrap."""
+
     resamples: int = 1000
     seed: int = 0
     parametric: bool = True
+    """Whether resamples are drawn from the fitted model, and not from the observations."""
 
     def __post_init__(self) -> None:
+        """Store the numbers as ints, or raise `InputError`."""
         object.__setattr__(self, "resamples", whole_number("resamples", self.resamples, 2, limits.RESAMPLES))
         object.__setattr__(self, "seed", whole_number("seed", self.seed))
 
 
-class Piece(NamedTuple):
-    """Resamples of one or more datasets."""
+class Resamples(NamedTuple):
+    """A batch of resamples, of one or more datasets."""
 
-    rows: Rows
-    dataset: np.ndarray
-    """For each resample, the dataset it came from."""
-
-
-def _sizes(resamples: int, length: int) -> list[int]:
-    step = max(1, min(_TABLES_AT_ONCE, _CELLS_AT_ONCE // length))
-    return [min(step, resamples - start) for start in range(0, resamples, step)]
+    rows: Rows[np.ndarray]
+    origin: Int[np.ndarray, " resamples"]
+    """For each resample, the position of the dataset that it came from."""
 
 
-def _parametric_tables(fitted: Fitted, group: np.ndarray, plan: Resampling) -> Iterator[Piece]:
+def batch_sizes(resamples: int, length: int) -> list[int]:
+    """Return the sizes of the batches in which to hold so many resamples, of `length` rows each."""
+    most = max(1, min(_TABLES_AT_ONCE, _CELLS_AT_ONCE // length))
+    return [min(most, resamples - start) for start in range(0, resamples, most)]
+
+
+def _parametric_tables(fitted: Fitted, group: _Group, resampling: Resampling) -> Iterator[Resamples]:
+    """Return batches of tables that are drawn from a group of fits without covariates."""
     problem = fitted.problem.take(group)
-    counts, chances = probability_table(replace(problem, workload=1), fitted.params[group])
-    whole_weights(problem.rows)
-    shared = problem.bins is None and is_narrow(counts, problem.sizes.min())
-    if shared and len(group) > 1 and len(group) * plan.resamples * len(counts) <= _CELLS_AT_ONCE:
-        step, sizes = max(1, _TABLES_IN_CACHE // plan.resamples), np.broadcast_to(problem.sizes, len(group))
-        for some in (slice(start, start + step) for start in range(0, len(group), step)):
-            tables = [
-                leading_cells(chance, int(n), plan.resamples, fitted.generator(b, plan.seed))
-                for b, n, chance in zip(group[some], sizes[some], chances[some])
-            ]
-            yield Piece(
-                joined_tables(counts, tables, least_cells(problem.structure)), group[some].repeat(plan.resamples)
-            )
-        return
-    for position, b in enumerate(group):
-        n, generator = int(fitted.problem.sizes[b]), fitted.generator(b, plan.seed)
-        bins = None if problem.bins is None else take(problem.bins, [position])[0]
-        own = np.flatnonzero(chances[position])
-        for size in _sizes(plan.resamples, min(len(own), widest_table(n))):
-            rows = draw_tables(counts[own], chances[position, own], n, size, generator)
-            yield Piece(trimmed(recorded_in_bins(rows, bins)), np.full(size, b))
+    table = probability_table(replace(problem, workload=1), fitted.params[group])
+    whole_weights(problem.rows)  # refuses fractional weights
+    share_counts = problem.bins is None and is_narrow(table.counts, problem.sizes.min())
+    cells = len(group) * resampling.resamples * len(table.counts)
+    if share_counts and len(group) > 1 and cells <= _CELLS_AT_ONCE:
+        return _tables_together(fitted, group, problem, table, resampling)
+    return _tables_apart(fitted, group, problem, table, resampling)
 
 
-def _one_by_one(fitted: Fitted, group: np.ndarray, plan: Resampling) -> Iterator[Piece]:
-    for b in group:
-        problem, generator = fitted.problem.take([b]), fitted.generator(b, plan.seed)
-        n, bins = int(whole_weights(problem.rows).sum()), problem.bins if plan.parametric else None
-        for size in _sizes(plan.resamples, n if plan.parametric else problem.merged_rows.length):
-            if plan.parametric:
-                rows = recorded_in_bins(
-                    draw_like(problem, fitted.params[[b]], size, generator), bins if bins is None else bins[0]
-                )
-            else:
-                rows = problem.merged_rows
-                rows = rows._replace(weight=generator.multinomial(n, rows.weight[0] / n, size))
-            yield Piece(rows, np.full(size, b))
+def _tables_together(
+    fitted: Fitted, group: _Group, problem: Problem, table: ProbabilityTable, resampling: Resampling
+) -> Iterator[Resamples]:
+    """Yield batches that each hold all the resamples of several datasets. `problem` and `table` are the group's."""
+    datasets_at_once = max(1, _TABLES_IN_CACHE // resampling.resamples)
+    sizes = np.broadcast_to(problem.sizes, len(group))
+    for start in range(0, len(group), datasets_at_once):
+        members = slice(start, start + datasets_at_once)
+        runs = []
+        for dataset_index, n, probabilities in zip(group[members], sizes[members], table.probabilities[members]):
+            generator = fitted.generator(dataset_index, resampling.seed, Purpose.RESAMPLES)
+            runs.append(leading_cells(probabilities, int(n), resampling.resamples, generator))
+        rows = joined_tables(table.counts, runs, least_cells(problem.structure))
+        yield Resamples(rows, group[members].repeat(resampling.resamples))
+
+
+def _tables_apart(
+    fitted: Fitted, group: _Group, problem: Problem, table: ProbabilityTable, resampling: Resampling
+) -> Iterator[Resamples]:
+    """Yield batches that each hold resamples of one dataset, in its bins. `problem` and `table` are the group's."""
+    for member, dataset_index in enumerate(group):
+        n = int(fitted.problem.sizes[dataset_index])
+        generator = fitted.generator(dataset_index, resampling.seed, Purpose.RESAMPLES)
+        bins = _bins_of(problem, member)
+        possible = np.flatnonzero(table.probabilities[member])
+        for size in batch_sizes(resampling.resamples, min(len(possible), widest_table(n))):
+            rows = draw_tables(table.counts[possible], table.probabilities[member, possible], n, size, generator)
+            yield Resamples(trimmed(recorded_in_bins(rows, bins)), np.full(size, dataset_index))
+
+
+def _parametric_rows(fitted: Fitted, group: _Group, resampling: Resampling) -> Iterator[Resamples]:
+    """Yield batches that keep a regression's covariates, with a new count for each observation."""
+    for dataset_index in group:
+        problem = fitted.problem.take([dataset_index])
+        generator = fitted.generator(dataset_index, resampling.seed, Purpose.RESAMPLES)
+        n = int(whole_weights(problem.rows).sum())
+        bins = _bins_of(problem, 0)
+        for size in batch_sizes(resampling.resamples, n):
+            rows = draw_like(problem, fitted.params[[dataset_index]], size, generator)
+            yield Resamples(recorded_in_bins(rows, bins), np.full(size, dataset_index))
+
+
+def _reweighted_rows(fitted: Fitted, group: _Group, resampling: Resampling) -> Iterator[Resamples]:
+    """Yield batches of observations drawn with replacement, which are a dataset's rows with multinomial weights."""
+    for dataset_index in group:
+        problem = fitted.problem.take([dataset_index])
+        generator = fitted.generator(dataset_index, resampling.seed, Purpose.RESAMPLES)
+        n = int(whole_weights(problem.rows).sum())
+        rows = problem.merged_rows
+        for size in batch_sizes(resampling.resamples, rows.length):
+            weights = generator.multinomial(n, rows.weight[0] / n, size)
+            yield Resamples(rows._replace(weight=weights), np.full(size, dataset_index))
+
+
+def _bins_of(problem: Problem, dataset_index: int) -> Float[np.ndarray, "2 bins"] | None:
+    """Return the bins in which one dataset would record new counts, or None if it has none."""
+    return None if problem.bins is None else take(problem.bins, [dataset_index])[0]
 
 
 def over_resamples(
-    fitted: Fitted, plan: Resampling, measure: Callable[[Piece], np.ndarray], width: int, wanted: Any = True
-) -> np.ndarray:
-    """Datasets by resamples by `width`: `measure` of each resample. NaN for datasets that failed or are not wanted."""
-    shape = (len(fitted), plan.resamples, width)
+    fitted: Fitted,
+    resampling: Resampling,
+    measure: Callable[[Resamples], Float[np.ndarray, "_resamples width"]],
+    width: int,
+    wanted: Bool[np.ndarray, " datasets"] | bool = True,
+) -> Float[np.ndarray, "datasets resamples width"]:
+    """Return `measure` of every resample of every dataset; NaN for a dataset that failed, or is not `wanted`."""
+    shape = (len(fitted), resampling.resamples, width)
     limits.require_within(
         "datasets x resamples x parameters", float(np.prod(shape)), limits.ARRAY_CELLS // 2, "split the batch"
     )
-    tables = plan.parametric and not fitted.problem.rows.designs
-    step = max(1, _TABLES_AT_ONCE // plan.resamples) if tables else 1
+    group_size = 1
+    if not resampling.parametric:
+        draw = _reweighted_rows
+    elif fitted.problem.rows.designs:
+        draw = _parametric_rows
+    else:
+        draw = _parametric_tables
+        group_size = max(1, _TABLES_AT_ONCE // resampling.resamples)
     chosen = np.flatnonzero(fitted.ok & wanted)
-    groups = [chosen[start : start + step] for start in range(0, len(chosen), step)]
+    groups = [chosen[start : start + group_size] for start in range(0, len(chosen), group_size)]
 
-    def run_group(group: np.ndarray) -> np.ndarray:
-        pieces = (_parametric_tables if tables else _one_by_one)(fitted, group, plan)
-        return np.concatenate([measure(piece) for piece in pieces]).reshape(len(group), *shape[1:])
+    def measure_group(group: _Group) -> Float[np.ndarray, "group resamples width"]:
+        by_batch = [measure(resamples) for resamples in draw(fitted, group, resampling)]
+        return np.concatenate(by_batch).reshape(len(group), resampling.resamples, width)
 
     result = np.full(shape, np.nan)
-    for group, values in zip(groups, in_parallel(run_group, groups)):
+    for group, values in zip(groups, in_parallel(measure_group, groups)):
         result[group] = values
     return result
 
 
-def refit(fitted: Fitted, piece: Piece, resamples: int) -> Fitted:
-    """The same model and estimator on resamples of its datasets."""
-    problem = fitted.problem
-    workload = max(problem.workload, len(fitted)) * resamples
-    again = replace(problem, rows=piece.rows, points=take(problem.points, piece.dataset), workload=workload)
-    return Fitted.of(again, fitted.refit_method)
+def resampling_workload(fitted: Fitted, per_dataset: int) -> int:
+    """Return the number of fits in the whole job, if each of its datasets has so many resamples."""
+    return max(fitted.problem.workload, len(fitted)) * per_dataset
 
 
-def bootstrap(fitted: Fitted, plan: Resampling) -> np.ndarray:
-    """Datasets by resamples by parameters; NaN for a resample whose fit failed."""
+def refit(fitted: Fitted, resamples: Resamples, per_dataset: int) -> Fitted:
+    """Return the fits of the same model and estimator to some resamples, of which each dataset has `per_dataset`."""
+    points = take(fitted.problem.points, resamples.origin)
+    workload = resampling_workload(fitted, per_dataset)
+    problem = replace(fitted.problem, rows=resamples.rows, points=points, workload=workload)
+    return Fitted.of(problem, fitted.refit_method)
+
+
+def bootstrap(fitted: Fitted, resampling: Resampling) -> Float[np.ndarray, "datasets resamples parameters"]:
+    """Return the estimates from each resample, which are computed once; NaN for a resample whose fit failed."""
+
+    def estimates(resamples: Resamples) -> Float[np.ndarray, "_resamples parameters"]:
+        return refit(fitted, resamples, resampling.resamples).params
+
     size = fitted.problem.structure.size
-    return fitted.cached(
-        plan,
-        lambda: over_resamples(fitted, plan, lambda piece: refit(fitted, piece, plan.resamples).params, size),
-    )
+    return fitted.cached(resampling, lambda: over_resamples(fitted, resampling, estimates, size))
 
 
-def failures(estimates: np.ndarray) -> np.ndarray:
+def failures(estimates: Float[np.ndarray, "datasets resamples parameters"]) -> Int[np.ndarray, " datasets"]:
+    """Return how many of each dataset's resamples have no estimate."""
     return np.isnan(estimates[:, :, 0]).sum(1)
 
 
-def mean_and_scatter(estimates: np.ndarray, weight: Any = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Over the resamples that did not fail: their total weight, mean and sums of squares."""
-    weight = np.where(np.isnan(estimates[:, :, 0]), 0, weight)[:, :, None]
-    filled, count = np.nan_to_num(estimates), weight.sum(1)
-    mean = ratio(weight.transpose(0, 2, 1) @ filled, count[:, None])
+def failed_refits(fitted: Fitted) -> Float[np.ndarray, " datasets"] | None:
+    """Return how many refits have failed in all the bootstraps and the jackknife that these fits have had.
+
+    It is NaN for a dataset whose own fit failed, and None if there has been no such refit.
+    """
+    counts = [failures(estimates) for key, estimates in fitted.memo.items() if isinstance(key, Resampling)]
+    if JACKKNIFE_KEY in fitted.memo:
+        counts.append(fitted.memo[JACKKNIFE_KEY].failed)
+    if not counts:
+        return None
+    return np.where(fitted.ok, sum(counts), np.nan)
+
+
+def scatter_of(
+    estimates: Float[np.ndarray, "datasets resamples parameters"],
+    weight: Real[np.ndarray, " resamples"] | float = 1.0,
+) -> tuple[Real[np.ndarray, "datasets 1 1"], Float[np.ndarray, "datasets parameters parameters"]]:
+    """Return the total weight of the resamples that did not fail, and their sums of products about their mean."""
+    has_failed = np.isnan(estimates[:, :, 0])
+    weights = np.where(has_failed, 0, weight)[:, :, None]
+    total_weight = weights.sum(1)[:, :, None]
+    filled = np.nan_to_num(estimates)
+    mean = ratio(weights.transpose(0, 2, 1) @ filled, total_weight)
     centred = filled - mean
-    return count[:, :, None], mean[:, 0], (weight * centred).transpose(0, 2, 1) @ centred
-
-
-def _leave_one_out(fitted: Fitted, b: int) -> tuple[np.ndarray, int]:
-    rows = fitted.problem.take([b]).merged_rows
-    weight = whole_weights(rows)[0]
-    used = np.flatnonzero(weight)
-    limits.require_within(
-        "the jackknife's distinct rows, squared",
-        float(len(used)) ** 2,
-        20 * limits.ARRAY_CELLS,
-        "use se='sandwich'",
-    )
-    parts, start = [], 0
-    for size in _sizes(len(used), rows.length):
-        weights = np.tile(weight, (size, 1))
-        weights[np.arange(size), used[start : start + size]] -= 1
-        parts.append(refit(fitted, Piece(rows._replace(weight=weights), np.full(size, b)), len(used)).params)
-        start += size
-    estimates = np.concatenate(parts)[None]
-    count, _, scatter = mean_and_scatter(estimates, weight[used])
-    return (scatter * ratio(count - 1, count))[0], int(weight.sum() - count.item())
-
-
-def jackknife(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    """The covariances, and how many of each dataset's leave-one-out fits failed. Equal rows are fitted once."""
-
-    def compute() -> tuple[np.ndarray, np.ndarray]:
-        size, chosen = fitted.problem.structure.size, np.flatnonzero(fitted.ok).tolist()
-        covariances, failed = np.full((len(fitted), size, size), np.nan), np.zeros(len(fitted), int)
-        for b, result in zip(chosen, in_parallel(lambda b: _leave_one_out(fitted, b), chosen)):
-            covariances[b], failed[b] = result
-        return covariances, failed
-
-    return fitted.cached("jackknife", compute)
+    return total_weight, (weights * centred).transpose(0, 2, 1) @ centred

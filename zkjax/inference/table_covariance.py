@@ -5,49 +5,79 @@ the base's part. With R = 1 - sum of P_k, the delta method gives the masses, for
 
     (diag P - pi pi' + e e' / R) / n.
 
-The base adds its own, the inverse of the profile information, through the slopes of the masses.
+The base adds its own, the inverse of the concentrated likelihood's information, through the slopes of the masses.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from zkjax.data.rows import Rows
-from zkjax.likelihood.coordinates import Coordinates
+from zkjax.likelihood.coordinates import Coordinates, Matrix, Vector
 from zkjax.likelihood.structure import Structure
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.linear import definite_inverse, matmul, total
-from zkjax.solvers.closed_masses import ConcentratedLikelihood
+from zkjax.solvers.closed_masses import BaseVector, ConcentratedLikelihood
+
+TABLE_METHODS = ("hessian", "louis")
+"""The standard-error methods that have this closed form."""
 
 
-def _by_autodiff(table: ConcentratedLikelihood, x: Array, inflated: Array) -> tuple[Array, Array]:
-    def loglik(x: Array) -> tuple[Array, Array]:
-        split = table.split(x, inflated, derive=False)
+class _BaseDerivatives(NamedTuple):
+    """Derivatives in the base's working parameters, with the masses at their best."""
+
+    information: Float[Array, "base_parameters base_parameters"]
+    mass_slopes: Float[Array, "base_parameters points"]
+
+
+def _by_autodiff(
+    likelihood: ConcentratedLikelihood, x: BaseVector, inflated: Bool[Array, " points"]
+) -> _BaseDerivatives:
+    """Return the derivatives for "hessian", by differentiating the concentrated log-likelihood twice."""
+
+    def loglik_and_masses(x: BaseVector) -> tuple[Float[Array, ""], Float[Array, " points"]]:
+        split = likelihood.split(x, inflated, derive=False)
         return split.value, split.masses
 
-    hessian, slopes = jax.jacfwd(jax.grad(loglik, has_aux=True))(x)
-    return -hessian, slopes.T
+    hessian, slopes = jax.jacfwd(jax.grad(loglik_and_masses, has_aux=True))(x)
+    return _BaseDerivatives(-hessian, slopes.T)
 
 
-def _by_hand(table: ConcentratedLikelihood, x: Array, inflated: Array) -> tuple[Array, Array]:
-    split = table.split(x, inflated)
-    return table.evaluation(split).information, table.mass_slopes(split)
+def _by_hand(likelihood: ConcentratedLikelihood, x: BaseVector, inflated: Bool[Array, " points"]) -> _BaseDerivatives:
+    """Return the derivatives for "louis", from their formulas."""
+    split = likelihood.split(x, inflated)
+    return _BaseDerivatives(likelihood.evaluation(split).information, likelihood.mass_slopes(split))
 
 
-PROFILE_DERIVATIVES = {"hessian": _by_autodiff, "louis": _by_hand}
-"""Each gives the profile information, and the masses' slopes in each base parameter."""
+def table_covariance(
+    structure: Structure,
+    method: str,
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    params: Vector,
+    held: Bool[Array, " parameters"],
+) -> Matrix:
+    """Return the covariance at the maximum `params`, with the `held` parameters fixed, by one of `TABLE_METHODS`."""
+    coordinates = Coordinates.unscaled(structure)
+    likelihood = ConcentratedLikelihood(structure, rows, points)
+    base_size = len(structure.base_parts)
+    n = likelihood.overview.n
+    inflated = ~held[base_size:]
+    frequencies = jnp.hstack(likelihood.frequencies)
 
+    derive = _by_autodiff if method == "hessian" else _by_hand
+    information, mass_slopes = derive(likelihood, coordinates.working(params)[:base_size], inflated)
+    slopes = jnp.hstack([jnp.eye(base_size), mass_slopes])
+    base_covariance = compute_once(definite_inverse(information, ~held[:base_size]))
+    from_base = matmul(slopes.T, matmul(base_covariance, slopes))
 
-def table_covariance(structure: Structure, method: str, rows: Rows, points: Array, params: Array, held: Array) -> Array:
-    coordinates, table = Coordinates.unscaled(structure), ConcentratedLikelihood(structure, rows, points)
-    count, seen = len(structure.base_parts), table.overview
-    inflated, frequencies = ~held[count:], jnp.hstack(table.frequencies)
-    information, slopes = PROFILE_DERIVATIVES[method](table, coordinates.working(params)[:count], inflated)
-    moves = jnp.hstack([jnp.eye(count), slopes])
-    of_base = matmul(moves.T, matmul(compute_once(definite_inverse(information, ~held[:count])), moves))
-    shares = jnp.pad(jnp.where(inflated, frequencies, 0) / seen.n, (count, 0))
-    masses = jnp.pad(params[count:], (count, 0))
-    elsewhere = (seen.others + total(jnp.where(inflated, 0, frequencies))) / seen.n
-    of_shares = jnp.eye(structure.size) * shares[None] - jnp.outer(masses, masses)
-    of_shares += jnp.outer(shares - masses, shares - masses) / elsewhere
-    return coordinates.natural_covariance(of_base + of_shares / seen.n, params)
+    # P, pi and R of the formula. The vectors have zeros in the places of the base's parameters.
+    shares = jnp.pad(jnp.where(inflated, frequencies, 0) / n, (base_size, 0))
+    masses = jnp.pad(params[base_size:], (base_size, 0))
+    other_share = (likelihood.overview.others + total(jnp.where(inflated, 0, frequencies))) / n
+    from_shares = jnp.eye(structure.size) * shares[None] - jnp.outer(masses, masses)
+    from_shares += jnp.outer(shares - masses, shares - masses) / other_share
+    return coordinates.natural_covariance(from_base + from_shares / n, params)

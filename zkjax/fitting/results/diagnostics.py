@@ -10,6 +10,7 @@ from zkjax.fitting.results.outcomes import TestResult
 from zkjax.fitting.results.state import FitState
 from zkjax.inference import diagnostics
 from zkjax.inference.diagnostics import Frequencies
+from zkjax.inference.residuals import residuals_of
 
 
 def frequency_tables(state: FitState, tail: bool = True, last: int | None = None) -> list[Frequencies]:
@@ -61,7 +62,7 @@ def residuals(state: FitState, kind: str, seed: int) -> pd.Series:
     values = []
     indexes = []
     for position, weight in enumerate(weights):
-        values.append(diagnostics.residuals(state.fitted, problem, position, kind, seed))
+        values.append(residuals_of(state.fitted, problem, position, kind, seed))
         if state.dataset.positions is None:
             indexes.append(pd.RangeIndex(weight.sum()))
         else:

@@ -19,13 +19,13 @@ from zkjax.errors import InputError, require_choice, whole_number
 from zkjax.fitting.binding import mass_names, problem_of
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.uncertainty import SeOptions, covariance_of, delta_table
+from zkjax.inference.fitted import Purpose
 from zkjax.inference.prediction import Prediction, average_effect, predict_with_limits
 from zkjax.likelihood.drawing import draw_like
 
 QUANTITIES = ("mean", "variance", "base_mean", "pmf", "cdf", "quantile", "masses", "posterior")
 _OF_A_COUNT = ("pmf", "cdf", "posterior")
 _FOR_EACH_MASS = ("masses", "posterior")
-_SIMULATION_STREAM = 2
 
 
 def _check_request(model: Model, which: str, at: Numbers | float | None, with_limits: bool) -> None:
@@ -137,7 +137,7 @@ def simulate(state: FitState, size: int | None, seed: int) -> list[Int[np.ndarra
     limits.require_within("the number of counts to draw", sets * fitted.problem.sizes.sum(), limits.ARRAY_CELLS)
     draws: list[np.ndarray | None] = [None] * len(fitted)
     for position in np.flatnonzero(fitted.ok).tolist():
-        generator = fitted.generator(position, whole_number("seed", seed), purpose=_SIMULATION_STREAM)
+        generator = fitted.generator(position, whole_number("seed", seed), Purpose.SIMULATION)
         rows = draw_like(state.given_problem.take([position]), fitted.params[[position]], sets, generator)
         counts = rows.count.astype(np.int64)
         draws[position] = counts[0] if size is None else counts

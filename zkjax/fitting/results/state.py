@@ -13,6 +13,7 @@ from zkjax.data.dataset import Dataset
 from zkjax.distributions.model import Model
 from zkjax.errors import warn_of_fit
 from zkjax.inference.fitted import Fitted
+from zkjax.inference.resampling import FailedResamples
 from zkjax.likelihood.problem import Problem
 from zkjax.solvers.status import Status, has_supremum
 
@@ -112,7 +113,7 @@ class FitState:
         levels = [index.get_level_values(level) for index in (outer, inner) for level in range(index.nlevels)]
         return pd.DataFrame(columns, pd.MultiIndex.from_arrays(levels))
 
-    def noting_failures(self, result: _Result, failed: Int[np.ndarray, " datasets"] | int) -> _Result:
+    def noting_failures(self, result: _Result, failed: FailedResamples) -> _Result:
         """Return the result, with a warning and a count in its `attrs` if it rests on resamples whose fits failed.
 
         `failed` is an array only if there were resamples.

@@ -4,76 +4,110 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 
 from zkjax.data.merging import merge
 from zkjax.data.rows import Rows
 from zkjax.errors import InputError
 from zkjax.inference.diagnostics import expected_in
 from zkjax.inference.fitted import Fitted, ratio
-from zkjax.inference.hypotheses.nested import TIE, bootstrap_p_value, likelihood_ratio
-from zkjax.inference.resampling import Piece, Resampling, over_resamples, refit
+from zkjax.inference.hypotheses.nested import likelihood_ratio
+from zkjax.inference.hypotheses.outcome import TIE, bootstrap_p_value
+from zkjax.inference.resampling import Resamples, Resampling, over_resamples, refit
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import INFLATE
 
+# So many of the most frequent counts are compared with their expectation, and so many of those are then fitted.
 _SCREENED = 64
 _CANDIDATES = 4
 
 
 class Step(NamedTuple):
-    point: np.ndarray
-    statistic: np.ndarray
-    pvalue: np.ndarray
-    failed_resamples: np.ndarray
+    """The best count to inflate next in each dataset, and its test."""
+
+    point: Float[np.ndarray, " datasets"]
+    """NaN if no count raises the likelihood."""
+    statistic: Float[np.ndarray, " datasets"]
+    pvalue: Float[np.ndarray, " datasets"]
+    failed_resamples: Int[np.ndarray, " datasets"]
 
 
-def _top(values: np.ndarray, most: int) -> np.ndarray:
-    return np.argsort(-values, 1, kind="stable")[:, :most]
-
-
-def _candidates(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    """The exact counts, seen at least twice, that exceed their expectation most; and whether each one does."""
-    problem, rows = fitted.problem, fitted.problem.rows
-    table = merge(Rows(rows.count, rows.weight, rows.upper)) if rows.designs else rows
-    counts, seen = np.broadcast_arrays(table.count, table.weight)
-    eligible = (seen >= 2) & ~(counts[:, :, None] == problem.points[:, None, :]).any(2)
-    if table.upper is not None:
-        eligible &= table.upper == table.count
-    seen = np.where(eligible, seen, 0)
-    frequent = _top(seen, min(_SCREENED, max(1, eligible.sum(1).max())))
-    counts, seen = (np.take_along_axis(a, frequent, 1) for a in (counts, seen))
-    due = expected_in(problem, fitted.params, counts, counts)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        surprise = np.where(seen > due, seen * np.log(ratio(seen, due)) - seen + due, 0)
-    best = _top(surprise, _CANDIDATES)
-    return np.take_along_axis(counts, best, 1), np.take_along_axis(surprise, best, 1) > 0
-
-
-def _with_point(problem: Problem, point: np.ndarray) -> Problem:
-    structure, rows = problem.structure, problem.rows
-    points = np.column_stack([np.broadcast_to(problem.points, (len(point), problem.points.shape[1])), point])
-    rows = rows._replace(designs=(*rows.designs, None)) if rows.designs else rows
-    return replace(problem, structure=replace(structure, widths=(*structure.widths, None)), rows=rows, points=points)
-
-
-def best_addition(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    counts, in_excess = _candidates(fitted)
-    gains = np.column_stack(
-        [likelihood_ratio(fitted, Fitted.of(_with_point(fitted.problem, point))) for point in counts.T]
-    )
-    gains = np.where(in_excess, np.nan_to_num(gains), 0)
-    best = gains.argmax(1)[:, None]
-    return np.take_along_axis(counts, best, 1)[:, 0], np.where(fitted.ok, gains.max(1), np.nan)
-
-
-def search_step(fitted: Fitted, plan: Resampling) -> Step:
-    """The largest likelihood ratio over the candidates, against the same search on resamples of the fit."""
+def search_step(fitted: Fitted, resampling: Resampling) -> Step:
+    """Return the largest likelihood ratio over the candidates, tested against the same search in each resample."""
     fitted.require_likelihood("the search for inflated counts")
     if fitted.problem.structure.kind != INFLATE:
         raise InputError("the search for inflated counts starts from a model with inflate or no masses, not modify")
     point, statistic = best_addition(fitted)
+    has_gain = statistic > TIE
 
-    def measure(piece: Piece) -> np.ndarray:
-        return best_addition(refit(fitted, piece, plan.resamples))[1][:, None]
+    def largest_ratio(resamples: Resamples) -> Float[np.ndarray, "_resamples 1"]:
+        _, ratios = best_addition(refit(fitted, resamples, resampling.resamples))
+        return ratios[:, None]
 
-    drawn = over_resamples(fitted, replace(plan, parametric=True), measure, 1, statistic > TIE)[:, :, 0]
-    return Step(np.where(statistic > TIE, point, np.nan), statistic, *bootstrap_p_value(statistic, drawn))
+    resampled = over_resamples(fitted, replace(resampling, parametric=True), largest_ratio, 1, has_gain)[:, :, 0]
+    pvalue, failed = bootstrap_p_value(statistic, resampled)
+    return Step(np.where(has_gain, point, np.nan), statistic, pvalue, failed)
+
+
+def best_addition(fitted: Fitted) -> tuple[Real[np.ndarray, " datasets"], Float[np.ndarray, " datasets"]]:
+    """Return the candidate whose inflation raises the likelihood most, and its likelihood ratio."""
+    candidates, in_excess = _candidates(fitted)
+    by_candidate = []
+    for point in candidates.T:
+        larger = Fitted.of(_with_point(fitted.problem, point))
+        by_candidate.append(likelihood_ratio(fitted, larger))
+    ratios = np.where(in_excess, np.nan_to_num(np.column_stack(by_candidate)), 0)
+    best_point = np.take_along_axis(candidates, ratios.argmax(1)[:, None], 1)[:, 0]
+    return best_point, np.where(fitted.ok, ratios.max(1), np.nan)
+
+
+def _candidates(
+    fitted: Fitted,
+) -> tuple[Real[np.ndarray, "datasets candidates"], Bool[np.ndarray, "datasets candidates"]]:
+    """Return the counts that exceed their expectation most, and whether each one does at all.
+
+    The excess of O observed over E expected is measured by half the Poisson deviance, O log(O / E) - O + E.
+    """
+    counts, observed = _frequent_counts(fitted.problem)
+    expected = expected_in(fitted.problem, fitted.params, counts, counts)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        half_deviance = observed * np.log(ratio(observed, expected)) - observed + expected
+    excess = np.where(observed > expected, half_deviance, 0)
+    best = _largest(excess, _CANDIDATES)
+    return np.take_along_axis(counts, best, 1), np.take_along_axis(excess, best, 1) > 0
+
+
+def _frequent_counts(
+    problem: Problem,
+) -> tuple[Real[np.ndarray, "#datasets screened"], Real[np.ndarray, "#datasets screened"]]:
+    """Return the most frequent of the eligible counts, and their frequencies, which are 0 where there are too few.
+
+    A count is eligible if it is exact, occurs at least twice, and has no mass yet.
+    """
+    table = problem.rows
+    if table.designs:
+        table = merge(Rows(table.count, table.weight, table.upper))
+    counts, observed = np.broadcast_arrays(table.count, table.weight)
+    has_mass = (counts[:, :, None] == problem.points[:, None, :]).any(2)
+    is_eligible = (observed >= 2) & ~has_mass
+    if table.is_binned:
+        is_eligible &= table.upper_ends == table.count
+    observed = np.where(is_eligible, observed, 0)
+    most_eligible = max(1, is_eligible.sum(1).max())
+    frequent = _largest(observed, min(_SCREENED, most_eligible))
+    return np.take_along_axis(counts, frequent, 1), np.take_along_axis(observed, frequent, 1)
+
+
+def _largest(values: Real[np.ndarray, "datasets cells"], most: int) -> Int[np.ndarray, "datasets chosen"]:
+    """Return the positions of each dataset's largest values, in falling order. Of equal ones, the first leads."""
+    return np.argsort(-values, 1, kind="stable")[:, :most]
+
+
+def _with_point(problem: Problem, point: Real[np.ndarray, " datasets"]) -> Problem:
+    """Return the problem with one more constant mass, at each dataset's own point."""
+    structure = replace(problem.structure, widths=(*problem.structure.widths, None))
+    earlier_points = np.broadcast_to(problem.points, (len(point), problem.points.shape[1]))
+    rows = problem.rows
+    if rows.designs:
+        rows = rows._replace(designs=(*rows.designs, None))
+    return replace(problem, structure=structure, rows=rows, points=np.column_stack([earlier_points, point]))

@@ -1,18 +1,26 @@
-"""The likelihood-ratio, Wald, score and gradient tests of nested fits, and Vuong's test of others."""
+"""The likelihood-ratio, Wald, score and gradient tests of nested fits.
+
+In the formulas, R holds the null's restrictions, V is the inverse Fisher information of the full model, s is its
+score at the null estimate, and d is the full estimate less the null estimate.
+"""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from zkjax.data.rows import expanded
+from zkjax.data.merging import merge
+from zkjax.data.rows import Rows, expanded
 from zkjax.errors import InputError, require_choice
 from zkjax.inference.covariance import covariance_at
-from zkjax.inference.fitted import Fitted, ratio
+from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses import chi_bar
-from zkjax.inference.hypotheses.nesting import Nesting, is_nested, nest, on_rows_of, require_same_data, with_response
-from zkjax.inference.resampling import Piece, Resampling, over_resamples
-from zkjax.likelihood import information as kernels
+from zkjax.inference.hypotheses.nesting import Nesting, nest
+from zkjax.inference.hypotheses.outcome import TIE, Outcome, bootstrap_p_value
+from zkjax.inference.hypotheses.same_data import require_same_data
+from zkjax.inference.hypotheses.vuong import vuong as vuong
+from zkjax.inference.resampling import Resamples, Resampling, over_resamples, resampling_workload
+from zkjax.likelihood.information import score
 from zkjax.likelihood.problem import Problem
 from zkjax.solvers.status import has_supremum
 
@@ -21,97 +29,35 @@ NULL_LAWS = ("auto", "asymptotic", "bootstrap")
 
 # A supremum at infinity is approached only to about 1e-6.
 _LIKELIHOOD_SLACK = 1e-4
-TIE = 1e-8
+
+_ByDataset = Float[np.ndarray, " datasets"]
 
 
-class Outcome(NamedTuple):
-    statistic: np.ndarray
-    pvalue: np.ndarray
-    df: int
-    law: np.ndarray
-    failed_resamples: np.ndarray
+def nested_test(test: str, null: Fitted, full: Fitted, law: str, resampling: Resampling) -> Outcome:
+    """Return one of `NESTED_TESTS`, with p-values from one of `NULL_LAWS`."""
+    null.require_likelihood("a test")
+    full.require_likelihood("a test")
+    require_same_data(null, full)
+    nesting = nest(null, full.problem)
+    check_law(test, nesting, law)
+    statistic = _statistic(test, null, full, nesting)
 
-
-def likelihood_ratio(null: Fitted, full: Fitted) -> np.ndarray:
-    """NaN if either search failed, or the full model's ended below the null's."""
-    statistic = 2 * (full.solution.loglik - null.loglik)
-    sound = has_supremum(full.solution.status) & (statistic > -_LIKELIHOOD_SLACK)
-    return np.where(sound, np.maximum(statistic, 0), np.nan)
-
-
-def _tested_covariance(full: Fitted, nesting: Nesting, params: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """The restrictions times the inverse Fisher information, with the tested parameters released."""
-    held = held & ~np.isin(np.arange(held.shape[1]), nesting.one_sided)
-    return nesting.restrictions @ covariance_at(full.problem, "expected", params, held)
-
-
-def _statistic(test: str, null: Fitted, full: Fitted, nesting: Nesting) -> np.ndarray:
-    restrictions, bounded = nesting.restrictions, len(nesting.one_sided)
-    if test == "score":
-        rows = _tested_covariance(full, nesting, nesting.params, nesting.held)
-        score = full.problem.run(kernels.score, (), nesting.params)
-        z, spread = (rows @ score[:, :, None])[:, :, 0], rows @ restrictions.transpose(0, 2, 1)
-        statistic = chi_bar.quadratic(spread, z)
-        if bounded:
-            part = (spread[:, :bounded, :bounded], z[:, :bounded])
-            free = 0 if bounded == z.shape[1] else statistic - chi_bar.quadratic(*part)
-            statistic = free + chi_bar.projection(*part)[0]
-        return np.maximum(statistic, 0)
-    shift = full.params - nesting.params
-    if test == "lr":
-        statistic = likelihood_ratio(null, full)
-    elif test == "gradient":
-        statistic = np.maximum((full.problem.run(kernels.score, (), nesting.params) * shift).sum(1), 0)
-    else:
-        spread = _tested_covariance(full, nesting, full.params, full.on_boundary) @ restrictions.transpose(0, 2, 1)
-        statistic = chi_bar.quadratic(spread, (restrictions @ shift[:, :, None])[:, :, 0])
-    stayed = full.on_boundary[:, nesting.one_sided].all(1) & (bounded == restrictions.shape[1])
-    return np.where(stayed & null.ok & full.ok, 0.0, statistic)
-
-
-def _asymptotic(statistic: np.ndarray, full: Fitted, nesting: Nesting) -> tuple[np.ndarray, str]:
-    bounded, df = len(nesting.one_sided), nesting.restrictions.shape[1]
-    mixture, law = np.ones((1, 1)), f"chi-square({df})"
-    if bounded == 1:
-        mixture, law = np.full((1, 2), 0.5), f"half chi-square({df - 1}), half chi-square({df})"
-    elif bounded:
-        rows = _tested_covariance(full, nesting, nesting.params, nesting.held)
-        mixture, law = chi_bar.weights(rows[:, :bounded, nesting.one_sided]), "chi-bar-square"
-    return chi_bar.p_value(statistic, df - bounded, mixture), law
-
-
-def bootstrap_p_value(observed: np.ndarray, drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With the number of resamples that failed. Datasets with a statistic of 0 need no resamples."""
-    valid = (~np.isnan(drawn)).sum(1)
-    p = (1 + (drawn >= observed[:, None] - TIE).sum(1)) / (1 + valid)
-    p = np.where(observed <= TIE, 1.0, np.where(np.isnan(observed) | (valid == 0), np.nan, p))
-    return p, (drawn.shape[1] - valid) * (observed > TIE)
-
-
-def _resampled(test: str, null: Fitted, full: Fitted, plan: Resampling, wanted: np.ndarray) -> np.ndarray:
-    if null.problem.structure.is_table and not full.problem.structure.is_table:
-        null = _as_regression(null, full.problem)
-    workload = max(full.problem.workload, len(full)) * plan.resamples
-
-    def measure(piece: Piece) -> np.ndarray:
-        def refit(fitted: Fitted) -> Fitted:
-            own = fitted.problem.take(piece.dataset[:1])
-            covariates = expanded(own.rows) if own.rows.designs else own.rows
-            return Fitted.of(replace(with_response(own, piece.rows, covariates), workload=workload))
-
-        small, big = refit(null), refit(full)
-        return _statistic(test, small, big, nest(small, big.problem))[:, None]
-
-    return over_resamples(null, replace(plan, parametric=True), measure, 1, wanted)[:, :, 0]
-
-
-def _as_regression(null: Fitted, full: Problem) -> Fitted:
-    """A table fit on the rows of a regression, so that it draws a count for each row."""
-    rows = full.rows._replace(designs=(None,) * len(null.problem.structure.widths), offset=None)
-    return replace(null, problem=null.problem.with_rows(rows), memo={})
+    by_bootstrap = _needs_bootstrap(nesting, law)
+    pvalue = np.full(len(null), np.nan)
+    failed = np.zeros(len(null), int)
+    laws = np.full(len(null), "bootstrap", object)
+    if not by_bootstrap.all():
+        pvalue, laws[~by_bootstrap] = _asymptotic_p_value(statistic, full, nesting)
+    if by_bootstrap.any():
+        chosen = np.flatnonzero(by_bootstrap)
+        observed = statistic[chosen]
+        resampled = _resampled_statistics(test, null.take(chosen), full.take(chosen), resampling, observed > TIE)
+        pvalue[chosen], failed[chosen] = bootstrap_p_value(observed, resampled)
+    return Outcome(statistic, pvalue, nesting.df, laws, failed)
 
 
 def check_law(test: str, nesting: Nesting, law: str) -> None:
+    """Raise `InputError` unless the test, with this null law, applies to the hypothesis."""
     require_choice("null law", law, NULL_LAWS)
     if not nesting.regular and (test != "lr" or law == "asymptotic"):
         raise InputError(
@@ -122,50 +68,137 @@ def check_law(test: str, nesting: Nesting, law: str) -> None:
         raise InputError(f"with more than {chi_bar.MOST_ONE_SIDED} parameters at 0, use the bootstrap of lr_test")
 
 
-def nested_test(test: str, null: Fitted, full: Fitted, law: str, plan: Resampling) -> Outcome:
-    for fitted in (null, full):
-        fitted.require_likelihood("a test")
-    require_same_data(null, full)
-    nesting = nest(null, full.problem)
-    check_law(test, nesting, law)
-    too_many = len(nesting.one_sided) > chi_bar.MOST_ONE_SIDED
-    statistic = _statistic(test, null, full, nesting)
-    resample = np.full(len(null), law == "bootstrap" or too_many or not nesting.regular)
-    resample |= nesting.held.any(1) & (law == "auto")
-    pvalue, failed, laws = (
-        np.full(len(null), np.nan),
-        np.zeros(len(null), int),
-        np.full(len(null), "bootstrap", object),
-    )
-    if not resample.all():
-        pvalue, laws[~resample] = _asymptotic(statistic, full, nesting)
-    if resample.any():
-        index = np.flatnonzero(resample)
-        drawn = _resampled(test, null.take(index), full.take(index), plan, statistic[index] > TIE)
-        pvalue[index], failed[index] = bootstrap_p_value(statistic[index], drawn)
-    return Outcome(statistic, pvalue, nesting.restrictions.shape[1], laws, failed)
+def _needs_bootstrap(nesting: Nesting, law: str) -> Bool[np.ndarray, " datasets"]:
+    """Return which datasets take their p-value from the bootstrap."""
+    has_asymptotic_law = nesting.regular and len(nesting.one_sided) <= chi_bar.MOST_ONE_SIDED
+    if law == "bootstrap" or not has_asymptotic_law:
+        return np.ones(len(nesting.held), bool)
+    # A nuisance parameter on its boundary changes the law.
+    return np.any(nesting.held, axis=1) & (law == "auto")
 
 
-def vuong(first: Fitted, second: Fitted, correction: str | None) -> Outcome:
-    """Vuong's (1989) z; positive values favour the first fit."""
-    from scipy.special import ndtr
+def _statistic(test: str, null: Fitted, full: Fitted, nesting: Nesting) -> _ByDataset:
+    """Return the test's statistic."""
+    if test == "score":
+        return _score_statistic(full, nesting)
+    if test == "lr":
+        statistic = likelihood_ratio(null, full)
+    elif test == "gradient":
+        statistic = _gradient_statistic(full, nesting)
+    else:
+        statistic = _wald_statistic(full, nesting)
+    # If every tested parameter stays at 0 the two fits are one, and only rounding could tell them apart.
+    all_one_sided = len(nesting.one_sided) == nesting.df
+    stays_at_null = full.on_boundary[:, nesting.one_sided].all(1) & all_one_sided
+    return np.where(stays_at_null & null.ok & full.ok, 0.0, statistic)
 
-    require_choice("correction", correction, (None, "aic", "bic"))
-    for fitted in (first, second):
-        fitted.require_likelihood("a test")
-    require_same_data(first, second)
-    if is_nested(first, second) or is_nested(second, first):
-        raise InputError(
-            "Vuong's test is not valid for nested fits, such as a model and its inflated form: use lr_test"
+
+def likelihood_ratio(null: Fitted, full: Fitted) -> _ByDataset:
+    """Return twice the gain in log-likelihood; NaN if either search failed, or the full one ended below the null."""
+    statistic = 2 * (full.solution.loglik - null.loglik)
+    is_sound = has_supremum(full.solution.status) & (statistic > -_LIKELIHOOD_SLACK)
+    return np.where(is_sound, np.maximum(statistic, 0), np.nan)
+
+
+def _gradient_statistic(full: Fitted, nesting: Nesting) -> _ByDataset:
+    """Return s'd, or 0 if that is negative."""
+    null_score = full.problem.run(score, (), nesting.params)
+    shift = full.params - nesting.params
+    return np.maximum((null_score * shift).sum(1), 0)
+
+
+def _wald_statistic(full: Fitted, nesting: Nesting) -> _ByDataset:
+    """Return (R d)' inverse(R V R') (R d), with V at the full estimate."""
+    restrictions = nesting.restrictions
+    shift = full.params - nesting.params
+    departure = (restrictions @ shift[:, :, None])[:, :, 0]
+    restricted = _restricted_covariance(full, nesting, full.params, full.on_boundary)
+    return chi_bar.quadratic(restricted @ restrictions.transpose(0, 2, 1), departure)
+
+
+def _score_statistic(full: Fitted, nesting: Nesting) -> _ByDataset:
+    """Return (R V s)' inverse(R V R') (R V s), with V at the null estimate.
+
+    R V s is the departure from the null after one step of Fisher scoring. Its one-sided components count only as far
+    as they point into the parameter space.
+    """
+    restricted = _restricted_covariance(full, nesting, nesting.params, nesting.held)
+    null_score = full.problem.run(score, (), nesting.params)
+    departure = (restricted @ null_score[:, :, None])[:, :, 0]
+    covariance = restricted @ nesting.restrictions.transpose(0, 2, 1)
+    statistic = chi_bar.quadratic(covariance, departure)
+    one_sided = len(nesting.one_sided)
+    if one_sided:
+        their_covariance = covariance[:, :one_sided, :one_sided]
+        their_departure = departure[:, :one_sided]
+        of_two_sided = (
+            0 if one_sided == nesting.df else statistic - chi_bar.quadratic(their_covariance, their_departure)
         )
-    frame = second.problem if first.problem.structure.is_table else first.problem
-    a, b = (on_rows_of(f.problem, frame).quantity("loglik", f.params) for f in (first, second))
-    weight, n = frame.rows.weight, frame.sizes
-    gap = np.where(weight > 0, a, 0) - np.where(weight > 0, b, 0)
-    total = (weight * gap).sum(1)
-    spread = np.sqrt((weight * (gap - ratio(total, n)[:, None]) ** 2).sum(1))
-    if correction:
-        total = (second.criterion(correction) - first.criterion(correction)) / 2
-    # Two fits that coincide leave only rounding to compare.
-    z = np.where(spread > 1e-6, ratio(total, spread), np.nan)
-    return Outcome(z, 2 * ndtr(-np.abs(z)), 0, np.full(len(z), "normal", object), np.zeros(len(z), int))
+        statistic = of_two_sided + chi_bar.projection(their_covariance, their_departure).squared_length
+    return np.maximum(statistic, 0)
+
+
+def _restricted_covariance(
+    full: Fitted,
+    nesting: Nesting,
+    params: Float[np.ndarray, "datasets parameters"],
+    held: Bool[np.ndarray, "datasets parameters"],
+) -> Float[np.ndarray, "datasets restrictions parameters"]:
+    """Return R V at `params`, with the `held` parameters fixed unless they are under test."""
+    is_tested = np.isin(np.arange(held.shape[1]), nesting.one_sided)
+    return nesting.restrictions @ covariance_at(full.problem, "expected", params, held & ~is_tested)
+
+
+def _asymptotic_p_value(statistic: _ByDataset, full: Fitted, nesting: Nesting) -> tuple[_ByDataset, str]:
+    """Return the p-values from the statistic's limiting law, and the name of that law."""
+    one_sided = len(nesting.one_sided)
+    df = nesting.df
+    weights: Float[np.ndarray, "#datasets components"]
+    if one_sided == 0:
+        weights = np.ones((1, 1))
+        law = f"chi-square({df})"
+    elif one_sided == 1:
+        weights = np.full((1, 2), 0.5)
+        law = f"half chi-square({df - 1}), half chi-square({df})"
+    else:
+        restricted = _restricted_covariance(full, nesting, nesting.params, nesting.held)
+        weights = chi_bar.weights(restricted[:, :one_sided, nesting.one_sided])
+        law = "chi-bar-square"
+    return chi_bar.p_value(statistic, df - one_sided, weights), law
+
+
+def _resampled_statistics(
+    test: str, null: Fitted, full: Fitted, resampling: Resampling, wanted: Bool[np.ndarray, " datasets"]
+) -> Float[np.ndarray, "datasets resamples"]:
+    """Return the statistic of each resample that is drawn from the `wanted` null fits."""
+    if null.problem.structure.is_table and not full.problem.structure.is_table:
+        null = _as_regression(null, full.problem)
+    workload = resampling_workload(full, resampling.resamples)
+
+    def refit(fitted: Fitted, resamples: Resamples) -> Fitted:
+        problem = _with_counts(fitted.problem.take(resamples.origin[:1]), resamples.rows)
+        return Fitted.of(replace(problem, workload=workload))
+
+    def statistics(resamples: Resamples) -> Float[np.ndarray, "_resamples 1"]:
+        null_refits = refit(null, resamples)
+        full_refits = refit(full, resamples)
+        nesting = nest(null_refits, full_refits.problem)
+        return _statistic(test, null_refits, full_refits, nesting)[:, None]
+
+    return over_resamples(null, replace(resampling, parametric=True), statistics, 1, wanted)[:, :, 0]
+
+
+def _as_regression(null: Fitted, full: Problem) -> Fitted:
+    """Return a table's fit on the rows of a regression, so that it draws a count for each row."""
+    no_covariates = (None,) * len(null.problem.structure.widths)
+    rows = full.rows._replace(designs=no_covariates, offset=None)
+    return replace(null, problem=null.problem.with_rows(rows), memo={})
+
+
+def _with_counts(problem: Problem, drawn: Rows[np.ndarray]) -> Problem:
+    """Return one dataset's model, with its own covariates and offset, on a batch of counts that were drawn for it."""
+    if problem.structure.is_table:
+        table = drawn._replace(designs=(), offset=None)
+        return problem.with_rows(merge(table) if drawn.designs else table)
+    observations = expanded(problem.rows)
+    return problem.with_rows(drawn._replace(designs=observations.designs, offset=observations.offset))

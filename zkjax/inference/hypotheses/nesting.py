@@ -1,16 +1,16 @@
-"""Whether two fits are on the same data, and how one model lies inside the other."""
+"""How a null model lies inside a full one: its estimates as a point of the full model, and what it restricts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 
-from zkjax.data.merging import merge
-from zkjax.data.rows import Rows
 from zkjax.distributions.base import Base
 from zkjax.distributions.bases.registry import NAMED
 from zkjax.errors import InputError
 from zkjax.inference.fitted import Fitted
+from zkjax.inference.hypotheses.same_data import same_values
 from zkjax.likelihood.hurdle import hurdle_params
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import HURDLE, INFLATE, MODIFY, Structure
@@ -22,161 +22,218 @@ _SPECIAL_CASES: dict[tuple[Base, Base], float] = {
     (NAMED["geometric"], NAMED["negbin"]): 1.0,
     (NAMED["geometric"], NAMED["cmp"]): 0.0,
 }
+# The largest error, relative to a column, with which other columns count as rebuilding it.
+_SPAN_TOLERANCE = 1e-7
 
 
 class NotNested(InputError):
+    """The first model is no special case of the second."""
+
     def __init__(self, reason: str) -> None:
         super().__init__(f"the first fit is not nested in the second: {reason}")
 
 
 class Nesting(NamedTuple):
-    params: np.ndarray
+    """A null fit in the terms of the full model. The null hypothesis is `restrictions @ (theta - params) = 0`."""
+
+    params: Float[np.ndarray, "datasets parameters"]
     """The null estimates, as parameters of the full model."""
-    restrictions: np.ndarray
-    """Datasets by restrictions by parameters. The first `one_sided` of them are single parameters at 0."""
-    one_sided: np.ndarray
-    """The positions of those parameters."""
-    held: np.ndarray
+    restrictions: Float[np.ndarray, "datasets restrictions parameters"]
+    """The first of them are the `one_sided` ones."""
+    one_sided: Int[np.ndarray, " one_sided"]
+    """The positions of the single parameters that the null puts at 0, the end of their range."""
+    held: Bool[np.ndarray, "datasets parameters"]
     """Which other parameters the null fit has on their boundary."""
     regular: bool
     """False if the null lies at an infinite coefficient, where the others of that part vanish from the model."""
 
-
-def _same(first: Any, second: Any) -> bool:
-    if first is None or second is None:
-        return first is second
-    return first.shape[-1] == second.shape[-1] and bool((first == second).all())
-
-
-def _as_table(rows: Rows) -> Rows:
-    return merge(Rows(rows.count, rows.weight, rows.count if rows.upper is None else rows.upper))
+    @property
+    def df(self) -> int:
+        """The number of restrictions."""
+        return self.restrictions.shape[1]
 
 
-def _occupied(rows: Rows) -> np.ndarray:
-    table = _as_table(rows)
-    dataset = np.indices(table.weight.shape)[0]
-    return np.stack(np.broadcast_arrays(dataset, table.count, table.upper_ends, table.weight))[:, table.weight > 0]
+class _Fixed(NamedTuple):
+    """The value at which the null holds a part of the full model that it lacks."""
+
+    value: float
 
 
-def require_same_data(first: Fitted, second: Fitted) -> None:
-    a, b = first.problem.rows, second.problem.rows
-    same = len(first) == len(second)
-    if same and not (_same(a.count, b.count) and _same(a.weight, b.weight) and _same(a.upper, b.upper)):
-        same = not (a.designs and b.designs) and _same(_occupied(a), _occupied(b))
-    if not same:
-        sizes = " and ".join(f"{fitted.problem.sizes.sum():,.0f}" for fitted in (first, second))
-        raise InputError(f"the fits are not on the same data (they have {sizes} observations)")
+class _PartUnderNull(NamedTuple):
+    """One part of the full model under the null."""
 
-
-def on_rows_of(problem: Problem, other: Problem) -> Problem:
-    """A table model carried over to the rows of a fit to the same counts."""
-    if not problem.structure.is_table:
-        return problem
-    return problem.with_rows(other.rows._replace(designs=(), offset=None))
-
-
-def with_response(problem: Problem, rows: Rows, designs: Rows) -> Problem:
-    """The model on new counts, with the covariates of `designs`."""
-    if problem.structure.is_table:
-        table = rows._replace(designs=(), offset=None)
-        return problem.with_rows(merge(table) if rows.designs else table)
-    return problem.with_rows(rows._replace(designs=designs.designs, offset=designs.offset))
-
-
-def _sources(null: Problem, full: Problem) -> list[int | float]:
-    """For each part of the full model: the null's part (an int), or the value that the null fixes (a float)."""
-    small, big = null.structure, full.structure
-    sources: list[int | float] = list(small.base_parts)
-    if small.base != big.base:
-        if (small.base, big.base) not in _SPECIAL_CASES:
-            raise NotNested(f"the base {small.base.name} is no special case of {big.base.name}")
-        sources.append(_SPECIAL_CASES[small.base, big.base])
-    if (small.truncated.lower, small.truncated.upper) != (big.truncated.lower, big.truncated.upper):
-        raise NotNested("their supports differ")
-    if not _same(null.rows.offset, full.rows.offset):
-        raise NotNested("their offsets differ")
-    own, others = null.points[0].tolist(), full.points[0].tolist()
-    if set(own) - set(others):
-        raise NotNested(f"the second has no mass at {min(set(own) - set(others)):.0f}")
-    if own and small.kind != INFLATE and big.kind == INFLATE:
-        raise NotNested("modify allows negative masses, and inflate does not")
-    if big.kind == HURDLE and (own != others or small.kind == INFLATE):
-        raise NotNested("a hurdle regression contains only hurdles at the same points")
-    return sources + [small.mass_parts[own.index(k)] if k in own else 0.0 for k in others]
-
-
-def _in_span(columns: np.ndarray, design: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Datasets by the design's columns by `columns`: the coefficients that rebuild each of `columns`."""
-    root = np.sqrt(weight)[:, :, None] if (weight == 0).any() else 1.0
-    big, small = design.transpose(0, 2, 1) * root, columns.transpose(0, 2, 1) * root
-    scale = np.maximum(np.abs(big).max(1, keepdims=True), 1e-300)
-    coefficients = np.linalg.pinv(big / scale) @ small
-    if (np.abs(big / scale @ coefficients - small).max(1) > 1e-7 * np.abs(small).max(1)).any():
-        raise NotNested("its columns are not combinations of the second's")
-    return coefficients / scale.transpose(0, 2, 1)
-
-
-def _level(structure: Structure, part: int, value: Any, base_share: np.ndarray) -> np.ndarray:
-    """The constant predictor that gives a lone parameter's value."""
-    with jax.enable_x64(True), np.errstate(divide="ignore", invalid="ignore"):
-        if part in structure.mass_parts:
-            return np.log(value / base_share)
-        return np.asarray(structure.link(part).forward(value))
-
-
-def _null_params(null: Fitted, full: Problem) -> np.ndarray:
-    small, big, params = null.problem.structure, full.structure, null.params
-    if small.kind == MODIFY and big.kind == HURDLE:
-        return null.problem.run(hurdle_params, (), params)
-    if (small.base, big.base) == (NAMED["geometric"], NAMED["cmp"]):
-        if big.widths[0]:
-            raise NotNested("a geometric regression models the mean, and a CMP regression the rate")
-        return np.column_stack([params[:, 0] / (1 + params[:, 0]), params[:, 1:]])
-    return params
+    params: Float[np.ndarray, "datasets _columns"]
+    """A single column stands for all the part's parameters."""
+    restrictions: Float[np.ndarray, "#datasets restrictions columns"]
+    held: Bool[np.ndarray, "datasets 1"] | bool = False
+    is_one_sided: bool = False
+    is_regular: bool = True
 
 
 def nest(null: Fitted, full: Problem) -> Nesting:
-    small, big, size = null.problem.structure, full.structure, len(null)
-    sources, estimates = _sources(null.problem, full), _null_params(null, full)
-    base_share = 1 - estimates[:, small.positions(small.constant_masses)].sum(1, keepdims=True)
-    params, held = np.empty((size, big.size)), np.zeros((size, big.size), bool)
-    one_sided, restrictions, regular = [], [], True
-    for part, (source, where) in enumerate(zip(sources, big.slices)):
-        fixed, design = isinstance(source, float), full.rows.design(part)
-        value = np.full((size, 1), source) if fixed else estimates[:, small.slices[int(source)]]
-        columns = None if fixed else null.problem.rows.design(int(source))
-        if not fixed:
-            held[:, where] = null.on_boundary[:, small.slices[int(source)]].any(1, keepdims=True)
-        if design is None and columns is not None:
-            raise NotNested("it has covariates on a part where the second has none")
-        block = np.eye(where.stop - where.start)[None, : (where.stop - where.start) * fixed]
-        if design is not None and fixed:
-            regular &= source != 0
-            value = np.zeros_like(value) if source else value * np.nan
-        elif design is not None:
-            if columns is None and part in big.mass_parts and small.varying_masses:
-                raise NotNested("a constant mass beside varying ones is no special case of a varying mass")
-            mixing = _in_span(
-                np.ones((1, 1, design.shape[-1])) if columns is None else columns, design, full.rows.weight
-            )
-            level = value if columns is not None else _level(big, part, value, base_share)
-            value = (mixing @ np.where(np.isinf(level), np.nan, level)[:, :, None])[:, :, 0]
-            block = np.linalg.qr(mixing, "complete").Q[:, :, mixing.shape[2] :].transpose(0, 2, 1)
-        params[:, where] = value
-        if design is None and fixed and source == 0 and big.bounded[where.start]:
-            one_sided.append(where.start)
+    """Return the null fit in the terms of the full model, or raise `NotNested`."""
+    counterparts = _counterparts(null.problem, full)
+    estimates = _estimates_in_full_form(null, full.structure)
+    parts = []
+    for part, counterpart in enumerate(counterparts):
+        if isinstance(counterpart, _Fixed):
+            parts.append(_fixed_part(full, part, counterpart.value, len(null)))
         else:
-            restrictions.append(np.pad(block, ((0, 0), (0, 0), (where.start, big.size - where.stop))))
-    restrictions.insert(0, np.eye(big.size)[None, one_sided])
-    stacked = np.concatenate([np.broadcast_to(r, (size, *r.shape[1:])) for r in restrictions], 1)
-    if not stacked.shape[1]:
+            parts.append(_estimated_part(full, part, null, counterpart, estimates))
+    nesting = _joined(parts, full.structure, len(null))
+    if not nesting.df:
         raise NotNested("the second has no further parameter")
-    return Nesting(params, stacked, np.array(one_sided, int), held, regular)
+    return nesting
 
 
 def is_nested(null: Fitted, full: Fitted) -> bool:
+    """Return whether the first model is a special case of the second, with fewer parameters."""
     try:
         nest(null, full.problem)
     except NotNested:
         return False
     return True
+
+
+def _counterparts(null: Problem, full: Problem) -> list[int | _Fixed]:
+    """Return, for each part of the full model, the null's part that matches it, or the value that the null fixes."""
+    of_base = _base_counterparts(null.structure, full.structure)
+    null_base = null.structure.truncated
+    full_base = full.structure.truncated
+    if (null_base.lower, null_base.upper) != (full_base.lower, full_base.upper):
+        raise NotNested("their supports differ")
+    if not same_values(null.rows.offset, full.rows.offset):
+        raise NotNested("their offsets differ")
+    return of_base + _mass_counterparts(null, full)
+
+
+def _base_counterparts(null: Structure, full: Structure) -> list[int | _Fixed]:
+    """Return `_counterparts` for the parameters of the base."""
+    if null.base == full.base:
+        return list(null.base_parts)
+    if (null.base, full.base) not in _SPECIAL_CASES:
+        raise NotNested(f"the base {null.base.name} is no special case of {full.base.name}")
+    return [*null.base_parts, _Fixed(_SPECIAL_CASES[null.base, full.base])]
+
+
+def _mass_counterparts(null: Problem, full: Problem) -> list[int | _Fixed]:
+    """Return `_counterparts` for the masses. One that the null lacks is fixed at 0."""
+    null_points = null.points[0].tolist()
+    full_points = full.points[0].tolist()
+    lacking = set(null_points) - set(full_points)
+    if lacking:
+        raise NotNested(f"the second has no mass at {min(lacking):.0f}")
+    if null_points and null.structure.kind != INFLATE and full.structure.kind == INFLATE:
+        raise NotNested("modify allows negative masses, and inflate does not")
+    if full.structure.kind == HURDLE and (null_points != full_points or null.structure.kind == INFLATE):
+        raise NotNested("a hurdle regression contains only hurdles at the same points")
+    part_at = dict(zip(null_points, null.structure.mass_parts))
+    return [part_at.get(point, _Fixed(0.0)) for point in full_points]
+
+
+def _estimates_in_full_form(null: Fitted, full: Structure) -> Float[np.ndarray, "datasets null_parameters"]:
+    """Return the null's estimates, converted where the full model has other parameters for the same distribution."""
+    structure = null.problem.structure
+    if structure.kind == MODIFY and full.kind == HURDLE:
+        return null.problem.run(hurdle_params, (), null.params)
+    if (structure.base, full.base) == (NAMED["geometric"], NAMED["cmp"]):
+        if full.widths[0]:
+            raise NotNested("a geometric regression models the mean, and a CMP regression the rate")
+        mean = null.params[:, 0]
+        return np.column_stack([mean / (1 + mean), null.params[:, 1:]])
+    return null.params
+
+
+def _fixed_part(full: Problem, part: int, value: float, datasets: int) -> _PartUnderNull:
+    """Return a part that the null fixes at 0 or 1, so that all its parameters are restricted."""
+    place = full.structure.slices[part]
+    restrictions = np.eye(place.stop - place.start)[None]
+    if full.rows.design(part) is None:
+        is_one_sided = value == 0 and bool(full.structure.bounded[place.start])
+        return _PartUnderNull(np.full((datasets, 1), value), restrictions, is_one_sided=is_one_sided)
+    # Through a log or log-odds, coefficients of 0 give the value 1, and no finite ones give the value 0.
+    is_regular = value != 0
+    coefficients = np.full((datasets, 1), 0.0 if is_regular else np.nan)
+    return _PartUnderNull(coefficients, restrictions, is_regular=is_regular)
+
+
+def _estimated_part(
+    full: Problem, part: int, null: Fitted, null_part: int, estimates: Float[np.ndarray, "datasets null_parameters"]
+) -> _PartUnderNull:
+    """Return a part that the null estimates too. Its coefficients are restricted to the span of the null's columns."""
+    null_structure = null.problem.structure
+    null_place = null_structure.slices[null_part]
+    held = np.any(null.on_boundary[:, null_place], axis=1, keepdims=True)
+    design = full.rows.design(part)
+    null_design = null.problem.rows.design(null_part)
+    if design is None:
+        if null_design is not None:
+            raise NotNested("it has covariates on a part where the second has none")
+        return _PartUnderNull(estimates[:, null_place], restrictions=np.zeros((1, 0, 1)), held=held)
+
+    if null_design is None:
+        if part in full.structure.mass_parts and null_structure.varying_masses:
+            raise NotNested("a constant mass beside varying ones is no special case of a varying mass")
+        mixing = _in_span(np.ones((1, 1, design.shape[-1])), design, full.rows.weight)
+        base_share = 1 - estimates[:, null_structure.positions(null_structure.constant_masses)].sum(1, keepdims=True)
+        null_coefficients = _intercept(full.structure, part, estimates[:, null_place], base_share)
+    else:
+        mixing = _in_span(null_design, design, full.rows.weight)
+        null_coefficients = estimates[:, null_place]
+    null_coefficients = np.where(np.isinf(null_coefficients), np.nan, null_coefficients)
+    coefficients = (mixing @ null_coefficients[:, :, None])[:, :, 0]
+    # The null has no component along the directions that are orthogonal to its own.
+    orthogonal = np.linalg.qr(mixing, "complete").Q[:, :, mixing.shape[2] :]
+    return _PartUnderNull(coefficients, orthogonal.transpose(0, 2, 1), held)
+
+
+def _in_span(
+    null_design: Real[np.ndarray, "#datasets null_columns rows"],
+    design: Real[np.ndarray, "#datasets columns rows"],
+    weight: Real[np.ndarray, "#datasets rows"],
+) -> Float[np.ndarray, "#datasets columns null_columns"]:
+    """Return the coefficients by which the design rebuilds each of the null's columns, or raise `NotNested`."""
+    # Weights matter only to leave out the rows of padding.
+    root_weight = np.sqrt(weight)[:, :, None] if (weight == 0).any() else 1.0
+    columns = design.transpose(0, 2, 1) * root_weight
+    targets = null_design.transpose(0, 2, 1) * root_weight
+    scale = np.maximum(np.abs(columns).max(1, keepdims=True), 1e-300)
+    scaled_columns = columns / scale
+    coefficients = np.linalg.pinv(scaled_columns) @ targets
+    errors = np.abs(scaled_columns @ coefficients - targets).max(1)
+    if (errors > _SPAN_TOLERANCE * np.abs(targets).max(1)).any():
+        raise NotNested("its columns are not combinations of the second's")
+    return coefficients / scale.transpose(0, 2, 1)
+
+
+def _intercept(
+    structure: Structure,
+    part: int,
+    value: Float[np.ndarray, "datasets 1"],
+    base_share: Float[np.ndarray, "datasets 1"],
+) -> Float[np.ndarray, "datasets 1"]:
+    """Return the constant predictor at which a part with covariates has this value."""
+    with jax.enable_x64(True), np.errstate(divide="ignore", invalid="ignore"):
+        if part in structure.mass_parts:
+            return np.log(value / base_share)
+        return np.asarray(structure.link(part).forward(cast(jax.Array, value)))
+
+
+def _joined(parts: list[_PartUnderNull], structure: Structure, datasets: int) -> Nesting:
+    """Return the nesting that the parts make up, with the one-sided restrictions first."""
+    params = np.empty((datasets, structure.size))
+    held = np.zeros((datasets, structure.size), bool)
+    one_sided = []
+    two_sided_blocks = []
+    for part, place in zip(parts, structure.slices):
+        params[:, place] = part.params
+        held[:, place] = part.held
+        if part.is_one_sided:
+            one_sided.append(place.start)
+        else:
+            other_parameters = (place.start, structure.size - place.stop)
+            two_sided_blocks.append(np.pad(part.restrictions, ((0, 0), (0, 0), other_parameters)))
+    blocks = [np.eye(structure.size)[None, one_sided], *two_sided_blocks]
+    restrictions = np.concatenate([np.broadcast_to(block, (datasets, *block.shape[1:])) for block in blocks], 1)
+    is_regular = all(part.is_regular for part in parts)
+    return Nesting(params, restrictions, np.array(one_sided, int), held, is_regular)
