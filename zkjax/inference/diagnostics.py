@@ -154,7 +154,7 @@ def absolute_error(tables: list[Frequencies]) -> Float[np.ndarray, " datasets"]:
     return np.array([np.abs(table.observed - table.expected).sum() for table in tables])
 
 
-def _pooled(table: Frequencies, min_expected: float) -> tuple[Float[np.ndarray, " cells"], Float[np.ndarray, " cells"]]:
+def _pooled(table: Frequencies, min_expected: float) -> tuple[Float[np.ndarray, " pools"], Float[np.ndarray, " pools"]]:
     """Return the observed and expected frequencies, with cells joined from the top down until each expects enough."""
     starts: list[int] = []
     pending = 0.0
