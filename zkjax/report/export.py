@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from zkjax.report.text import cell_text
+from zkjax.report.text import number
 
 # A spreadsheet runs a cell that begins with one of these characters.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -41,7 +41,7 @@ def _cell(value: object, escape: Callable[[str], str]) -> str:
     """Return a value on one line, escaped if it is text."""
     if value is None:
         return ""
-    one_line = " ".join(cell_text(value).split())
+    one_line = " ".join(number(value).split())
     return escape(one_line) if isinstance(value, str) else one_line
 
 

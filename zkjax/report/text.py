@@ -12,7 +12,7 @@ import pandas as pd
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
-def cell_text(value: object) -> str:
+def number(value: object) -> str:
     """Return a value as a table shows it: a float with 6 digits, or from 1000 with 3 decimals, and NaN as nothing."""
     if not isinstance(value, float):
         return str(value)
@@ -28,7 +28,7 @@ def printable(text: str) -> str:
 
 def as_text(table: pd.DataFrame, index: bool = True, most: int | None = None) -> str:
     """Return the table in aligned columns, perhaps without its `index`, and shortened to `most` rows."""
-    return printable(table.map(cell_text).to_string(index=index, max_rows=most, na_rep=""))
+    return printable(table.map(number).to_string(index=index, max_rows=most, na_rep=""))
 
 
 def _paragraph(text: str) -> str:
@@ -90,7 +90,7 @@ class Report(str):
         body = as_text(table, index, most) if len(table) else ""
         sections = [section for section in (title, body, "\n".join(notes)) if section]
         report = cls(printable("\n\n".join(sections)))
-        html_table = table.map(cell_text).to_html(index=index, max_rows=most, escape=True)
+        html_table = table.map(number).to_html(index=index, max_rows=most, escape=True)
         report._html = "".join([_paragraph(title), html_table, *map(_paragraph, notes)])
         return report
 
