@@ -3,15 +3,9 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol, TypeAlias
 
-import numpy as np
 import pandas as pd
 
-
-class SupportsArray(Protocol):
-    """An array of NumPy or JAX, or a column or frame of pandas or Polars."""
-
-    def __array__(self) -> np.ndarray:
-        """Return the values as a NumPy array."""
+from zkjax.runtime.host_arrays import SupportsArray
 
 
 class PolarsFrame(Protocol):

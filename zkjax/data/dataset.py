@@ -48,8 +48,7 @@ class Design:
     """The covariates of one role."""
 
     names: list[str]
-    values: Float[np.ndarray, "datasets columns rows"]
-    """The first axis has length 1 if all datasets share the covariates."""
+    values: Float[np.ndarray, "#datasets columns rows"]
     columns: Columns | None = None
     """The formula that made them, if one did."""
 

@@ -3,22 +3,16 @@
 from collections.abc import Iterable, Sequence
 from typing import Protocol, TypeAlias
 
-import numpy as np
 from jax import Array
 from jaxtyping import Float
+
+from zkjax.runtime.host_arrays import SupportsArray
 
 Elementwise: TypeAlias = Float[Array, "..."]
 """An array of any shape, which broadcasts against the others in its formula. Counts are floats too."""
 
 
-class Convertible(Protocol):
-    """An array of NumPy or JAX, or a pandas Series."""
-
-    def __array__(self) -> np.ndarray:
-        """Return the values as a NumPy array."""
-
-
-Values = float | Convertible | Sequence[float | Convertible] | Sequence[Sequence[float]]
+Values = float | SupportsArray | Sequence[float | SupportsArray] | Sequence[Sequence[float]]
 """A number, or an array, Series or list of numbers."""
 
 

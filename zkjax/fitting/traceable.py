@@ -15,9 +15,9 @@ from zkjax.errors import InputError, require_choice
 from zkjax.fitting.binding import names_for_columns
 from zkjax.likelihood.structure import Structure
 from zkjax.solvers.closed_masses import has_closed_masses
-from zkjax.solvers.rounds import MAX_STEPS_OF
+from zkjax.solvers.rounds import STEP_LIMITS
 from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD
-from zkjax.solvers.search import search_by_em_or_lbfgs, search_by_newton
+from zkjax.solvers.search import FROM_DATA, search_by_em_or_lbfgs, search_by_newton
 from zkjax.solvers.solution import Solution
 from zkjax.solvers.status import has_supremum, is_ok
 from zkjax.solvers.tables import solve_table
@@ -106,11 +106,11 @@ def _screened(counts: Float[Array, " rows"], weight: Float[Array, " rows"]) -> R
 @jax.jit(static_argnums=(0, 1))
 def _solve(structure: Structure, method: str, rows: Rows[Array], points: Float[Array, " points"]) -> Solution[Array]:
     """Return one dataset's solution by the kernels of `solvers.routes`, without its rounds and restarts."""
-    max_steps = MAX_STEPS_OF["newton"]
+    max_steps = STEP_LIMITS["newton"]
     if method == "auto" and has_closed_masses(structure, rows.is_binned):
         return solve_table(structure, rows, points, max_steps)
-    start = jnp.full(structure.size, jnp.nan)
+    start = jnp.full(structure.size, FROM_DATA)
     if method in ("em", "lbfgs"):
-        start = search_by_em_or_lbfgs(structure, method, rows, points, MAX_STEPS_OF[method]).params
+        start = search_by_em_or_lbfgs(structure, method, rows, points, STEP_LIMITS[method]).params
     nothing_held = jnp.zeros(structure.size, bool)
     return search_by_newton(structure, False, rows, points, start, nothing_held, jnp.zeros(structure.size), max_steps)

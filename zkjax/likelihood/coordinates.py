@@ -68,9 +68,9 @@ class Coordinates:
             if held is not None:
                 free = ~held[structure.slices[part]]
                 moments = jnp.where(jnp.outer(free, free) | jnp.eye(len(free), dtype=bool), moments, 0)
-            root, pivot = factor(moments)
-            to_coefficients[part] = root.T
-            from_coefficients[part] = matmul(root, moments)
+            inverse_root, pivot = factor(moments)
+            to_coefficients[part] = inverse_root.T
+            from_coefficients[part] = matmul(inverse_root, moments)
             collinear |= ~(pivot > _COLLINEAR_BELOW)
         return cls(structure, to_coefficients, from_coefficients, is_whitened=True, collinear=collinear)
 

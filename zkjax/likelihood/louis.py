@@ -44,6 +44,7 @@ class Evaluation(NamedTuple):
     value: Float[Array, ""]
     gradient: Vector
     information: Float[Array, "#parameters #parameters"]
+    """A single 0 for a solver that uses none."""
 
 
 class InformationKind(NamedTuple):
@@ -63,8 +64,7 @@ class _ConstantMassTerms(NamedTuple):
 
     score: Float[Array, "masses rows"]
     """S_k."""
-    base_rate: Float[Array, " rows"]
-    """r / b."""
+    r_over_b: Float[Array, " rows"]
     base_share: Float[Array, " 1"]
     """b."""
     diagonal: Float[Array, "masses rows"]
@@ -84,7 +84,10 @@ class _RowTerms(NamedTuple):
 def _mix_in(
     inner: _RowTerms, mass: Float[Array, " rows"], inner_share: Float[Array, "#rows"], log_share: Float[Array, "#rows"]
 ) -> tuple[_RowTerms, Float[Array, " rows"], Float[Array, " rows"]]:
-    """Return the terms of mass + inner_share exp(inner.value), with r and one over that probability."""
+    """Return the terms of the probability mass + inner_share exp(inner.value), then r, then one over that probability.
+
+    `inner` is the distribution mixed so far, and r the posterior probability that the row's count came from it.
+    """
     from_inner = inner_share * jnp.exp(inner.value)
     probability = mass + from_inner
     has_mass = jnp.abs(mass) > _SMALLEST_PROBABILITY
@@ -129,10 +132,10 @@ def _add_constant_masses(
     terms, r, reciprocal = _mix_in(inner, total(jnp.where(at_point, masses, 0)), base_share, jnp.log(base_share))
     # Rows at the points would still have a probability if the masses left the base a negative share.
     value = terms.value + jnp.where(base_share > 0, 0, jnp.nan)
-    mass_rate = jnp.where(at_point, reciprocal[None], 0)
-    diagonal = jnp.where(at_point, mass_rate / masses, 0)
-    base_rate = r / base_share
-    of_masses = _ConstantMassTerms(mass_rate - base_rate[None], base_rate, base_share, diagonal)
+    z_over_pi = jnp.where(at_point, reciprocal[None], 0)
+    diagonal = jnp.where(at_point, z_over_pi / masses, 0)
+    r_over_b = r / base_share
+    of_masses = _ConstantMassTerms(z_over_pi - r_over_b[None], r_over_b, base_share, diagonal)
     return terms._replace(value=value, constant_masses=of_masses)
 
 
@@ -236,7 +239,7 @@ class Louis:
             products[last, last] = Product(masses.score, masses.score, -kind.missing * weight)
             # r / b^2 is in every entry of the last block of both matrices, and so cancels in their difference.
             if kind != OBSERVED:
-                products["shared"] = Product((masses.base_rate / masses.base_share)[None], None, weight)
+                products["shared"] = Product((masses.r_over_b / masses.base_share)[None], None, weight)
         return products
 
     def _information_from(self, sums: dict[_SumKey, Array]) -> Matrix:

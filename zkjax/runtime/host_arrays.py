@@ -6,6 +6,7 @@ Passes over large arrays use every core, or they would limit what a second core 
 
 import math
 from collections.abc import Iterable
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Int, Shaped
@@ -18,6 +19,13 @@ DatasetIndex = Int[np.ndarray, " chosen"] | list[int] | slice
 
 _ALIGNMENT = 64
 _ALIGNED_FROM = 4096
+
+
+class SupportsArray(Protocol):
+    """An array of NumPy or JAX, or a column or frame of pandas or Polars."""
+
+    def __array__(self) -> np.ndarray:
+        """Return the values as a NumPy array."""
 
 
 def batch_size(shapes: Iterable[tuple[int, ...]]) -> int:

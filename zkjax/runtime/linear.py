@@ -62,18 +62,22 @@ def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
 class Factor(NamedTuple):
     """The inverse Cholesky factor of a symmetric matrix. Negative pivots count as positive, so it always exists."""
 
-    root: Float[Array, "n n"]
-    """Lower triangular, with root' root the inverse."""
+    inverse_root: Float[Array, "n n"]
+    """The lower triangular R for which R'R is the inverse."""
     pivot: Float[Array, ""]
     """The smallest pivot at unit diagonal: near 0 if the matrix is singular, negative if it is indefinite."""
 
     def solve(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         """Return the inverse times `vector`."""
-        return matvec(self.root.T, matvec(self.root, vector))
+        return matvec(self.inverse_root.T, matvec(self.inverse_root, vector))
 
     def inverse(self) -> Float[Array, "n n"]:
         """Return the inverse."""
-        return matmul(self.root.T, self.root)
+        return matmul(self.inverse_root.T, self.inverse_root)
+
+    def inverse_diagonal(self) -> Float[Array, " n"]:
+        """Return the diagonal of the inverse."""
+        return total(self.inverse_root**2)
 
 
 def _eliminate_scalars(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
@@ -116,8 +120,8 @@ def factor(matrix: Float[Array, "n n"], free: Bool[Array, " n"] | None = None) -
     operations, pivots = compute_once(eliminate(with_unit_diagonal))
     if free is not None:
         scale = jnp.where(free, scale, 0)
-    root = operations * lax.rsqrt(jnp.maximum(jnp.abs(pivots), _PIVOT_FLOOR))[:, None] * scale[None, :]
-    return Factor(compute_once(root), pivots.min())
+    inverse_root = operations * lax.rsqrt(jnp.maximum(jnp.abs(pivots), _PIVOT_FLOOR))[:, None] * scale[None, :]
+    return Factor(compute_once(inverse_root), pivots.min())
 
 
 def definite_inverse(matrix: Float[Array, "n n"], free: Bool[Array, " n"]) -> Float[Array, "n n"]:

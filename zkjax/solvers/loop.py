@@ -22,6 +22,10 @@ StepLimit = Int[Array, ""] | int
 # Relative to `Objective.magnitude`: the rounding error of a value, and the least gradient that is no rounding error.
 _VALUE_NOISE = 4e-15
 _GRADIENT_NOISE = 1e-12
+# A step changes no coordinate by more than this plus half its size. Most are logs, so this is a factor of 12.
+_LONGEST_STEP = 2.5
+# A cautious coordinate falls by at most half its value plus this, so that it still reaches 0 in a few steps.
+_CAUTIOUS_LAST_STEP = 0.03
 
 
 class Objective(NamedTuple):
@@ -74,14 +78,16 @@ def max_norm(vector: Vector) -> Float[Array, ""]:
 
 def limit_step(objective: Objective, x: Vector, step: Vector) -> Vector:
     """Return the step shortened to a safe length, and to end exactly on the first bound in its way."""
-    safe_length = 2.5 + jnp.abs(x) / 2
+    safe_length = _LONGEST_STEP + jnp.abs(x) / 2
     step = step / jnp.maximum(1, max_norm(step / safe_length))
     if not objective.bounded.any():
         return step
-    cautious_fall = 0.5 * x + 0.03
+    cautious_fall = 0.5 * x + _CAUTIOUS_LAST_STEP
     overshoot = jnp.where(objective.cautious & (x > 0), -step / cautious_fall, 0).max()
     step = step / jnp.maximum(1, overshoot)
+    # A coordinate on its bound may only leave it.
     step = jnp.where(objective.bounded & (x <= 0), jnp.maximum(step, 0), step)
+    # The first coordinate to reach its bound ends the step, and lands on exactly 0.
     share_to_bound = jnp.where(objective.bounded & (x + step < 0), x / -step, jnp.inf)
     share = jnp.minimum(share_to_bound.min(), 1)
     return jnp.where(share_to_bound <= share, -x, share * step)

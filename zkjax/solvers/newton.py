@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from zkjax.likelihood.coordinates import Vector
 from zkjax.likelihood.louis import Evaluation
 from zkjax.runtime.hints import compute_once
-from zkjax.runtime.linear import factor, inner, total
+from zkjax.runtime.linear import factor, inner
 from zkjax.solvers.loop import Objective, Proposal, StepLimit, limit_step, max_norm, maximise, take_step
 from zkjax.solvers.solution import Maximum
 from zkjax.solvers.status import CONVERGED, NO_FINITE_MLE, NOT_IDENTIFIED, RUNNING
@@ -25,6 +25,9 @@ _LONG_STEP = 0.3
 # Below these, rounding in the value can exceed the gain.
 _TRUSTED_GAIN = 1e-5
 _TRUSTED_STEP = 1e-2
+# Huge counts bring large rounding errors, so both limits on the gain grow with `Objective.magnitude`.
+_SMALL_GAIN_PER_MAGNITUDE = 1e-22
+_TRUSTED_GAIN_PER_MAGNITUDE = 1e-13
 
 
 class NewtonMemory(NamedTuple):
@@ -46,10 +49,13 @@ class _Direction(NamedTuple):
 
 
 def _solve_for(free: Bool[Array, " parameters"], at_x: Evaluation) -> _Direction:
-    """Return the inverse information times the gradient, in the free coordinates."""
+    """Return the inverse information times the gradient, in the free coordinates.
+
+    `factor` flips negative pivots, so the step points uphill even where the log-likelihood is not concave.
+    """
     factored = factor(at_x.information, free)
     step = compute_once(factored.solve(jnp.where(free, at_x.gradient, 0)))
-    return _Direction(step, factored.pivot, total(factored.root**2).max())
+    return _Direction(step, factored.pivot, factored.inverse_diagonal().max())
 
 
 def _direction(objective: Objective, x: Vector, at_x: Evaluation) -> _Direction:
@@ -84,7 +90,7 @@ def _status(
 ) -> Int[Array, ""]:
     """Return the status that the predicted gain and the length of a full step imply. A later rule overrides."""
     is_flat = gain < _FLAT_GAIN
-    is_settled = (gain < _SMALL_GAIN + 1e-22 * objective.magnitude) & (length < _SMALL_STEP)
+    is_settled = (gain < _SMALL_GAIN + _SMALL_GAIN_PER_MAGNITUDE * objective.magnitude) & (length < _SMALL_STEP)
     is_strict_maximum = (direction.pivot > _SINGULAR_BELOW) & (direction.variance < _HUGE_VARIANCE)
     status = jnp.where(is_settled, jnp.where(is_strict_maximum, CONVERGED, NOT_IDENTIFIED), RUNNING)
     status = jnp.where(is_flat & (length > _LONG_STEP), NO_FINITE_MLE, status)
@@ -101,7 +107,7 @@ def newton_step(
     gain, length = compute_once((gain, length))
     status = _status(objective, direction, gain, length)
     step = compute_once(limit_step(objective, x, direction.step))
-    is_tiny = (gain < _TRUSTED_GAIN + 1e-13 * objective.magnitude) & (length < _TRUSTED_STEP)
+    is_tiny = (gain < _TRUSTED_GAIN + _TRUSTED_GAIN_PER_MAGNITUDE * objective.magnitude) & (length < _TRUSTED_STEP)
     trusted = (direction.pivot > _SINGULAR_BELOW) & is_tiny
     return Proposal(step, step / 2, status, NewtonMemory(gain, direction.variance), trusted)
 

@@ -36,7 +36,7 @@ class Overview(NamedTuple):
 
     @property
     def magnitude(self) -> Float[Array, ""]:
-        """Roughly the size of the terms that the log-likelihood sums, such as y log y."""
+        """Roughly the size of the terms that the log-likelihood sums, such as y log y; 20 stands for log y."""
         return self.n + 20 * self.others * self.mean
 
 

@@ -12,6 +12,7 @@ from zkjax.solvers.status import MAX_STEPS, NO_FINITE_MLE, has_supremum, is_ok
 
 _EXTRA_STARTS = 12
 _STARTS_TO_CONFIRM = 3
+# A fit is weakly determined if a standard error on the working scale is above about 0.3.
 _WEAK_VARIANCE = 0.1
 # Differences in log-likelihood. A supremum at infinity is known only to about 1e-6, so it must win clearly.
 _TIE = 1e-7
@@ -45,7 +46,7 @@ def _keep_better(
 
 
 def try_other_starts(problem: Problem, solution: Solution[np.ndarray]) -> None:
-    """Improve `solution` in place, from random starts for each dataset whose search ran and is in doubt."""
+    """Improve `solution` in place, from fixed random starts, for each dataset whose search was weak or failed."""
     was_searched = (solution.steps > 0) & np.isfinite(solution.loglik)
     in_doubt = (solution.variance > _WEAK_VARIANCE) | ~is_ok(solution.status)
     doubtful = np.flatnonzero(in_doubt & was_searched)

@@ -13,12 +13,13 @@ from zkjax.likelihood.problem import KernelFunction, Problem
 from zkjax.likelihood.structure import MODIFY
 from zkjax.runtime.batching import Progress
 from zkjax.runtime.host_arrays import take
-from zkjax.solvers.search import Iterate, search_by_em_or_lbfgs, search_by_newton
+from zkjax.solvers.search import FROM_DATA, Iterate, search_by_em_or_lbfgs, search_by_newton
 from zkjax.solvers.solution import Solution
 from zkjax.solvers.status import RUNNING
 from zkjax.solvers.tables import solve_table, solve_table_unguarded
 
-MAX_STEPS_OF = {"newton": 300, "em": 1500, "lbfgs": 500}
+STEP_LIMITS = {"newton": 300, "em": 1500, "lbfgs": 500}
+# Enough for an ordinary dataset, so that only hard ones reach the second round.
 FIRST_ROUND_STEPS = {"newton": 14, "em": 60, "lbfgs": 40}
 
 _Result = TypeVar("_Result", Solution[np.ndarray], Iterate[np.ndarray])
@@ -48,7 +49,7 @@ def _second_round(
     if len(unfinished):
         index = rerun_index(problem, unfinished)
         their_arguments = [take(argument, index) for argument in arguments]
-        rerun = problem.take(index).run(kernel, static, *their_arguments, np.array([MAX_STEPS_OF[method]]))
+        rerun = problem.take(index).run(kernel, static, *their_arguments, np.array([STEP_LIMITS[method]]))
         overwrite(result, index, rerun)
     return result
 
@@ -67,7 +68,7 @@ def _in_rounds(
     A first round would save nothing for a single dataset, or for datasets that are known to be `all_hard`.
     """
     if all_hard or problem.datasets == 1:
-        return problem.run(kernel, static, *arguments, np.array([MAX_STEPS_OF[method]]), progress=progress)
+        return problem.run(kernel, static, *arguments, np.array([STEP_LIMITS[method]]), progress=progress)
     result = problem.run(kernel, static, *arguments, np.array([FIRST_ROUND_STEPS[method]]), progress=progress)
     return _second_round(result, problem, method, kernel, static, arguments)
 
@@ -82,7 +83,7 @@ def newton_on_base(problem: Problem, unguarded_first: bool, progress: Progress |
 
 def newton_on_all(
     problem: Problem,
-    start: Float[np.ndarray, "datasets parameters"] | float = np.nan,
+    start: Float[np.ndarray, "datasets parameters"] | float = FROM_DATA,
     *,
     held: Bool[np.ndarray, "datasets parameters"] | bool = False,
     jitter: Float[np.ndarray, "datasets parameters"] | float = 0.0,
@@ -93,12 +94,20 @@ def newton_on_all(
     """Return each dataset's `search_by_newton`; by default from the data's own start, with nothing held."""
     shape = (problem.datasets, problem.structure.size)
     arguments = (np.broadcast_to(start, shape), np.broadcast_to(held, shape), np.broadcast_to(jitter, shape))
-    return _in_rounds(problem, "newton", search_by_newton, (keep_signed,), arguments, progress, all_hard)
+    return _in_rounds(
+        problem,
+        "newton",
+        search_by_newton,
+        static=(keep_signed,),
+        arguments=arguments,
+        progress=progress,
+        all_hard=all_hard,
+    )
 
 
 def em_or_lbfgs(problem: Problem, method: str, progress: Progress | None) -> Iterate[np.ndarray]:
     """Return each dataset's `search_by_em_or_lbfgs`."""
-    return _in_rounds(problem, method, search_by_em_or_lbfgs, (method,), progress=progress)
+    return _in_rounds(problem, method, search_by_em_or_lbfgs, static=(method,), progress=progress)
 
 
 def solve_holding(

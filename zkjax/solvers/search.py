@@ -1,5 +1,6 @@
 """Kernels that search over all parameters at once: for regressions, bins, held parameters, EM and L-BFGS."""
 
+import math
 from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ from zkjax.solvers.solution import Solution, solution_at
 from zkjax.solvers.starts import flat_start, with_series_limit
 from zkjax.solvers.status import INVALID, NOT_IDENTIFIED
 
+FROM_DATA = math.nan
+"""As a `start`, it asks for the one that the data suggest."""
 _INFORMATION_USED_BY = {"newton": OBSERVED, "em": COMPLETE, "lbfgs": None}
 
 
@@ -91,7 +94,7 @@ def search_by_newton(
     jitter: Vector,
     max_steps: StepLimit,
 ) -> Solution[Array]:
-    """Return the solution of Newton's method from `start`; if that holds a NaN, from the data's start plus `jitter`.
+    """Return the solution of Newton's method from `start`; for `FROM_DATA`, from `flat_start` with `jitter`.
 
     `modify` is searched as a hurdle, whose bounds are simple, and `start` is then in that form too. To hold signed
     masses fixed, `keep_signed` searches them as they are.

@@ -30,6 +30,7 @@ class Solution(NamedTuple, Generic[ArrayT]):
     loglik: Float[ArrayT, "*datasets"]
     status: Int[ArrayT, "*datasets"]
     steps: Int[ArrayT, "*datasets"]
+    """The number of evaluations, the start and rejected trials included; 0 if no search ran."""
     variance: Float[ArrayT, "*datasets"]
     """The largest variance on the working scale: a weakly determined fit may have other maxima."""
 

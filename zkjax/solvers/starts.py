@@ -14,6 +14,10 @@ from zkjax.runtime.linear import total
 from zkjax.runtime.sums import gram
 from zkjax.solvers.overview import Overview
 
+# The first guess at the odds that an observation at a point came from the base, and how widely jitter varies their log.
+_BASE_ODDS_AT_POINT = 0.35
+_MASS_JITTER = 2
+
 
 def with_series_limit(structure: Structure, rows: Rows[Array]) -> Structure:
     """Return a structure that refuses trial parameters whose series is far longer than these counts could call for."""
@@ -35,9 +39,9 @@ def _mass_start(structure: Structure, overview: Overview, jitter: Vector) -> lis
     # The small additions keep every share, and the base's, away from 0.
     shares = (overview.frequencies + 0.01) / (overview.n + 0.02 * len(overview.frequencies) + 0.01)
     if structure.is_inflated:
-        # The base explains a part of each point's share: about a quarter, before the jitter.
         first_parameters = np.array([structure.slices[part].start for part in structure.mass_parts])
-        shares = shares / (1 + 0.35 * jnp.exp(2 * jitter[first_parameters]))
+        base_odds = _BASE_ODDS_AT_POINT * jnp.exp(_MASS_JITTER * jitter[first_parameters])
+        shares = shares / (1 + base_odds)
     base_share = 1 - total(shares)
     return [
         jnp.log(share / base_share) if structure.widths[part] else share

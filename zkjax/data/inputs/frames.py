@@ -76,6 +76,7 @@ def from_frame(
 ) -> Dataset:
     """Return the dataset of a frame, or with `by` one for each group. `formula` has the counts and the base."""
     frame = formulas.as_frame(data)
+    # A column's own name is a formula without covariates, even if it holds a "~".
     response, base_terms = (formula, None) if formula in frame.columns else formulas.split(formula)
     if not response:
         raise InputError(f"the formula {formula!r} names no response: write it as 'y ~ x'")
@@ -88,7 +89,9 @@ def from_frame(
     variables = [name for text in terms.values() for name in formulas.variables(text, frame.columns)]
 
     values = {name: vector_of(name, vector, frame) for name, vector in vectors.items()}
-    stacked = StackedRows(response_of(response, frame), values, *_groups(frame, by), index=frame.index)
+    counts = response_of(response, frame)
+    groups, labels = _groups(frame, by)
+    stacked = StackedRows(counts, values, groups, labels, frame.index)
     kept = stacked.drop_incomplete(frame[variables].isna().any(axis=1).to_numpy())
     kept_frame = frame.iloc[kept] if terms and len(kept) < len(frame) else frame
     designs = {}
