@@ -2,6 +2,8 @@
 
 import pkgutil
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -27,3 +29,10 @@ def test_a_package_is_described_and_has_its_tests(package):
 def test_only_the_runtime_speaks_of_xla():
     speaking = {path.relative_to(ROOT).parts[1] for path in SOURCES if re.search("xla", path.read_text("utf-8"), re.I)}
     assert speaking == {"runtime"}
+
+
+@pytest.mark.slow
+def test_arrays_have_the_shapes_that_their_annotations_give():
+    command = [sys.executable, "tests/shape_checks.py", "tests/release/test_release_results.py"]
+    finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stdout

@@ -66,7 +66,7 @@ def test_fitting(model, params):
     np.testing.assert_allclose(zk.fit(model, dict(enumerate(table)), method="newton").params, estimate, rtol=1e-7)
     # These two are checked without the Newton step that ends a fit, which could hide a fault in them.
     for method in ["lbfgs"] + ["em"] * bool(model.inflate):
-        reached = fit._state.fitted.problem.run(search_by_em_or_lbfgs, (method,), np.array([1500]))[0][0]
+        reached = fit._state.fitted.problem.run(search_by_em_or_lbfgs, np.array([1500]), static=(method,))[0][0]
         compared = slice(None if model.inflate else len(model.base.parameters))
         np.testing.assert_allclose(reached[compared], estimate[compared], rtol=1e-5)
 

@@ -12,7 +12,7 @@ from support import (
 )
 
 import zkjax as zk
-from zkjax.inference.resampling import failed_refits
+from zkjax.inference.jackknife import failed_refits
 
 pytestmark = pytest.mark.xdist_group("inference")
 ROWS = np.repeat(list(T), list(T.values()))

@@ -30,7 +30,7 @@ def pure_hessian(model):
 def test_louis_is_minus_the_hessian_anywhere(table, lam, masses, points):
     model = zk.Model(inflate=points)
     params = np.array([[lam, *masses[: len(points)]]])
-    louis = problem_of(model, table).run(information.information, ("louis",), params, None)[0]
+    louis = problem_of(model, table).run(information.information, params, None, static=("louis",))[0]
     with jax.enable_x64(True):
         hessian = np.asarray(pure_hessian(model)(params[0], table))
     np.testing.assert_allclose(louis, -hessian, rtol=1e-9, atol=1e-9)
@@ -76,7 +76,7 @@ def test_each_entry_is_the_papers(at_maximum):
         assert found.fraction_missing == pytest.approx(rates.real.max(), rel=1e-9)
         np.testing.assert_allclose(found.observed, fit.information("hessian"), rtol=1e-9)
     else:
-        *pair, diagonal = problem_of(ZKIP, table).run(information.louis_matrices, (), np.array([[lam, a, c]]))
+        *pair, diagonal = problem_of(ZKIP, table).run(information.louis_matrices, np.array([[lam, a, c]]))
         found = [matrix[0] + np.diag(diagonal[0]) for matrix in pair]
     np.testing.assert_allclose(found[0], complete, rtol=1e-9, atol=1e-9)
     np.testing.assert_allclose(found[1], missing, rtol=1e-9)
@@ -114,7 +114,7 @@ def test_louis_equals_autodiff_for_every_combination_of_parts(base, widths):
         Rows(rng.integers(1, 9, (1, 60)), np.ones((1, 60)), designs=designs),
         np.array([[1.0, 2]]),
     )
-    louis, hessian = problem.run(_both_matrices, (), params)
+    louis, hessian = problem.run(_both_matrices, params)
     np.testing.assert_allclose(louis, hessian, rtol=1e-8, atol=1e-10)
 
 

@@ -37,7 +37,7 @@ def test_an_em_step_is_the_corrected_update(table, lam, a, c):
 
 @given(tables)
 def test_accelerated_em_never_lowers_the_likelihood(table):
-    path = problem_of(ZKIP, table).run(search_by_em_or_lbfgs, ("em",), np.arange(1, 33)).params
+    path = problem_of(ZKIP, table).run(search_by_em_or_lbfgs, np.arange(1, 33), static=("em",)).params
     values = np.array([oracle_loglik(ZKIP, params, table) for params in path])
     assert np.diff(values).min() > -1e-9
     assert values[-1] > values[0]

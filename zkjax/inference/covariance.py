@@ -95,7 +95,7 @@ def covariance_at(
     kernel: KernelFunction = covariance_kernel,
 ) -> Float[np.ndarray, "datasets parameters ..."]:
     """Return `covariance_kernel`, or `variance_kernel`, of each dataset at these parameters."""
-    return problem.run(kernel, (method,), params, held, _bins_for(problem, method))
+    return problem.run(kernel, params, held, _bins_for(problem, method), static=(method,))
 
 
 def remember_covariance(fitted: Fitted, method: str, matrices: Matrices) -> None:
@@ -147,7 +147,7 @@ def influence(fitted: Fitted, problem: Problem | None = None) -> Float[np.ndarra
     """Return how far one more observation of each row moves the estimates; with `problem`, of each of its rows."""
     maximum = _as_maximum(fitted)
     rows = (problem or maximum.problem).rows
-    return maximum.problem.with_rows(rows).run_by_row(influence_kernel, (), maximum.params, maximum.on_boundary)
+    return maximum.problem.with_rows(rows).run_by_row(influence_kernel, maximum.params, maximum.on_boundary)
 
 
 def clustered(fitted: Fitted, observed: Problem, clusters: Int[np.ndarray, "*#datasets rows"]) -> Matrices:
@@ -176,13 +176,13 @@ def information(fitted: Fitted, method: str) -> Matrices:
     require_choice("information method", method, INFORMATION_METHODS)
     problem = fitted.problem
     check_se_method(problem.structure, "auto", method)
-    return problem.run(information_kernels.information, (method,), fitted.params, _bins_for(problem, method))
+    return problem.run(information_kernels.information, fitted.params, _bins_for(problem, method), static=(method,))
 
 
 def louis_matrices(fitted: Fitted) -> LouisArrays:
     """Return Louis's matrices at the estimates."""
     check_se_method(fitted.problem.structure, "auto", "louis")
-    complete, missing, shared_diagonal = fitted.problem.run(information_kernels.louis_matrices, (), fitted.params)
+    complete, missing, shared_diagonal = fitted.problem.run(information_kernels.louis_matrices, fitted.params)
     # The diagonal that both have cancels in the difference, so it is added only afterwards.
     observed = complete - missing
     identity = np.eye(shared_diagonal.shape[1], dtype=bool)

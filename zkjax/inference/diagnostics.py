@@ -40,6 +40,11 @@ class Goodness(NamedTuple):
 
 def frequencies(fitted: Fitted, tail: bool = True, last: int | None = None) -> list[Frequencies]:
     """Return each dataset's table. The last cell begins at `last`, or at the largest count, and is open if `tail`."""
+    return fitted.cached(("frequencies", tail, last), lambda: _frequencies(fitted, tail, last))
+
+
+def _frequencies(fitted: Fitted, tail: bool, last: int | None) -> list[Frequencies]:
+    """Return `frequencies`, computed afresh."""
     # Datasets with the same cells are computed together.
     datasets_by_edges = defaultdict(list)
     for dataset_index in range(len(fitted)):

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 from statistics import NormalDist
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, PyTree, Real
+from jaxtyping import Bool, Float, Int, Real
 
 from zkjax.errors import InputError, probability
 from zkjax.likelihood.drawing import seeded_generator
@@ -42,7 +42,7 @@ class Fitted:
     """With a dataset's number, a seed and a `Purpose`, it fixes that dataset's random numbers."""
     numbers: Int[np.ndarray, " datasets"] | None = None
     """Each dataset's number in the whole job; by default, its position in this batch."""
-    memo: dict[Hashable, PyTree] = field(default_factory=dict)
+    memo: dict[Hashable, object] = field(default_factory=dict)
     """The results of `cached`."""
 
     @classmethod
@@ -121,7 +121,7 @@ class Fitted:
         """Return the result that is kept under the key, which is computed the first time."""
         if key not in self.memo:
             self.memo[key] = compute()
-        return self.memo[key]
+        return cast(_Result, self.memo[key])
 
 
 def critical_value(level: float) -> float:

@@ -12,8 +12,10 @@ from jaxtyping import Float, Int
 from zkjax import limits
 from zkjax.data.rows import whole_weights
 from zkjax.inference.fitted import Fitted, ratio
-from zkjax.inference.resampling import JACKKNIFE_KEY, Resamples, batch_sizes, refit, scatter_of
+from zkjax.inference.resampling import Resamples, Resampling, batch_sizes, bootstrap, failures, refit, scatter_of
 from zkjax.runtime.threads import in_parallel
+
+_MEMO_KEY = "jackknife"
 
 
 class Jackknife(NamedTuple):
@@ -36,7 +38,7 @@ def jackknife(fitted: Fitted) -> Jackknife:
             covariance[dataset_index], failed[dataset_index] = result
         return Jackknife(covariance, failed)
 
-    return fitted.cached(JACKKNIFE_KEY, compute)
+    return fitted.cached(_MEMO_KEY, compute)
 
 
 def _of_dataset(fitted: Fitted, dataset_index: int) -> tuple[Float[np.ndarray, "parameters parameters"], int]:
@@ -62,3 +64,16 @@ def _of_dataset(fitted: Fitted, dataset_index: int) -> tuple[Float[np.ndarray, "
     count, scatter = scatter_of(np.concatenate(by_batch)[None], weight[occupied])
     covariance = scatter * ratio(count - 1, count)
     return covariance[0], int(weight.sum() - count.item())
+
+
+def failed_refits(fitted: Fitted) -> Float[np.ndarray, " datasets"] | None:
+    """Return how many refits have failed in all the bootstraps and the jackknife that these fits have had.
+
+    It is NaN for a dataset whose own fit failed, and None if there has been no such refit.
+    """
+    counts = [failures(bootstrap(fitted, key)) for key in fitted.memo if isinstance(key, Resampling)]
+    if _MEMO_KEY in fitted.memo:
+        counts.append(jackknife(fitted).failed)
+    if not counts:
+        return None
+    return np.where(fitted.ok, sum(counts), np.nan)

@@ -32,7 +32,7 @@ def fitted_with_hessian(problem: Problem, method: str) -> Fitted:
     The Hessian of a summed normaliser is too slow to compile unasked.
     """
     if begins_unguarded(problem, method) and not problem.structure.truncated.needs_normaliser:
-        solution, covariance = problem.run(_solve_with_covariance, ())
+        solution, covariance = problem.run(_solve_with_covariance)
         if is_ok(solution.status[0]):
             fitted = Fitted(problem, solution, method)
             remember_covariance(fitted, "hessian", covariance)

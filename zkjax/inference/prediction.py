@@ -31,7 +31,7 @@ def predict_with_limits(
 ) -> Prediction:
     """Return `Problem.quantity` with Wald limits, on the log or logit scale so that they stay in its range."""
     estimate = problem.quantity(which, params)
-    variance = problem.run_by_row(quantity_variance, (which,), params, covariance)
+    variance = problem.run_by_row(quantity_variance, params, covariance, static=(which,))
     se = np.sqrt(np.maximum(variance, 0))
     lowest = -np.inf if which == "masses" and problem.structure.kind == MODIFY else 0
     highest = 1 if which in _PROBABILITIES else np.inf
@@ -43,4 +43,4 @@ def average_effect(
     reference: Problem, other: Problem, is_slope: bool, params: Float[np.ndarray, "datasets parameters"]
 ) -> tuple[Float[np.ndarray, " datasets"], Float[np.ndarray, "datasets parameters"]]:
     """Return a contrast's average effect on the overall mean, and the effect's gradient in the parameters."""
-    return reference.run_unmerged(mean_effect, (is_slope,), params, other.rows)
+    return reference.run_unmerged(mean_effect, params, other.rows, static=(is_slope,))

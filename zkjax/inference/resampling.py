@@ -34,8 +34,6 @@ from zkjax.runtime.threads import in_parallel
 FailedResamples = Int[np.ndarray, " datasets"] | int
 """How many of each dataset's resamples could not be fitted; a plain 0 for a method without resamples."""
 
-JACKKNIFE_KEY = "jackknife"
-"""Where a fit's memo keeps its jackknife. A bootstrap's estimates are kept under their `Resampling`."""
 
 _TABLES_AT_ONCE = 2**15
 _CELLS_AT_ONCE = 2**22
@@ -204,19 +202,6 @@ def bootstrap(fitted: Fitted, resampling: Resampling) -> Float[np.ndarray, "data
 def failures(estimates: Float[np.ndarray, "datasets resamples parameters"]) -> Int[np.ndarray, " datasets"]:
     """Return how many of each dataset's resamples have no estimate."""
     return np.isnan(estimates[:, :, 0]).sum(1)
-
-
-def failed_refits(fitted: Fitted) -> Float[np.ndarray, " datasets"] | None:
-    """Return how many refits have failed in all the bootstraps and the jackknife that these fits have had.
-
-    It is NaN for a dataset whose own fit failed, and None if there has been no such refit.
-    """
-    counts = [failures(estimates) for key, estimates in fitted.memo.items() if isinstance(key, Resampling)]
-    if JACKKNIFE_KEY in fitted.memo:
-        counts.append(fitted.memo[JACKKNIFE_KEY].failed)
-    if not counts:
-        return None
-    return np.where(fitted.ok, sum(counts), np.nan)
 
 
 def scatter_of(

@@ -69,7 +69,7 @@ def probability_table(problem: Problem, params: Float[np.ndarray, "datasets para
         limits.require_within("the number of counts that the model spreads over", width, limits.SUPPORT_WIDTH)
         if width > _CENTRED_FROM_WIDTH:
             if centre is None:
-                centre = np.median(problem.run(peak, (), params))
+                centre = np.median(problem.run(peak, params))
             lowest = max(truncated.lower, np.floor(centre) - width // 2)
     # A cell of probability 0 uses no random number, so a dataset's draws ignore its neighbours' ranges.
     chance[chance < _NEGLIGIBLE] = 0

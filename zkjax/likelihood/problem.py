@@ -89,26 +89,26 @@ class Problem:
     def run(
         self,
         function: KernelFunction,
-        static: tuple[Hashable, ...],
         *arguments: PyTree,
+        static: tuple[Hashable, ...] = (),
         progress: Progress | None = None,
     ) -> PyTree:
         """Return `function(structure, *static, rows, points, *arguments)` for each dataset, as NumPy arrays.
 
         Equal rows may be merged first, so the function must only sum over them. Each array in `arguments` has a
-        first axis of datasets, or of length 1.
+        first axis of datasets, or of length 1. `static` holds choices that change the compiled code, such as a method.
         """
         return self._run_on(self.merged_rows, function, static, arguments, progress)
 
-    def run_unmerged(self, function: KernelFunction, static: tuple[Hashable, ...], *arguments: PyTree) -> PyTree:
+    def run_unmerged(self, function: KernelFunction, *arguments: PyTree, static: tuple[Hashable, ...] = ()) -> PyTree:
         """Return the same as `run`, for a function that needs the rows in their own order."""
         return self._run_on(self.rows, function, static, arguments)
 
     def run_by_row(
-        self, function: KernelFunction, static: tuple[Hashable, ...], *arguments: PyTree
+        self, function: KernelFunction, *arguments: PyTree, static: tuple[Hashable, ...] = ()
     ) -> Float[np.ndarray, "datasets ... rows"]:
         """Return the same as `run`, for a function that gives one array with the rows on its last axis."""
-        return self.run_unmerged(function, static, *arguments)[..., : self.rows.length]
+        return self.run_unmerged(function, *arguments, static=static)[..., : self.rows.length]
 
     def _run_on(
         self,
@@ -134,4 +134,4 @@ class Problem:
         if count is not None:
             rows = self.rows if self.rows.designs else Rows(count, np.ones((1, count.shape[-1])))
             problem = self.with_rows(rows._replace(count=count, upper=upper))
-        return problem.run_by_row(quantity, (which,), params)
+        return problem.run_by_row(quantity, params, static=(which,))

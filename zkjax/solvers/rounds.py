@@ -49,7 +49,7 @@ def _second_round(
     if len(unfinished):
         index = rerun_index(problem, unfinished)
         their_arguments = [take(argument, index) for argument in arguments]
-        rerun = problem.take(index).run(kernel, static, *their_arguments, np.array([STEP_LIMITS[method]]))
+        rerun = problem.take(index).run(kernel, *their_arguments, np.array([STEP_LIMITS[method]]), static=static)
         overwrite(result, index, rerun)
     return result
 
@@ -68,8 +68,8 @@ def _in_rounds(
     A first round would save nothing for a single dataset, or for datasets that are known to be `all_hard`.
     """
     if all_hard or problem.datasets == 1:
-        return problem.run(kernel, static, *arguments, np.array([STEP_LIMITS[method]]), progress=progress)
-    result = problem.run(kernel, static, *arguments, np.array([FIRST_ROUND_STEPS[method]]), progress=progress)
+        return problem.run(kernel, *arguments, np.array([STEP_LIMITS[method]]), static=static, progress=progress)
+    result = problem.run(kernel, *arguments, np.array([FIRST_ROUND_STEPS[method]]), static=static, progress=progress)
     return _second_round(result, problem, method, kernel, static, arguments)
 
 
@@ -77,7 +77,7 @@ def newton_on_base(problem: Problem, unguarded_first: bool, progress: Progress |
     """Return the solutions of tables with closed-form masses, perhaps after a first round of unguarded steps."""
     if not unguarded_first:
         return _in_rounds(problem, "newton", solve_table, progress=progress)
-    solution = problem.run(solve_table_unguarded, (), np.array([FIRST_ROUND_STEPS["newton"]]), progress=progress)
+    solution = problem.run(solve_table_unguarded, np.array([FIRST_ROUND_STEPS["newton"]]), progress=progress)
     return _second_round(solution, problem, "newton", solve_table)
 
 

@@ -26,7 +26,7 @@ def solve(problem: Problem, method: str = "auto", progress: Progress | None = No
     """Return each dataset's estimates and status by one of `METHODS`."""
     check_method(problem, method)
     if method == "moments":
-        return problem.run(solve_moments, (), progress=progress)
+        return problem.run(solve_moments, progress=progress)
     if method == "conditional":
         return _conditional(problem, progress)
     return _maximum_likelihood(problem, method, progress)
@@ -85,4 +85,4 @@ def _conditional(problem: Problem, progress: Progress | None) -> Solution[np.nda
     if not problem.structure.is_inflated:
         return _maximum_likelihood(problem, "auto", progress)
     conditional = _maximum_likelihood(with_signed_masses(problem), "auto", progress)
-    return problem.run(complete_conditional, (), conditional)
+    return problem.run(complete_conditional, conditional)

@@ -15,6 +15,7 @@ from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses import nested, theta
 from zkjax.inference.hypotheses.inflation import search_step
 from zkjax.inference.hypotheses.nesting import is_nested, nest
+from zkjax.inference.hypotheses.vuong import vuong
 from zkjax.inference.resampling import Resampling
 from zkjax.solvers.solution import Solution
 from zkjax.studies.specification import BoundModel
@@ -131,7 +132,7 @@ def run_test(test: PlannedTest, fits: Mapping[str, Fitted], resampling: Resampli
             step = search_step(fits[test["model"]], resampling)
             return Tested(step.statistic, step.pvalue, step.failed_resamples)
         case "vuong":
-            outcome = nested.vuong(fits[test["first"]], fits[test["second"]], test["correction"])
+            outcome = vuong(fits[test["first"]], fits[test["second"]], test["correction"])
             return Tested(outcome.statistic, outcome.pvalue)
         case kind:
             outcome = nested.nested_test(kind, fits[test["null"]], fits[test["full"]], test["method"], resampling)
@@ -153,7 +154,7 @@ def _criterion_values(criterion: str, fitted: Fitted) -> Float[np.ndarray, " dat
     """Return one model's value of a criterion for which less is better."""
     if criterion in ("aic", "bic"):
         return fitted.criterion(criterion)
-    tables = fitted.cached("frequencies", lambda: diagnostics.frequencies(fitted))
+    tables = diagnostics.frequencies(fitted)
     if criterion == "abe":
         return diagnostics.absolute_error(tables)
     return diagnostics.pearson(fitted, tables, 0).statistic

@@ -12,7 +12,8 @@ from jaxtyping import Float
 from zkjax.errors import InputError
 from zkjax.inference import bias, covariance, intervals
 from zkjax.inference.fitted import Fitted
-from zkjax.inference.resampling import Resampling, failures
+from zkjax.inference.jackknife import failed_refits
+from zkjax.inference.resampling import Resampling
 from zkjax.studies.blocks import Block, Column, Key, Task
 from zkjax.studies.design import Statistic, StudyDesign, dataset_count
 from zkjax.studies.hypotheses import chosen_models, may_resample, run_test
@@ -117,16 +118,6 @@ def _by_parameter(design: StudyDesign, fitted: Fitted, resampling: Resampling) -
             yield from _limits(design, fitted, method, errors, resampling)
 
 
-def _failed_resamples(fitted: Fitted) -> Column | None:
-    """Return how many resamples of each replicate failed in the fit's bootstraps and jackknife, if it has had any."""
-    counts = [failures(estimates) for key, estimates in fitted.memo.items() if isinstance(key, Resampling)]
-    if "jackknife" in fitted.memo:
-        counts.append(fitted.memo["jackknife"][1])
-    if not counts:
-        return None
-    return np.where(fitted.ok, sum(counts), np.nan)
-
-
 def _model_columns(
     design: StudyDesign, model: str, parameters: list[str], fitted: Fitted, resampling: Resampling
 ) -> Block:
@@ -135,7 +126,7 @@ def _model_columns(
     for kind, method, values in _by_parameter(design, fitted, resampling):
         for parameter, column in zip(parameters, values.T.copy()):
             block[kind, model, *method, parameter] = column
-    failed = _failed_resamples(fitted)
+    failed = failed_refits(fitted)
     if failed is not None:
         block["failed_resamples", model] = failed
     return block

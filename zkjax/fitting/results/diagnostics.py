@@ -14,11 +14,10 @@ from zkjax.inference.residuals import residuals_of
 
 
 def frequency_tables(state: FitState, tail: bool = True, last: int | None = None) -> list[Frequencies]:
-    """Return each dataset's observed and expected frequencies, which are computed once."""
+    """Return each dataset's observed and expected frequencies."""
     if last is not None:
         last = whole_number("last", last, 1)
-    fitted = state.fitted
-    return fitted.cached(("frequencies", tail, last), lambda: diagnostics.frequencies(fitted, tail, last))
+    return diagnostics.frequencies(state.fitted, tail, last)
 
 
 def cell_labels(table: Frequencies) -> pd.Index:

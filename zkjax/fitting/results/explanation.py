@@ -50,7 +50,7 @@ def collinearity(dataset: Dataset) -> str | None:
 def _runaways(state: FitState) -> str:
     """Return the names of the parameters that the flat direction of the likelihood moves most."""
     fitted = state.fitted
-    moves = np.nan_to_num(fitted.problem.run(drift_kernel, (), fitted.solution.params, fitted.on_boundary)[0])
+    moves = np.nan_to_num(fitted.problem.run(drift_kernel, fitted.solution.params, fitted.on_boundary)[0])
     return ", ".join(name for name, move in zip(state.names, moves) if move >= _NAMED_SHARE * moves.max())
 
 

@@ -18,7 +18,6 @@ from zkjax.inference.hypotheses import chi_bar
 from zkjax.inference.hypotheses.nesting import Nesting, nest
 from zkjax.inference.hypotheses.outcome import TIE, Outcome, bootstrap_p_value
 from zkjax.inference.hypotheses.same_data import require_same_data
-from zkjax.inference.hypotheses.vuong import vuong as vuong
 from zkjax.inference.resampling import Resamples, Resampling, over_resamples, resampling_workload
 from zkjax.likelihood.information import score
 from zkjax.likelihood.problem import Problem
@@ -102,7 +101,7 @@ def likelihood_ratio(null: Fitted, full: Fitted) -> _ByDataset:
 
 def _gradient_statistic(full: Fitted, nesting: Nesting) -> _ByDataset:
     """Return s'd, or 0 if that is negative."""
-    null_score = full.problem.run(score, (), nesting.params)
+    null_score = full.problem.run(score, nesting.params)
     shift = full.params - nesting.params
     return np.maximum((null_score * shift).sum(1), 0)
 
@@ -123,7 +122,7 @@ def _score_statistic(full: Fitted, nesting: Nesting) -> _ByDataset:
     as they point into the parameter space.
     """
     restricted = _restricted_covariance(full, nesting, nesting.params, nesting.held)
-    null_score = full.problem.run(score, (), nesting.params)
+    null_score = full.problem.run(score, nesting.params)
     departure = (restricted @ null_score[:, :, None])[:, :, 0]
     covariance = restricted @ nesting.restrictions.transpose(0, 2, 1)
     statistic = chi_bar.quadratic(covariance, departure)

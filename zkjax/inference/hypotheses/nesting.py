@@ -135,7 +135,7 @@ def _estimates_in_full_form(null: Fitted, full: Structure) -> Float[np.ndarray, 
     """Return the null's estimates, converted where the full model has other parameters for the same distribution."""
     structure = null.problem.structure
     if structure.kind == MODIFY and full.kind == HURDLE:
-        return null.problem.run(hurdle_params, (), null.params)
+        return null.problem.run(hurdle_params, null.params)
     if (structure.base, full.base) == (NAMED["geometric"], NAMED["cmp"]):
         if full.widths[0]:
             raise NotNested("a geometric regression models the mean, and a CMP regression the rate")
