@@ -43,6 +43,7 @@ plugins:
             show_if_no_docstring: true # The fields of a result often need none.
             show_root_full_path: false
             show_root_heading: true
+            show_signature_annotations: true
             show_source: false
 
 nav:

@@ -42,6 +42,9 @@ def on_page_content(content, page, config, files):
     def render(match):
         tag, latex = match.groups()
         display = "block" if tag == "div" else "inline"
-        return f'<{tag} class="arithmatex">{convert(html.unescape(latex).strip(), display=display)}</{tag}>'
+        mathml = convert(html.unescape(latex).strip(), display=display)
+        # LaTeX sets a thin space on each side of a function's name, and MathML does not.
+        mathml = mathml.replace("<mi>log</mi>", '<mo lspace="0.17em" rspace="0.17em">log</mo>')
+        return f'<{tag} class="arithmatex">{mathml}</{tag}>'
 
     return FORMULA.sub(render, content)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compiling is most of a test's time. The engine sets its own level for each kernel, so it is tested as it runs.
+# Compiling is most of a test's time. The runtime sets its own level for each kernel, so it is tested as it runs.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(

@@ -1,3 +1,5 @@
+"""`python -m zkjax`."""
+
 from zkjax.cli.main import main
 
 main()
