@@ -27,7 +27,7 @@ def _is_array_type(annotation):
 
 def matches(value, annotation):
     """Whether the value has the annotation's dtypes and shapes. What holds no array annotation always matches."""
-    if isinstance(value, jax.ShapeDtypeStruct):  # JAX's stand-in while it works out shapes
+    if isinstance(value, jax.ShapeDtypeStruct | jax.core.ShapedArray):  # JAX's stand-ins while it works out shapes
         return True
     if _is_array_type(annotation):
         return isinstance(np.asarray(value) if isinstance(value, np.generic) else value, annotation)
@@ -62,7 +62,9 @@ def checked(function):
         global calls
         calls += 1
         for name, value in signature.bind(*args, **kwargs).arguments.items():
-            _check(function, name, value, signature.parameters[name].annotation)
+            parameter = signature.parameters[name]
+            for each in value if parameter.kind == parameter.VAR_POSITIONAL else [value]:
+                _check(function, name, each, parameter.annotation)
         result = function(*args, **kwargs)
         _check(function, "result", result, signature.return_annotation)
         return result

@@ -11,6 +11,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 SOURCES = sorted((ROOT / "zkjax").rglob("*.py"))
 PACKAGES = sorted(path.parent.name for path in ROOT.glob("zkjax/*/__init__.py"))
+XLA = re.compile(r"\bXLA\b|\bxla_")
 PAGE = (ROOT / "docs/architecture.md").read_text("utf-8")
 
 
@@ -27,7 +28,7 @@ def test_a_package_is_described_and_has_its_tests(package):
 
 
 def test_only_the_runtime_speaks_of_xla():
-    speaking = {path.relative_to(ROOT).parts[1] for path in SOURCES if re.search("xla", path.read_text("utf-8"), re.I)}
+    speaking = {path.relative_to(ROOT).parts[1] for path in SOURCES if XLA.search(path.read_text("utf-8"))}
     assert speaking == {"runtime"}
 
 

@@ -100,7 +100,7 @@ def _file_options(flags: DataFlags) -> _FileOptions:
 
 def _read_table(flags: DataFlags) -> Table:
     """Return the file's frequency table, or the bundled table of that name if there is no such file."""
-    if not os.path.exists(flags.file) and flags.file in datasets._entries():
+    if not os.path.exists(flags.file) and flags.file in datasets.catalogue().index:
         table = datasets.load(flags.file)
     else:
         options = _file_options(flags)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.derivatives import Derivatives, Params, pairs, partials, value_only
@@ -63,7 +64,9 @@ class Parameter:
         """
         return _BOUNDS[self.range]
 
-    def admits(self, value: float | Elementwise) -> bool | Bool[Array, "..."]:
+    def admits(
+        self, value: float | Float[np.ndarray, "..."] | Elementwise
+    ) -> bool | Bool[np.ndarray, "..."] | Bool[Array, "..."]:
         """Return whether a value lies in the range. The ends do not, except the 0 of "nonnegative".
 
         Args:

@@ -107,6 +107,7 @@ def fit_batch(
         model: The model.
         data: An array of shape (datasets, n), a list or dict of datasets of any lengths, or a frame that `by` splits.
         frequencies: In place of all other data, an array whose entry [b, j] says how often dataset b holds the count j.
+            A frame with numeric column labels has those as its counts.
         by: The column, or columns, whose groups are the datasets.
         formula: As in `fit`. Levels and spline knots come from the whole frame.
         X: The base's covariates: of shape (n, p) if shared, of shape (datasets, n, p), or a list of arrays.
