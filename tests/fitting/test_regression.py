@@ -321,3 +321,15 @@ def test_a_columns_name_is_never_evaluated(tmp_path):
 def test_input_that_could_be_misread_is_refused(fit, call, words):
     with pytest.raises(ValueError, match=words):
         call(fit)
+
+
+def test_a_prediction_at_a_bin_covers_its_whole_range(fit):
+    lam, pi = (values[:3] for values in parts(fit.params))
+    new = FRAME.head(3)
+    pmf = fit.predict(new, "pmf", at=[1, "0-2", "2+"])
+    up_to_two = pi + (1 - pi) * stats.poisson.cdf(2, lam)
+    assert list(pmf.columns) == [1, "0-2", "2+"]
+    expected = [(1 - pi) * stats.poisson.pmf(1, lam), up_to_two, (1 - pi) * stats.poisson.sf(1, lam)]
+    np.testing.assert_allclose(pmf.T, expected, rtol=1e-10)
+    np.testing.assert_allclose(fit.predict(new, "cdf", at=["1-2", "2+"]).T, [up_to_two, np.ones(3)], rtol=1e-10)
+    np.testing.assert_allclose(fit.predict(new, "posterior", at="0-2")["pi_0"], pi / up_to_two, rtol=1e-10)

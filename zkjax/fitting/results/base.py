@@ -5,7 +5,7 @@ from typing import ClassVar, Generic, TypeVar, cast
 
 import pandas as pd
 
-from zkjax.data.arguments import Clusters, Column, Frame, Matrix, Numbers
+from zkjax.data.arguments import Clusters, Column, Frame, Matrix
 from zkjax.data.dataset import Dataset
 from zkjax.data.inputs.new_rows import rows_to_predict
 from zkjax.distributions.model import Model
@@ -370,7 +370,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         new: Frame | Matrix | None = None,
         which: str = "mean",
         *,
-        at: Numbers | float | None = None,
+        at: prediction.At | None = None,
         level: float | None = None,
         se: str | None = None,
         inflation: Matrix | Mapping[int, Matrix] | None = None,
@@ -387,7 +387,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             new: The new rows: a frame if the fit has a formula, and otherwise their `X`.
             which: "mean", "variance", "base_mean", "masses", "quantile", "pmf", "cdf", or "posterior" for the
                 probability that a count came from each mass.
-            at: The probabilities of "quantile"; or the counts of the last three, by default each row's own.
+            at: The probabilities of "quantile"; or the counts or bins of the last three, by default each row's own.
             level: If given, the result also has delta-method errors, and limits on the log or logit scale.
             se: The method of `se` behind them.
             inflation: The new rows' covariates of the masses, if the fit got them as arrays.

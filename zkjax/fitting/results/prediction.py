@@ -1,6 +1,6 @@
 """What a fit says about rows: predictions, average effects, and new counts."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,12 +23,15 @@ from zkjax.inference.fitted import Purpose
 from zkjax.inference.prediction import Prediction, average_effect, predict_with_limits
 from zkjax.likelihood.drawing import draw_like
 
+At = float | str | Numbers | Sequence[float | str]
+"""One or more counts, bins or probabilities."""
+
 QUANTITIES = ("mean", "variance", "base_mean", "pmf", "cdf", "quantile", "masses", "posterior")
 _OF_A_COUNT = ("pmf", "cdf", "posterior")
 _FOR_EACH_MASS = ("masses", "posterior")
 
 
-def _check_request(model: Model, which: str, at: Numbers | float | None, with_limits: bool) -> None:
+def _check_request(model: Model, which: str, at: At | None, with_limits: bool) -> None:
     """Raise `InputError` unless this prediction exists for the model."""
     require_choice("prediction", which, QUANTITIES)
     if which == "posterior" and model.modify:
@@ -44,24 +47,28 @@ def _check_request(model: Model, which: str, at: Numbers | float | None, with_li
 
 
 def _rows_for_each_value(
-    dataset: Dataset, which: str, at: Numbers | float | None
-) -> Iterator[tuple[float | None, Rows[np.ndarray]]]:
+    dataset: Dataset, which: str, at: At | None
+) -> Iterator[tuple[float | str | None, Rows[np.ndarray]]]:
     """Yield each value of `at`, or None, with the rows that hold the prediction's argument as their count."""
     rows = dataset.given_rows
-    if at is not None:
-        values = np.atleast_1d(at) if which == "quantile" else checked_ranges(np.atleast_1d(at)).lower
-        for value in values:
-            yield value.item(), rows._replace(count=np.full((1, rows.length), value, float), upper=None)
-    elif which in _OF_A_COUNT:
-        rows = rows_with_counts(dataset, which)
-        # The cdf of a bin is that of its upper end.
-        yield None, rows._replace(count=rows.upper_ends, upper=None) if which == "cdf" else rows
+
+    def all_at(lower: float, upper: float) -> Rows[np.ndarray]:
+        upper_ends = np.full((1, rows.length), upper, float) if upper > lower else None
+        return rows._replace(count=np.full((1, rows.length), lower, float), upper=upper_ends)
+
+    if at is None:
+        yield None, rows_with_counts(dataset, which) if which in _OF_A_COUNT else all_at(0, 0)
+    elif which == "quantile":
+        for probability in np.atleast_1d(at).tolist():
+            yield probability, all_at(probability, probability)
     else:
-        yield None, rows._replace(count=np.zeros((1, rows.length)), upper=None)
+        lowers, uppers = checked_ranges(np.atleast_1d(at))
+        for lower, upper in zip(lowers.tolist(), (lowers if uppers is None else uppers).tolist()):
+            yield label(lower, upper) if upper > lower else lower, all_at(lower, upper)
 
 
 def _by_column(
-    masses: list[str], which: str, value: float | None, values: Float[np.ndarray, "datasets *points rows"]
+    masses: list[str], which: str, value: float | str | None, values: Float[np.ndarray, "datasets *points rows"]
 ) -> dict[Hashable, Float[np.ndarray, "datasets rows"]]:
     """Return predicted values under their columns' names. `value` is the entry of `at`, if that was a list."""
     if which not in _FOR_EACH_MASS:
@@ -82,7 +89,7 @@ def _row_labels(dataset: Dataset, used: Bool[np.ndarray, "datasets rows"]) -> li
 
 
 def predict(
-    state: FitState, dataset: Dataset, which: str, at: Numbers | float | None, level: float | None, options: SeOptions
+    state: FitState, dataset: Dataset, which: str, at: At | None, level: float | None, options: SeOptions
 ) -> pd.Series | pd.DataFrame:
     """Return a prediction for each row of `dataset`; with `level`, also its standard error and limits."""
     if dataset.positions is None and (at is not None or which not in _OF_A_COUNT):
@@ -97,6 +104,9 @@ def predict(
 
     columns: dict[Hashable, np.ndarray] = {}
     for value, rows in _rows_for_each_value(dataset, which, at):
+        if which == "cdf":
+            # The cdf of a bin is that of its upper end.
+            rows = rows._replace(count=rows.upper_ends, upper=None)
         problem = whole.with_rows(rows._replace(designs=whole.rows.designs))
         named_value = value if at_is_list else None
         if covariance is None or level is None:
