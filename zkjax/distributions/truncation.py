@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -62,7 +63,7 @@ class TruncatedBase:
         upper_ends = [math.inf if end is None else float(end) for end in (base_upper, upper)]
         return cls(base, float(max(base_lower, lower)), min(upper_ends))
 
-    @property
+    @cached_property
     def whole(self) -> bool:
         """Whether the range cuts nothing off the base."""
         return self == TruncatedBase.of(self.base, None)

@@ -126,7 +126,8 @@ def _as_maximum(fitted: Fitted) -> Fitted:
 def _from_information(fitted: Fitted, method: str, kernel: KernelFunction) -> Covariance:
     """Return the kernel's matrices or variances at the estimates, which are computed once."""
 
-    def compute() -> Float[np.ndarray, "datasets parameters ..."]:
+    # No shape here: an inner function's annotation is built at every call, which a small fit would notice.
+    def compute() -> np.ndarray:
         maximum = _as_maximum(fitted)
         values = covariance_at(maximum.problem, method, maximum.params, maximum.on_boundary, kernel)
         values[~fitted.ok] = np.nan
