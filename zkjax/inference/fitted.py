@@ -67,6 +67,16 @@ class Fitted:
         """Which fits reached a finite maximum."""
         return is_ok(self.solution.status)
 
+    @property
+    def has_estimates(self) -> Bool[np.ndarray, " datasets"]:
+        """Which fits describe a distribution: those that are `ok`, and those that report a limit."""
+        return self.ok
+
+    @property
+    def point(self) -> Float[np.ndarray, "datasets parameters"]:
+        """The parameters at which to evaluate each fitted distribution; NaN for a fit without estimates."""
+        return self.params
+
     @cached_property
     def params(self) -> Float[np.ndarray, "datasets parameters"]:
         """The estimates. They are NaN for a failed fit: where its solver stopped is no estimate."""
