@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Hashable
 from pathlib import Path
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from zkjax.cli.flags import DataFlags, ModelFlags
 from zkjax.cli.inputs import dataset_from, model_from
@@ -27,6 +27,13 @@ class _Record(TypedDict):
     loglik: float
     n: float
     status: str
+    prior_sd: NotRequired[float]
+    """Only in a penalised fit."""
+
+
+def _marked(record: _Record, prior_sd: float | None) -> _Record:
+    """Return the record, with the prior of a penalised fit."""
+    return record if prior_sd is None else {**record, "prior_sd": prior_sd}
 
 
 def _record(fit: Fit, se: str | None) -> _Record:
@@ -74,7 +81,14 @@ def _print_records(records: _Record | dict[str, _Record], dataset: Dataset) -> N
 
 
 def run(
-    model_flags: ModelFlags, data_flags: DataFlags, *, method: str, se: str | None, as_json: bool, plot: Path | None
+    model_flags: ModelFlags,
+    data_flags: DataFlags,
+    *,
+    method: str,
+    se: str | None,
+    as_json: bool,
+    plot: Path | None,
+    prior_sd: float | None,
 ) -> bool:
     """Print the fit of one model, to the whole file or to each group, and return whether every fit is sound."""
     check_output(plot)
@@ -86,19 +100,20 @@ def run(
         check_se_method(problem_of(model, dataset).structure, method, se)
 
     if data_flags.by:
-        batch = fit_datasets(model, dataset, method)
+        batch = fit_datasets(model, dataset, method, prior_sd=prior_sd)
         if as_json:
-            _print_records(_group_records(batch, dataset, se), dataset)
+            records = _group_records(batch, dataset, se)
+            _print_records({group: _marked(record, prior_sd) for group, record in records.items()}, dataset)
         else:
             print(_group_report(batch, dataset, se))
         return bool(batch.ok.all())
 
     # A summary says why a fit is not sound; JSON does not, so then a warning does.
-    fit = fit_dataset(model, dataset, method, warn=as_json, with_hessian=se in (None, "hessian"))
+    fit = fit_dataset(model, dataset, method, warn=as_json, with_hessian=se in (None, "hessian"), prior_sd=prior_sd)
     if as_json:
-        _print_records(_record(fit, se), dataset)
+        _print_records(_marked(_record(fit, se), prior_sd), dataset)
     else:
         print(fit.summary(se))
-    if plot and fit.ok:
+    if plot and fit.identified.any():
         save_plot(fit, plot)
     return fit.ok

@@ -126,6 +126,7 @@ def fit(
             "NAME",
         ),
     ] = None,
+    prior_sd: Annotated[float | None, _option("Penalise the coefficients by a normal prior, as in 2.5.", "SD")] = None,
     json: Json = False,
     plot: Plot = None,
     column: Column = None,
@@ -167,7 +168,7 @@ def fit(
         dispersion=dispersion,
         by=by,
     )
-    is_sound = command.run(model_flags, data_flags, method=method, se=se, as_json=json, plot=plot)
+    is_sound = command.run(model_flags, data_flags, method=method, se=se, as_json=json, plot=plot, prior_sd=prior_sd)
     return OK if is_sound else FAILED
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from zkjax import limits
 from zkjax.data.dataset import BASE, DISPERSION, INFLATION, Dataset, Design
 from zkjax.distributions.model import Model
-from zkjax.errors import InputError
+from zkjax.errors import InputError, is_number
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import Structure
 
 
-def _designs_by_part(model: Model, dataset: Dataset) -> list[Design | None]:
+def designs_by_part(model: Model, dataset: Dataset) -> list[Design | None]:
     """Return the design of each of the model's parts, or raise `InputError` if a design has no part."""
     designs = dataset.designs
     base_parts = len(model.base.parameters)
@@ -29,18 +29,29 @@ def _designs_by_part(model: Model, dataset: Dataset) -> list[Design | None]:
     return of_base + of_masses
 
 
-def problem_of(model: Model, dataset: Dataset) -> Problem:
+def _checked_prior(prior_sd: float | None, structure: Structure) -> float | None:
+    """Return the prior's spread as a float, or raise `InputError` if it cannot be used."""
+    if prior_sd is None:
+        return None
+    if not is_number(prior_sd) or not 0 < prior_sd < np.inf:
+        raise InputError(f"prior_sd must be a positive number, such as 2.5, not {prior_sd!r}")
+    if structure.is_table:
+        raise InputError("prior_sd puts a prior on coefficients, and this fit has no covariates")
+    return float(prior_sd)
+
+
+def problem_of(model: Model, dataset: Dataset, prior_sd: float | None = None) -> Problem:
     """Return the problem of fitting the model to each dataset. It holds arrays alone, and no names."""
     if not isinstance(model, Model):
         raise InputError(f"the first argument must be a zkjax.Model, not {type(model).__name__}")
-    designs = _designs_by_part(model, dataset)
+    designs = designs_by_part(model, dataset)
     widths = tuple(len(design.names) if design else None for design in designs)
     structure = Structure.of(model, widths)
     limits.require_within("the number of parameters", structure.size, limits.COLUMNS)
     rows = dataset.rows
     if dataset.designs:
         rows = rows._replace(designs=tuple(design.values if design else None for design in designs))
-    return Problem(structure, rows, np.array([model.points], float))
+    return Problem(structure, rows, np.array([model.points], float), prior_sd=_checked_prior(prior_sd, structure))
 
 
 def mass_names(model: Model, has_covariates: bool) -> list[str]:
@@ -49,9 +60,14 @@ def mass_names(model: Model, has_covariates: bool) -> list[str]:
     return [f"{prefix}_{point}" for point in model.points]
 
 
+def part_names(model: Model, has_covariates: bool) -> list[str]:
+    """Return the names of the base's parameters, and then of the masses."""
+    return [parameter.name for parameter in model.base.parameters] + mass_names(model, has_covariates)
+
+
 def names_for_columns(model: Model, columns: Sequence[list[str] | None]) -> list[str]:
     """Return the parameters' names, given the names of each part's columns, or None for a part without any."""
-    parts = [parameter.name for parameter in model.base.parameters] + mass_names(model, any(columns))
+    parts = part_names(model, any(columns))
     names = []
     for position, (part, column_names) in enumerate(zip(parts, columns)):
         if column_names is None:
@@ -67,5 +83,5 @@ def names_for_columns(model: Model, columns: Sequence[list[str] | None]) -> list
 
 def parameter_names(model: Model, dataset: Dataset) -> list[str]:
     """Return the names of the model's parameters on this dataset, in the order of the parameter vector."""
-    columns = [design.names if design else None for design in _designs_by_part(model, dataset)]
+    columns = [design.names if design else None for design in designs_by_part(model, dataset)]
     return names_for_columns(model, columns)

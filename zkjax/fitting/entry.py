@@ -30,11 +30,13 @@ def fit(
     exposure: Column | None = None,
     upper: Column | None = None,
     method: str = "auto",
+    prior_sd: float | None = None,
 ) -> Fit:
     """Return the fit of a model to one dataset.
 
     It maximises the sum over rows of weight times log P(Y = y), where a bin has the probability of its whole range.
-    A fit that fails gives a `FitWarning`, and has a status and no estimates.
+    A fit that finds no finite maximum gives a `FitWarning`. If it is a separated regression, its `identified`
+    parameters have the estimates of the limit, and otherwise it has none.
 
     Args:
         model: The model.
@@ -48,6 +50,8 @@ def fit(
         exposure: A known factor, whose log is added to the offset.
         upper: The upper end of each censored count.
         method: "auto", "newton", "em" or "lbfgs", which reach the same maximum; or "moments" or "conditional".
+        prior_sd: If given, the fit is penalised by a normal prior with this spread on the coefficients of centred
+            and scaled columns, and by a wider one on the intercepts of the masses and the dispersion. 2.5 is weak.
 
     Returns:
         The fit, with its estimates and the methods of inference.
@@ -79,7 +83,7 @@ def fit(
         exposure=exposure,
         upper=upper,
     )
-    return fit_dataset(model, dataset, method, with_hessian=True)
+    return fit_dataset(model, dataset, method, with_hessian=True, prior_sd=prior_sd)
 
 
 def fit_batch(
@@ -98,6 +102,7 @@ def fit_batch(
     upper: Column | None = None,
     method: str = "auto",
     progress: bool | None = None,
+    prior_sd: float | None = None,
 ) -> BatchFit:
     """Return the fits of a model to many datasets, made side by side on all cores.
 
@@ -119,6 +124,7 @@ def fit_batch(
         upper: As in `fit`.
         method: As in `fit`.
         progress: Whether to show a progress bar in a terminal or notebook; by default, only if the job is long.
+        prior_sd: As in `fit`.
 
     Returns:
         The batch, whose results have a row or an element for each dataset.
@@ -149,7 +155,7 @@ def fit_batch(
         exposure=exposure,
         upper=upper,
     )
-    return fit_datasets(model, dataset, method, progress)
+    return fit_datasets(model, dataset, method, progress, prior_sd)
 
 
 def _refuse_collinear(dataset: Dataset, fitted: Fitted) -> None:
@@ -162,14 +168,19 @@ def _refuse_collinear(dataset: Dataset, fitted: Fitted) -> None:
 
 
 def fit_dataset(
-    model: Model, dataset: Dataset, method: str = "auto", warn: bool = True, with_hessian: bool = False
+    model: Model,
+    dataset: Dataset,
+    method: str = "auto",
+    warn: bool = True,
+    with_hessian: bool = False,
+    prior_sd: float | None = None,
 ) -> Fit:
     """Return the fit to one checked dataset. `with_hessian` says that the default errors are likely to be asked for."""
-    problem = problem_of(model, dataset)
+    problem = problem_of(model, dataset, prior_sd)
     if words := invalid_data(model, dataset):
         raise InputError(words)
     fitted = fitted_with_hessian(problem, method) if with_hessian else Fitted.of(problem, method)
-    result = Fit(model, dataset, fitted)
+    result = Fit(model, dataset, fitted.with_limits())
     if not result.ok:
         _refuse_collinear(dataset, fitted)
         if warn:
@@ -177,10 +188,12 @@ def fit_dataset(
     return result
 
 
-def fit_datasets(model: Model, dataset: Dataset, method: str = "auto", progress: bool | None = None) -> BatchFit:
+def fit_datasets(
+    model: Model, dataset: Dataset, method: str = "auto", progress: bool | None = None, prior_sd: float | None = None
+) -> BatchFit:
     """Return the fits to a checked batch."""
-    problem = problem_of(model, dataset)
+    problem = problem_of(model, dataset, prior_sd)
     with progress_bar("Fitting", problem.datasets, progress) as advance:
         fitted = Fitted.of(problem, method, advance)
     _refuse_collinear(dataset, fitted)
-    return BatchFit(model, dataset, fitted)
+    return BatchFit(model, dataset, fitted.with_limits())

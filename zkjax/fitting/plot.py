@@ -19,7 +19,7 @@ from zkjax.fitting.results.diagnostics import cell_labels
 from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.inference.fitted import critical_value
 from zkjax.inference.intervals import profile_interval
-from zkjax.inference.profile import profile_loglik
+from zkjax.inference.profile.values import profile_loglik
 from zkjax.report import figures
 
 if TYPE_CHECKING:
@@ -31,12 +31,12 @@ _GRID_POINTS = 41
 
 
 def _plottable(fits: Fits) -> dict[str, Fit | BatchFit]:
-    """Return the fits by name, or raise `InputError` unless all are single and sound."""
+    """Return the fits by name, or raise `InputError` unless all are single and have estimates."""
     named = by_name(fits)
     for name, fit in named.items():
         if not isinstance(fit, Fit):
             raise InputError("plots show single fits: pick one from the batch, as in batch[0]")
-        if not fit.ok:
+        if not fit._state.fitted.has_estimates[0]:
             raise InputError(f"{name} has the status {fit.status}, so there is nothing to plot")
     return named
 
@@ -177,11 +177,11 @@ def _profile_on_grid(
     fitted = state.fitted
     positions = [state.names.index(name) for name in names]
     limits = profile_interval(fitted, level)
-    grids = [_grid(fitted.params[0, j], limits.lower[0, j], limits.upper[0, j]) for j in positions]
-    start = np.tile(fitted.params, (_GRID_POINTS ** len(names), 1))
+    grids = [_grid(fitted.point[0, j], limits.lower[0, j], limits.upper[0, j]) for j in positions]
+    start = np.tile(fitted.point, (_GRID_POINTS ** len(names), 1))
     start[:, positions] = np.stack(np.meshgrid(*grids), -1).reshape(-1, len(names))
     held = np.broadcast_to(np.isin(range(start.shape[1]), positions), start.shape)
-    loglik, _ = profile_loglik(fitted, np.zeros(len(start), int), held, start)
+    loglik = profile_loglik(fitted.problem, start, held)
     return grids, (fit.loglik - loglik).reshape((_GRID_POINTS,) * len(names))
 
 

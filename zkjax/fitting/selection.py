@@ -99,7 +99,7 @@ class _Start(NamedTuple):
         """Return the fit with these inflated counts. A quiet fit, or one in a batch, neither warns nor raises."""
         model = Model(self.model.base, inflate=points, support=self.model.support)
         if quietly or self.in_batch:
-            return Fit(model, self.dataset, Fitted.of(problem_of(model, self.dataset)))
+            return Fit(model, self.dataset, Fitted.of(problem_of(model, self.dataset)).with_limits())
         return fit_dataset(model, self.dataset)
 
 
@@ -122,6 +122,7 @@ def _starts(data: Data | Fit | BatchFit, base: str | Base | Model, arguments: _D
     if isinstance(data, Fit | BatchFit):
         if given := [name for name, value in arguments.items() if value is not None]:
             raise InputError(f"a fit brings its own data, so it takes no {', '.join(given)}")
+        data._state.fitted.require_no_prior("the search for inflated counts")
         fits = list(data) if isinstance(data, BatchFit) else [data]
         starts = [_Start(fit.model, fit._state.dataset, in_batch=isinstance(data, BatchFit)) for fit in fits]
     else:

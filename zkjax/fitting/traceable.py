@@ -105,7 +105,7 @@ def _screened(counts: Float[Array, " rows"], weight: Float[Array, " rows"]) -> R
 
 @jax.jit(static_argnums=(0, 1))
 def _solve(structure: Structure, method: str, rows: Rows[Array], points: Float[Array, " points"]) -> Solution[Array]:
-    """Return one dataset's solution by the kernels of `solvers.routes`, without its rounds and restarts."""
+    """Return one dataset's solution by the kernels of `solvers.routes`, without its rounds and rivals."""
     max_steps = STEP_LIMITS["newton"]
     if method == "auto" and has_closed_masses(structure, rows.is_binned):
         return solve_table(structure, rows, points, max_steps)
@@ -113,4 +113,5 @@ def _solve(structure: Structure, method: str, rows: Rows[Array], points: Float[A
     if method in ("em", "lbfgs"):
         start = search_by_em_or_lbfgs(structure, method, rows, points, STEP_LIMITS[method]).params
     nothing_held = jnp.zeros(structure.size, bool)
-    return search_by_newton(structure, False, rows, points, start, nothing_held, jnp.zeros(structure.size), max_steps)
+    solution, _ = search_by_newton(structure, False, rows, points, start, nothing_held, None, None, max_steps)
+    return solution

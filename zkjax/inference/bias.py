@@ -43,7 +43,7 @@ def _by_bootstrap(fitted: Fitted, resampling: Resampling) -> Corrected:
         estimates = np.nan_to_num(estimates)
     total = np.ones(resampling.resamples) @ estimates
     mean = ratio(total, resampling.resamples - failed[:, None])
-    return Corrected(2 * fitted.params - mean, failed * fitted.ok)
+    return Corrected(2 * fitted.params - mean, failed * fitted.has_estimates)
 
 
 def _by_cox_snell(fitted: Fitted) -> Corrected:

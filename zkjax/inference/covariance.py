@@ -28,7 +28,9 @@ class Covariance(NamedTuple):
     """The covariance of each dataset's estimates."""
 
     values: Float[np.ndarray, "datasets parameters ..."]
-    """Matrices or their diagonals. NaN for a failed fit. A parameter on its boundary is held, so its row is 0."""
+    """Matrices or their diagonals. NaN for a failed fit. A parameter on its boundary is held, so its row is 0.
+
+    For a limit it is a generalised inverse, whose rows for the runaway parameters mean nothing by themselves."""
     failed_resamples: FailedResamples = 0
 
     def diagonal(self) -> "Covariance":
@@ -66,7 +68,8 @@ def covariance(fitted: Fitted, method: str, resampling: Resampling) -> Covarianc
     """Return the covariance matrices by one of `SE_METHODS`."""
     check_se_method(fitted.problem.structure, fitted.method, method)
     if method == "jackknife":
-        return Covariance(*jackknife(fitted))
+        matrices, failed = jackknife(fitted)
+        return Covariance(_of_identified(fitted, matrices), failed)
     if method in RESAMPLING_METHODS:
         return _from_bootstrap(fitted, replace(resampling, parametric=method == "bootstrap"))
     return _from_information(fitted, method, covariance_kernel)
@@ -81,9 +84,11 @@ def variances(fitted: Fitted, method: str, resampling: Resampling) -> Covariance
 
 
 def standard_errors(fitted: Fitted, variance: Covariance) -> Float[np.ndarray, "datasets parameters"]:
-    """Return the square roots of `variances`, with NaN for a parameter on its boundary."""
+    """Return the square roots of `variances`, with NaN for a parameter on its boundary or without an estimate."""
     errors = np.sqrt(np.maximum(variance.values, 0))
     errors[fitted.on_boundary] = np.nan
+    if fitted.has_limits:
+        errors[~fitted.identified] = np.nan
     return errors
 
 
@@ -95,7 +100,7 @@ def covariance_at(
     kernel: KernelFunction = covariance_kernel,
 ) -> Float[np.ndarray, "datasets parameters ..."]:
     """Return `covariance_kernel`, or `variance_kernel`, of each dataset at these parameters."""
-    return problem.run(kernel, params, held, _bins_for(problem, method), static=(method,))
+    return problem.run(kernel, params, held, _bins_for(problem, method), problem.prior, static=(method,))
 
 
 def remember_covariance(fitted: Fitted, method: str, matrices: Matrices) -> None:
@@ -129,11 +134,18 @@ def _from_information(fitted: Fitted, method: str, kernel: KernelFunction) -> Co
     # No shape here: an inner function's annotation is built at every call, which a small fit would notice.
     def compute() -> np.ndarray:
         maximum = _as_maximum(fitted)
-        values = covariance_at(maximum.problem, method, maximum.params, maximum.on_boundary, kernel)
-        values[~fitted.ok] = np.nan
+        values = covariance_at(maximum.problem, method, maximum.point, maximum.held, kernel)
+        values[~fitted.has_estimates] = np.nan
         return values
 
     return Covariance(fitted.cached(_memo_key(kernel, method), compute))
+
+
+def _of_identified(fitted: Fitted, matrices: Matrices) -> Matrices:
+    """Return a covariance of refits, with NaN for the parameters that have no estimate."""
+    if not fitted.has_limits:
+        return matrices
+    return np.where(fitted.identified[:, :, None] & fitted.identified[:, None, :], matrices, np.nan)
 
 
 def _from_bootstrap(fitted: Fitted, resampling: Resampling) -> Covariance:
@@ -141,14 +153,16 @@ def _from_bootstrap(fitted: Fitted, resampling: Resampling) -> Covariance:
     estimates = bootstrap(fitted, resampling)
     count, scatter = scatter_of(estimates)
     matrices = np.where(count > 1, ratio(scatter, count - 1), np.nan)
-    return Covariance(matrices, failures(estimates) * fitted.ok)
+    return Covariance(_of_identified(fitted, matrices), failures(estimates) * fitted.has_estimates)
 
 
 def influence(fitted: Fitted, problem: Problem | None = None) -> Float[np.ndarray, "datasets parameters rows"]:
     """Return how far one more observation of each row moves the estimates; with `problem`, of each of its rows."""
     maximum = _as_maximum(fitted)
     rows = (problem or maximum.problem).rows
-    return maximum.problem.with_rows(rows).run_by_row(influence_kernel, maximum.params, maximum.on_boundary)
+    return maximum.problem.with_rows(rows).run_by_row(
+        influence_kernel, maximum.point, maximum.held, maximum.problem.prior
+    )
 
 
 def clustered(fitted: Fitted, observed: Problem, clusters: Int[np.ndarray, "*#datasets rows"]) -> Matrices:
@@ -177,13 +191,13 @@ def information(fitted: Fitted, method: str) -> Matrices:
     require_choice("information method", method, INFORMATION_METHODS)
     problem = fitted.problem
     check_se_method(problem.structure, "auto", method)
-    return problem.run(information_kernels.information, fitted.params, _bins_for(problem, method), static=(method,))
+    return problem.run(information_kernels.information, fitted.point, _bins_for(problem, method), static=(method,))
 
 
 def louis_matrices(fitted: Fitted) -> LouisArrays:
     """Return Louis's matrices at the estimates."""
     check_se_method(fitted.problem.structure, "auto", "louis")
-    complete, missing, shared_diagonal = fitted.problem.run(information_kernels.louis_matrices, fitted.params)
+    complete, missing, shared_diagonal = fitted.problem.run(information_kernels.louis_matrices, fitted.point)
     # The diagonal that both have cancels in the difference, so it is added only afterwards.
     observed = complete - missing
     identity = np.eye(shared_diagonal.shape[1], dtype=bool)

@@ -11,6 +11,7 @@ from zkjax.likelihood.cells import cells_of
 from zkjax.likelihood.coordinates import Matrix, Vector, reach
 from zkjax.likelihood.hurdle import hurdle_from_signed, signed_from_hurdle
 from zkjax.likelihood.information import WorkingPoint
+from zkjax.likelihood.prior import Prior, PriorSd
 from zkjax.likelihood.structure import MODIFY, Structure
 from zkjax.runtime.blocks import map_over_blocks
 from zkjax.runtime.linear import definite_inverse, diagonal, factor, matmul
@@ -35,6 +36,11 @@ def _working_point(
     return WorkingPoint(structure.as_hurdle(), rows, points, hurdle_params), jacobian
 
 
+def _prior_information(point: WorkingPoint, rows: Rows[Array], prior_sd: PriorSd) -> Matrix | int:
+    """Return the information that a prior adds, or 0 if there is none."""
+    return 0 if prior_sd is None else Prior(point.coordinates, rows, prior_sd).information(point.x)
+
+
 def covariance_kernel(
     structure: Structure,
     method: str,
@@ -43,18 +49,19 @@ def covariance_kernel(
     params: Vector,
     held: Bool[Array, " parameters"],
     bins: Float[Array, "2 bins"] | None,
+    prior_sd: PriorSd = None,
 ) -> Matrix:
     """Return the inverse information V, with the `held` parameters fixed; NaN unless it is positive definite.
 
     The "sandwich" is V J V, where J is the sum of the scores' outer products. For "hessian" and "louis", `params`
-    must be the maximum.
+    must be the maximum. A prior adds its own information.
     """
     # Signed masses can leave the base so little of the probability that the closed form cancels.
     if method in TABLE_METHODS and structure.is_inflated and has_closed_masses(structure, rows.is_binned):
         return table_covariance(structure, method, rows, points, params, held)
     point, jacobian = _working_point(structure, rows, points, params, held)
     information = point.information("louis" if method == "sandwich" else method, bins)
-    working = definite_inverse(information, ~held)
+    working = definite_inverse(information + _prior_information(point, rows, prior_sd), ~held)
     if method == "sandwich":
         meat = jnp.where(held[:, None] | held[None, :], 0, point.information("opg"))
         working = matmul(matmul(working, meat), working)
@@ -70,9 +77,10 @@ def variance_kernel(
     params: Vector,
     held: Bool[Array, " parameters"],
     bins: Float[Array, "2 bins"] | None,
+    prior_sd: PriorSd = None,
 ) -> Vector:
     """Return the diagonal of `covariance_kernel`."""
-    return diagonal(covariance_kernel(structure, method, rows, points, params, held, bins))
+    return diagonal(covariance_kernel(structure, method, rows, points, params, held, bins, prior_sd))
 
 
 def influence_kernel(
@@ -81,11 +89,12 @@ def influence_kernel(
     points: Float[Array, " points"],
     params: Vector,
     held: Bool[Array, " parameters"],
+    prior_sd: PriorSd = None,
 ) -> Float[Array, "parameters rows"]:
     """Return the inverse information times the score of one observation of each row."""
     point, jacobian = _working_point(structure, rows, points, params, held)
     scores = map_over_blocks(lambda cells: point.louis(cells).row_scores(), cells_of(point.structure, point.rows))
-    inverse = definite_inverse(point.information("louis"), ~held)
+    inverse = definite_inverse(point.information("louis") + _prior_information(point, rows, prior_sd), ~held)
     working_steps = inverse @ jnp.where(held[:, None], 0, scores)
     steps = jax.vmap(point.coordinates.natural_step, in_axes=(1, None), out_axes=1)(working_steps, point.params)
     return steps if jacobian is None else jacobian @ steps

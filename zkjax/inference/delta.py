@@ -48,7 +48,7 @@ def log_odds(
     """Return the log-odds of each constant mass against the base, log(pi_k / (1 - sum of pi)), and their Jacobian."""
     structure = fitted.problem.structure
     positions = structure.positions(structure.constant_masses)
-    masses = fitted.params[:, positions]
+    masses = fitted.point[:, positions]
     base_share = 1 - masses.sum(1, keepdims=True)
     positive_masses = np.where(masses > 0, masses, np.nan)
     jacobian = np.zeros((*masses.shape, structure.size))

@@ -1,7 +1,7 @@
 """`Fitted`, a solved batch: what every method of inference starts from."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from statistics import NormalDist
@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
 from zkjax.errors import InputError, probability
+from zkjax.inference.separation import Limits, limits_of
 from zkjax.likelihood.drawing import seeded_generator
 from zkjax.likelihood.problem import Problem
 from zkjax.runtime.batching import Progress
 from zkjax.runtime.host_arrays import DatasetIndex
-from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD, solve
+from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD, Beyond, solve
 from zkjax.solvers.solution import Solution
-from zkjax.solvers.status import is_ok
+from zkjax.solvers.status import NO_FINITE_MLE, is_ok
 
 _Result = TypeVar("_Result")
 
@@ -44,6 +45,9 @@ class Fitted:
     """Each dataset's number in the whole job; by default, its position in this batch."""
     memo: dict[Hashable, object] = field(default_factory=dict)
     """The results of `cached`."""
+    beyond: Beyond | None = None
+    reports_limits: bool = False
+    """Whether a separated regression has the estimates of its limit. If not, as in a study, it counts as failed."""
 
     @classmethod
     def of(
@@ -56,7 +60,12 @@ class Fitted:
         numbers: Int[np.ndarray, " datasets"] | None = None,
     ) -> "Fitted":
         """Return the problem, solved by this method."""
-        return cls(problem, solve(problem, method, progress), method, stream, numbers)
+        solution, beyond = solve(problem, method, progress)
+        return cls(problem, solution, method, stream, numbers, beyond=beyond)
+
+    def with_limits(self) -> "Fitted":
+        """Return the same fits, in which a separated regression reports its limit."""
+        return self if self.problem.structure.is_table else replace(self, reports_limits=True, memo={})
 
     def __len__(self) -> int:
         """Return the number of datasets."""
@@ -67,22 +76,53 @@ class Fitted:
         """Which fits reached a finite maximum."""
         return is_ok(self.solution.status)
 
-    @property
+    @cached_property
+    def is_limit(self) -> Bool[np.ndarray, " datasets"]:
+        """Which fits report the limit of a run to infinity."""
+        return (self.solution.status == NO_FINITE_MLE) & (self.solution.steps > 0) & self.reports_limits
+
+    @cached_property
     def has_estimates(self) -> Bool[np.ndarray, " datasets"]:
         """Which fits describe a distribution: those that are `ok`, and those that report a limit."""
-        return self.ok
+        return self.ok | self.is_limit if self.reports_limits else self.ok
+
+    @cached_property
+    def has_limits(self) -> bool:
+        """Whether any fit reports a limit."""
+        return self.reports_limits and bool(self.is_limit.any())
 
     @property
+    def has_higher_supremum(self) -> Bool[np.ndarray, " datasets"]:
+        """Which finite maxima are known to be a little lower than the likelihood gets at infinity."""
+        return np.zeros(len(self), bool) if self.beyond is None else self.ok & np.isfinite(self.beyond.loglik)
+
+    @cached_property
+    def limits(self) -> Limits:
+        """What separation leaves of each dataset's parameters."""
+        return limits_of(self.problem, self.solution, self.is_limit)
+
+    @cached_property
+    def identified(self) -> Bool[np.ndarray, "datasets parameters"]:
+        """Which parameters have an estimate."""
+        identified = np.broadcast_to(self.has_estimates[:, None], self.solution.params.shape)
+        return identified & self.limits.identified if self.has_limits else identified
+
+    @cached_property
     def point(self) -> Float[np.ndarray, "datasets parameters"]:
-        """The parameters at which to evaluate each fitted distribution; NaN for a fit without estimates."""
-        return self.params
+        """Where to evaluate each fitted distribution: far out for a limit, and NaN after a failure."""
+        if self.has_estimates.all():
+            return self.solution.params
+        return np.where(self.has_estimates[:, None], self.solution.params, np.nan)
 
     @cached_property
     def params(self) -> Float[np.ndarray, "datasets parameters"]:
-        """The estimates. They are NaN for a failed fit: where its solver stopped is no estimate."""
-        if self.ok.all():
-            return self.solution.params
-        return np.where(self.ok[:, None], self.solution.params, np.nan)
+        """The estimates. They are NaN unless `identified`: where a solver stopped is no estimate."""
+        return np.where(self.identified, self.point, np.nan) if self.has_limits else self.point
+
+    @property
+    def held(self) -> Bool[np.ndarray, "datasets parameters"]:
+        """The working coordinates that a covariance treats as known."""
+        return self.on_boundary | self.limits.pinned if self.has_limits else self.on_boundary
 
     @property
     def on_boundary(self) -> Bool[np.ndarray, "datasets parameters"]:
@@ -91,8 +131,8 @@ class Fitted:
 
     @property
     def loglik(self) -> Float[np.ndarray, " datasets"]:
-        """The log-likelihood at the estimates; NaN for a failed fit."""
-        return np.where(self.ok, self.solution.loglik, np.nan)
+        """The log-likelihood at the estimates, or in the limit; NaN for a failed fit."""
+        return np.where(self.has_estimates, self.solution.loglik, np.nan)
 
     @property
     def refit_method(self) -> str:
@@ -101,12 +141,21 @@ class Fitted:
 
     def criterion(self, name: str) -> Float[np.ndarray, " datasets"]:
         """Return the "aic", 2 p - 2 loglik, or the "bic", p log n - 2 loglik, for p parameters."""
+        self.require_no_prior("an information criterion")
         with np.errstate(divide="ignore"):
             penalty = 2.0 if name == "aic" else np.log(self.problem.sizes)
         return penalty * self.problem.structure.size - 2 * self.loglik
 
+    def require_no_prior(self, what: str) -> None:
+        """Raise `InputError`, saying `what` is not valid, if the fits are penalised."""
+        if self.problem.prior_sd is not None:
+            raise InputError(
+                f"{what} needs maximum-likelihood estimates, and this fit is penalised: refit without prior_sd"
+            )
+
     def require_likelihood(self, what: str) -> None:
         """Raise `InputError`, saying `what` needs them, unless these are maximum-likelihood estimates."""
+        self.require_no_prior(what)
         if self.method not in MAXIMUM_LIKELIHOOD:
             raise InputError(f"{what} needs maximum-likelihood estimates, not those of method={self.method!r}")
 
@@ -117,10 +166,12 @@ class Fitted:
         """
         problem = self.problem.take(index)
         if alone:
-            problem = Problem(problem.structure, problem.rows, problem.points)
-        solution = Solution(*(array[index] for array in self.solution))
+            problem = replace(problem, workload=1)
+        beyond = self.beyond and Beyond(self.beyond.params[index], self.beyond.loglik[index])
         numbers = np.arange(len(self)) if self.numbers is None else self.numbers
-        return Fitted(problem, solution, self.method, self.stream, numbers[index])
+        return replace(
+            self, problem=problem, solution=self.solution.take(index), numbers=numbers[index], memo={}, beyond=beyond
+        )
 
     def generator(self, dataset_index: int, seed: int, purpose: Purpose) -> np.random.Generator:
         """Return one dataset's source of random numbers, which does not depend on the rest of the batch."""

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from zkjax.inference.covariance import influence
 from zkjax.inference.fitted import Fitted, critical_value, ratio
-from zkjax.inference.profile import profile_limits
+from zkjax.inference.profile.limits import profile_limits
 from zkjax.inference.resampling import FailedResamples, Resampling, bootstrap, failures
 from zkjax.likelihood.structure import MODIFY, Structure
 
@@ -17,6 +17,7 @@ INTERVAL_METHODS = ("wald", "wald_link", "profile", *BOOTSTRAP_INTERVALS)
 
 # A resample's estimate that is this close, relatively, to the data's own is tied with it.
 _TIE = 1e-9
+_ROUNDING = 1e-12
 
 _ByParameter = Float[np.ndarray, "datasets parameters"]
 
@@ -77,6 +78,8 @@ def wald(
         below_highest = np.where(np.isinf(highest), 1, highest - estimate)
         log_margin = z * se * (has_lowest / above_lowest + has_highest / below_highest)
 
+        is_at_end = (above_lowest <= 0) | (below_highest <= 0)
+
         def limit(sign: int) -> Float[np.ndarray, "*shape"]:
             odds = above_lowest / below_highest * np.exp(sign * log_margin)
             with_no_end = estimate + sign * z * se
@@ -84,7 +87,7 @@ def wald(
             with_highest = highest - 1 / odds
             with_both = lowest + (highest - lowest) / (1 + 1 / odds)
             chosen = np.choose(has_lowest + 2 * has_highest, [with_no_end, with_lowest, with_highest, with_both])
-            return np.where(se == 0, estimate, chosen)
+            return np.where((se == 0) | (is_at_end & (se < _ROUNDING)), estimate, chosen)
 
         return Interval(limit(-1), limit(1))
 
@@ -105,7 +108,8 @@ def bootstrap_interval(fitted: Fitted, method: str, level: float, resampling: Re
     levels = _bca_levels(fitted, ordered, valid, z) if method.endswith("bca") else ((1 - level) / 2, (1 + level) / 2)
     lower = _quantiles(ordered, valid, levels[0])
     upper = _quantiles(ordered, valid, levels[1])
-    return Interval(lower, upper, failed * fitted.ok)
+    lower[~fitted.identified] = upper[~fitted.identified] = np.nan
+    return Interval(lower, upper, failed * fitted.has_estimates)
 
 
 def _sorted_estimates(

@@ -12,7 +12,15 @@ from jaxtyping import Float, Int
 from zkjax import limits
 from zkjax.data.rows import whole_weights
 from zkjax.inference.fitted import Fitted, ratio
-from zkjax.inference.resampling import Resamples, Resampling, batch_sizes, bootstrap, failures, refit, scatter_of
+from zkjax.inference.resampling import (
+    Resamples,
+    Resampling,
+    batch_sizes,
+    bootstrap,
+    failures,
+    refit_estimates,
+    scatter_of,
+)
 from zkjax.runtime.threads import in_parallel
 
 _MEMO_KEY = "jackknife"
@@ -33,7 +41,7 @@ def jackknife(fitted: Fitted) -> Jackknife:
         size = fitted.problem.structure.size
         covariance = np.full((len(fitted), size, size), np.nan)
         failed = np.zeros(len(fitted), int)
-        chosen = np.flatnonzero(fitted.ok).tolist()
+        chosen = np.flatnonzero(fitted.has_estimates).tolist()
         for dataset_index, result in zip(chosen, in_parallel(partial(_of_dataset, fitted), chosen)):
             covariance[dataset_index], failed[dataset_index] = result
         return Jackknife(covariance, failed)
@@ -59,7 +67,7 @@ def _of_dataset(fitted: Fitted, dataset_index: int) -> tuple[Float[np.ndarray, "
         weights = np.tile(weight, (size, 1))
         weights[np.arange(size), left_out] -= 1
         resamples = Resamples(rows._replace(weight=weights), np.full(size, dataset_index))
-        by_batch.append(refit(fitted, resamples, len(occupied)).params)
+        by_batch.append(refit_estimates(fitted, resamples, len(occupied)))
         start += size
     count, scatter = scatter_of(np.concatenate(by_batch)[None], weight[occupied])
     covariance = scatter * ratio(count - 1, count)

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from zkjax.inference.fitted import Fitted
 from zkjax.inference.intervals import wald
+from zkjax.inference.separation import is_unsettled
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.rowwise import mean_effect, quantity_variance
 from zkjax.likelihood.structure import MODIFY
@@ -37,6 +39,16 @@ def predict_with_limits(
     highest = 1 if which in _PROBABILITIES else np.inf
     limits = wald(estimate, se, level, lowest, highest)
     return Prediction(estimate, se, limits.lower, limits.upper)
+
+
+def has_no_limit(problem: Problem, which: str, fitted: Fitted) -> Bool[np.ndarray, "datasets *points rows"] | bool:
+    """Return which predictions depend on how far the runaway parameters of a limit have run."""
+    if not fitted.has_limits:
+        return False
+    # A quantile has no gradient, but has a limit if the mean does.
+    which = "mean" if which == "quantile" else which
+    flat_variance = problem.run_by_row(quantity_variance, fitted.point, fitted.limits.flat, static=(which,))
+    return is_unsettled(problem.quantity(which, fitted.point), flat_variance)
 
 
 def average_effect(

@@ -185,15 +185,30 @@ def refit(fitted: Fitted, resamples: Resamples, per_dataset: int) -> Fitted:
     """Return the fits of the same model and estimator to some resamples, of which each dataset has `per_dataset`."""
     points = take(fitted.problem.points, resamples.origin)
     workload = resampling_workload(fitted, per_dataset)
-    problem = replace(fitted.problem, rows=resamples.rows, points=points, workload=workload)
+    problem = replace(fitted.problem, rows=resamples.rows, points=points, workload=workload, is_merged=False)
     return Fitted.of(problem, fitted.refit_method)
+
+
+def refit_estimates(
+    fitted: Fitted, resamples: Resamples, per_dataset: int
+) -> Float[np.ndarray, "resamples parameters"]:
+    """Return the estimates of `refit`; NaN for a resample that lacks one which its dataset has.
+
+    A parameter that a limit leaves without an estimate is 0 in all its resamples, so that NaN marks only failures.
+    """
+    refits = refit(fitted, resamples, per_dataset)
+    if not fitted.is_limit[resamples.origin].any():
+        return refits.params
+    wanted = fitted.identified[resamples.origin]
+    estimates = np.where(wanted, refits.with_limits().params, 0)
+    return np.where(np.isnan(estimates).any(1, keepdims=True), np.nan, estimates)
 
 
 def bootstrap(fitted: Fitted, resampling: Resampling) -> Float[np.ndarray, "datasets resamples parameters"]:
     """Return the estimates from each resample, which are computed once; NaN for a resample whose fit failed."""
 
     def estimates(resamples: Resamples) -> Float[np.ndarray, "_resamples parameters"]:
-        return refit(fitted, resamples, resampling.resamples).params
+        return refit_estimates(fitted, resamples, resampling.resamples)
 
     size = fitted.problem.structure.size
     return fitted.cached(resampling, lambda: over_resamples(fitted, resampling, estimates, size))

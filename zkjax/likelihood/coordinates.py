@@ -126,7 +126,7 @@ class Coordinates:
         )
         return first, second
 
-    def _unwhitening(self) -> Matrix:
+    def unwhitening(self) -> Matrix:
         """Return the matrix that turns working coefficients into reported ones, and leaves the other parts."""
         parts = range(len(self.structure.widths))
         return block_diag(*(self.to_coefficients.get(part, jnp.ones((1, 1))) for part in parts))
@@ -134,17 +134,24 @@ class Coordinates:
     def natural_covariance(self, covariance: Matrix, params: Vector) -> Matrix:
         """Return a covariance of `x` as one of the natural parameters, by the delta method."""
         if not self.structure.is_table:
-            unwhitening = self._unwhitening()
+            unwhitening = self.unwhitening()
             covariance = matmul(matmul(unwhitening, covariance), unwhitening.T)
         scale = self.slopes(params)[0]
         return covariance * scale[:, None] * scale[None, :]
 
     def natural_step(self, step: Vector, params: Vector) -> Vector:
         """Return a small step in `x` as one in the natural parameters."""
-        return matvec(self._unwhitening(), step) * self.slopes(params)[0]
+        return matvec(self.unwhitening(), step) * self.slopes(params)[0]
 
 
 def reach(structure: Structure, rows: Rows[Array]) -> Vector:
     """Return, for each coordinate, the most that a unit step in it moves any row's predictor."""
     designs = map(rows.design, range(len(structure.widths)))
     return jnp.concatenate([jnp.ones(1) if design is None else jnp.abs(design).max(1) for design in designs])
+
+
+def column_sizes(structure: Structure, rows: Rows[Array]) -> Vector:
+    """Return the root mean square of each parameter's column, and 1 for a part without covariates."""
+    shares = rows.weight / rows.weight.sum()
+    designs = map(rows.design, range(len(structure.widths)))
+    return jnp.concatenate([jnp.ones(1) if design is None else jnp.sqrt(design**2 @ shares) for design in designs])

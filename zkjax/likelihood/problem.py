@@ -21,6 +21,7 @@ from zkjax.runtime.padding import Padding, padded
 KernelFunction = Callable[..., PyTree]
 """A JAX function `(structure, *static, rows, points, *arguments)` of one dataset."""
 
+_VALUES_IN_COPIES = 2**23
 # It holds no count, and keeps the list of bins from being empty.
 _EMPTY_BIN = (-2.0, -1.0)
 
@@ -46,6 +47,15 @@ class Problem:
     """The counts that have a mass of their own."""
     workload: int = 1
     """The number of datasets in the whole job, if this batch is only a part of it."""
+    prior_sd: float | None = None
+    """The spread of the prior of a penalised fit."""
+    is_merged: bool = False
+    """Whether the rows are `merged_rows` already."""
+
+    @property
+    def prior(self) -> Float[np.ndarray, " 1"] | None:
+        """`prior_sd` as a kernel's argument."""
+        return None if self.prior_sd is None else np.array([self.prior_sd])
 
     @cached_property
     def datasets(self) -> int:
@@ -57,10 +67,24 @@ class Problem:
         """Whether there are neither covariates nor bins."""
         return self.structure.is_exact_table(self.rows.is_binned)
 
+    @property
+    def can_have_several_maxima(self) -> bool:
+        """Whether the model is a mixture whose masses have no closed form."""
+        return self.structure.is_inflated and not self.is_exact_table
+
     @cached_property
     def merged_rows(self) -> Rows[np.ndarray]:
         """The rows for sums over rows, which do not care which row is which."""
-        return merge_if_it_pays(self.rows)
+        return self.rows if self.is_merged else merge_if_it_pays(self.rows)
+
+    def merged(self) -> "Problem":
+        """Return the problem on `merged_rows`. All that is taken from it has one shape, and so shares compiled code."""
+        return self if self.is_merged else replace(self, rows=self.merged_rows, is_merged=True)
+
+    @property
+    def most_copies(self) -> int:
+        """How many datasets like these may be copied at a time."""
+        return max(2, _VALUES_IN_COPIES // (self.rows.length * self.structure.size))
 
     @cached_property
     def sizes(self) -> Real[np.ndarray, " datasets"]:
@@ -80,11 +104,11 @@ class Problem:
     def take(self, index: DatasetIndex) -> "Problem":
         """Return the problem for some of the datasets, which still counts as part of the whole job."""
         workload = max(self.workload, self.datasets)
-        return Problem(self.structure, self.rows.take(index), take(self.points, index), workload)
+        return replace(self, rows=self.rows.take(index), points=take(self.points, index), workload=workload)
 
     def with_rows(self, rows: Rows[np.ndarray]) -> "Problem":
         """Return the same model on other rows."""
-        return replace(self, rows=rows)
+        return replace(self, rows=rows, is_merged=False)
 
     def run(
         self,

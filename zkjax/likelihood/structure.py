@@ -95,6 +95,11 @@ class Structure:
         """The number of parameters."""
         return self.slices[-1].stop
 
+    @cached_property
+    def part_of(self) -> Int[np.ndarray, " parameters"]:
+        """The part that each parameter belongs to."""
+        return np.repeat(np.arange(len(self.widths)), [width or 1 for width in self.widths])
+
     def positions(self, parts: Iterable[int]) -> Int[np.ndarray, " chosen"]:
         """Return the positions of these parts' parameters in the parameter vector."""
         everywhere = range(self.size)

@@ -27,10 +27,10 @@ from zkjax.runtime.hints import compute_once
 from zkjax.runtime.linear import UNROLL_UP_TO, total
 from zkjax.runtime.logarithm import log
 from zkjax.runtime.sums import weighted_totals
-from zkjax.solvers.loop import Objective
 from zkjax.solvers.overview import overview_of
 from zkjax.solvers.solution import Maximum, Solution, solution_at
 from zkjax.solvers.starts import base_start, with_series_limit
+from zkjax.solvers.steps.loop import Objective
 
 BaseVector = Float[Array, " base_parameters"]
 ByPoint = list[Array]
@@ -134,6 +134,7 @@ class ConcentratedLikelihood:
             reach=jnp.ones(size),
             magnitude=self.overview.magnitude,
             cautious=self.structure.sets_series_length[:size],
+            parts=self.structure.part_of[:size],
         )
 
     def start(self) -> BaseVector:

@@ -1,19 +1,20 @@
-"""Run a solver's kernel over a batch in two rounds: a few steps for all, and then all steps for those that need them.
+"""Run a solver's kernel over a batch in rounds: a few steps for all, and then more for those that need them.
 
 A chunk waits for its slowest dataset, so one hard dataset would otherwise hold up its neighbours.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable
+from operator import itemgetter
 from typing import TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from zkjax.likelihood.problem import KernelFunction, Problem
 from zkjax.likelihood.structure import MODIFY
 from zkjax.runtime.batching import Progress
-from zkjax.runtime.host_arrays import take
-from zkjax.solvers.search import FROM_DATA, Iterate, search_by_em_or_lbfgs, search_by_newton
+from zkjax.solvers.search import FROM_DATA, Iterate, search_by_em_or_lbfgs, search_by_newton, unstarted
 from zkjax.solvers.solution import Solution
 from zkjax.solvers.status import RUNNING
 from zkjax.solvers.tables import solve_table, solve_table_unguarded
@@ -21,13 +22,18 @@ from zkjax.solvers.tables import solve_table, solve_table_unguarded
 STEP_LIMITS = {"newton": 300, "em": 1500, "lbfgs": 500}
 # Enough for an ordinary dataset, so that only hard ones reach the second round.
 FIRST_ROUND_STEPS = {"newton": 14, "em": 60, "lbfgs": 40}
+# The numbers of steps after which the unfinished searches over all parameters are gathered into fewer chunks.
+_PAUSES = (9, 16, 26, 44, 80, 150)
+
+Abandon = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""Given the positions of paused searches, their values and their next steps' gains, it says which to give up."""
 
 _Result = TypeVar("_Result", Solution[np.ndarray], Iterate[np.ndarray])
 
 
-def overwrite(result: Iterable[np.ndarray], index: Int[np.ndarray, " chosen"], better: Iterable[np.ndarray]) -> None:
+def overwrite(result: PyTree, index: Int[np.ndarray, " chosen"], better: PyTree) -> None:
     """Replace the chosen datasets in each array of a batch's result."""
-    for whole, part in zip(result, better):
+    for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(better)):
         whole[index] = part
 
 
@@ -37,46 +43,46 @@ def rerun_index(problem: Problem, index: Int[np.ndarray, " chosen"]) -> Int[np.n
 
 
 def _second_round(
-    result: _Result,
-    problem: Problem,
-    method: str,
-    kernel: KernelFunction,
-    static: tuple[Hashable, ...] = (),
-    arguments: tuple[np.ndarray, ...] = (),
+    result: _Result, problem: Problem, method: str, kernel: KernelFunction, static: tuple[Hashable, ...] = ()
 ) -> _Result:
     """Return the result, with each dataset that is still running solved afresh with all the method's steps."""
     unfinished = (result.status == RUNNING).nonzero()[0]
     if len(unfinished):
         index = rerun_index(problem, unfinished)
-        their_arguments = [take(argument, index) for argument in arguments]
-        rerun = problem.take(index).run(kernel, *their_arguments, np.array([STEP_LIMITS[method]]), static=static)
-        overwrite(result, index, rerun)
+        overwrite(result, index, _run(problem.take(index), kernel, static, STEP_LIMITS[method]))
     return result
 
 
-def _in_rounds(
+def _run(
+    problem: Problem,
+    kernel: KernelFunction,
+    static: tuple[Hashable, ...],
+    max_steps: int,
+    progress: Progress | None = None,
+) -> PyTree:
+    """Return the results of a kernel whose arguments are its `max_steps` and, in a penalised fit, the prior."""
+    prior = () if problem.prior is None else (problem.prior,)
+    return problem.run(kernel, np.array([max_steps]), *prior, static=static, progress=progress)
+
+
+def _in_two_rounds(
     problem: Problem,
     method: str,
     kernel: KernelFunction,
     static: tuple[Hashable, ...] = (),
-    arguments: tuple[np.ndarray, ...] = (),
     progress: Progress | None = None,
-    all_hard: bool = False,
 ) -> PyTree:
-    """Return the results of a kernel whose last argument is its `max_steps`.
-
-    A first round would save nothing for a single dataset, or for datasets that are known to be `all_hard`.
-    """
-    if all_hard or problem.datasets == 1:
-        return problem.run(kernel, *arguments, np.array([STEP_LIMITS[method]]), static=static, progress=progress)
-    result = problem.run(kernel, *arguments, np.array([FIRST_ROUND_STEPS[method]]), static=static, progress=progress)
-    return _second_round(result, problem, method, kernel, static, arguments)
+    """Return the results of a kernel that cannot be resumed. A first round would save nothing for a single dataset."""
+    if problem.datasets == 1:
+        return _run(problem, kernel, static, STEP_LIMITS[method], progress)
+    result = _run(problem, kernel, static, FIRST_ROUND_STEPS[method], progress)
+    return _second_round(result, problem, method, kernel, static)
 
 
 def newton_on_base(problem: Problem, unguarded_first: bool, progress: Progress | None) -> Solution[np.ndarray]:
     """Return the solutions of tables with closed-form masses, perhaps after a first round of unguarded steps."""
     if not unguarded_first:
-        return _in_rounds(problem, "newton", solve_table, progress=progress)
+        return _in_two_rounds(problem, "newton", solve_table, progress=progress)
     solution = problem.run(solve_table_unguarded, np.array([FIRST_ROUND_STEPS["newton"]]), progress=progress)
     return _second_round(solution, problem, "newton", solve_table)
 
@@ -86,28 +92,41 @@ def newton_on_all(
     start: Float[np.ndarray, "datasets parameters"] | float = FROM_DATA,
     *,
     held: Bool[np.ndarray, "datasets parameters"] | bool = False,
-    jitter: Float[np.ndarray, "datasets parameters"] | float = 0.0,
     keep_signed: bool = False,
-    all_hard: bool = False,
+    abandon: Abandon | None = None,
     progress: Progress | None = None,
 ) -> Solution[np.ndarray]:
-    """Return each dataset's `search_by_newton`; by default from the data's own start, with nothing held."""
+    """Return each dataset's `search_by_newton`; by default from the data's own start, with nothing held.
+
+    A search that is abandoned keeps the status `RUNNING`.
+    """
+    problem = problem.merged()
     shape = (problem.datasets, problem.structure.size)
-    arguments = (np.broadcast_to(start, shape), np.broadcast_to(held, shape), np.broadcast_to(jitter, shape))
-    return _in_rounds(
-        problem,
-        "newton",
-        search_by_newton,
-        static=(keep_signed,),
-        arguments=arguments,
-        progress=progress,
-        all_hard=all_hard,
-    )
+    starts = np.broadcast_to(start, shape)
+    helds = np.broadcast_to(held, shape)
+    pauses = _PAUSES if problem.datasets > 1 or abandon else ()
+    first_limit, *later_limits = (np.array([steps]) for steps in (*pauses, STEP_LIMITS["newton"]))
+    static = (keep_signed,)
+
+    arguments = (starts, helds, problem.prior, unstarted(*shape), first_limit)
+    solution, state = problem.run(search_by_newton, *arguments, static=static, progress=progress)
+    running = np.arange(problem.datasets)
+    for limit in later_limits:
+        running = running[solution.status[running] == RUNNING]
+        if abandon and len(running):
+            running = running[~abandon(running, solution.loglik[running], state.proposal.memory.gain[running])]
+        if not len(running):
+            break
+        index = rerun_index(problem, running)
+        paused = jax.tree.map(itemgetter(index), state)
+        arguments = (starts[index], helds[index], problem.prior, paused, limit)
+        overwrite((solution, state), index, problem.take(index).run(search_by_newton, *arguments, static=static))
+    return solution
 
 
 def em_or_lbfgs(problem: Problem, method: str, progress: Progress | None) -> Iterate[np.ndarray]:
     """Return each dataset's `search_by_em_or_lbfgs`."""
-    return _in_rounds(problem, method, search_by_em_or_lbfgs, static=(method,), progress=progress)
+    return _in_two_rounds(problem, method, search_by_em_or_lbfgs, static=(method,), progress=progress)
 
 
 def solve_holding(

@@ -1,17 +1,21 @@
 """`solve`: choose the route by which a batch reaches its estimates."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from zkjax.errors import InputError, require_choice
+from zkjax.likelihood.prior import log_prior
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import INFLATE, MODIFY
 from zkjax.runtime.batching import Progress
 from zkjax.solvers.closed_masses import has_closed_masses
 from zkjax.solvers.moments import solve_moments
-from zkjax.solvers.restarts import try_other_starts
-from zkjax.solvers.rounds import em_or_lbfgs, newton_on_all, newton_on_base
+from zkjax.solvers.rivals.ends import NONE
+from zkjax.solvers.rivals.exploring import explore, is_doubtful
+from zkjax.solvers.rounds import em_or_lbfgs, newton_on_all, newton_on_base, overwrite
 from zkjax.solvers.solution import Solution
 from zkjax.solvers.tables import complete_conditional
 
@@ -22,13 +26,32 @@ METHODS = (*MAXIMUM_LIKELIHOOD, "moments", "conditional")
 _STEPS_OVER_NEWTON = 16
 
 
-def solve(problem: Problem, method: str = "auto", progress: Progress | None = None) -> Solution[np.ndarray]:
+# The most searches that a dataset with rivals is expected to need, which decides how much compiling pays.
+_SEARCHES_PER_DATASET = 8
+_LEAST_GAIN_TO_MENTION = 1e-4
+
+
+class Beyond(NamedTuple):
+    """For each finite maximum, a higher point on the way to infinity that did not displace it; NaN if none is known."""
+
+    params: Float[np.ndarray, "datasets parameters"]
+    loglik: Float[np.ndarray, " datasets"]
+
+
+class Answer(NamedTuple):
+    """What `solve` finds for each dataset."""
+
+    solution: Solution[np.ndarray]
+    beyond: Beyond | None = None
+
+
+def solve(problem: Problem, method: str = "auto", progress: Progress | None = None) -> Answer:
     """Return each dataset's estimates and status by one of `METHODS`."""
     check_method(problem, method)
     if method == "moments":
-        return problem.run(solve_moments, progress=progress)
+        return Answer(problem.run(solve_moments, progress=progress))
     if method == "conditional":
-        return _conditional(problem, progress)
+        return Answer(_conditional(problem, progress))
     return _maximum_likelihood(problem, method, progress)
 
 
@@ -58,21 +81,52 @@ def begins_unguarded(problem: Problem, method: str) -> bool:
     return _uses_closed_masses(problem, method) and len(problem.structure.base_parts) == 1
 
 
-def _maximum_likelihood(problem: Problem, method: str, progress: Progress | None) -> Solution[np.ndarray]:
-    """Return the maximum-likelihood estimates."""
+def _maximum_likelihood(problem: Problem, method: str, progress: Progress | None) -> Answer:
+    """Return the maximum-likelihood estimates, or the penalised ones. Their `loglik` is without the penalty."""
     if _uses_closed_masses(problem, method):
-        return newton_on_base(problem, begins_unguarded(problem, method), progress)
+        return Answer(newton_on_base(problem, begins_unguarded(problem, method), progress))
+    problem = with_room_for_rivals(problem.merged())
+    solution = _first_search(problem, method, progress)
+    beyond = _settle_rivals(problem, solution)
+    if problem.prior is None:
+        return Answer(solution, beyond)
+    solution.loglik[:] -= problem.run(log_prior, solution.params, problem.prior)
+    return Answer(solution)
+
+
+def with_room_for_rivals(problem: Problem) -> Problem:
+    """Return the problem with a workload that counts the searches for rivals, so that all share one compiled kernel."""
+    if not (problem.structure.is_inflated and problem.structure.varying_masses):
+        return problem
+    return replace(problem, workload=_SEARCHES_PER_DATASET * max(problem.workload, problem.datasets))
+
+
+def _first_search(problem: Problem, method: str, progress: Progress | None) -> Solution[np.ndarray]:
+    """Return the end of the method's search from the data's own start."""
     if method in ("auto", "newton"):
-        solution = newton_on_all(problem, progress=progress)
-    else:
-        longer_job = replace(problem, workload=_STEPS_OVER_NEWTON * max(problem.workload, problem.datasets))
-        iterate = em_or_lbfgs(longer_job, method, progress)
-        # Newton's checks decide the status, and its step puts a vanishing mass exactly on its bound.
-        solution = newton_on_all(problem, iterate.params)
-        solution.steps[:] += iterate.steps.astype(np.int32)
-    if problem.structure.is_inflated and not problem.is_exact_table:
-        try_other_starts(problem, solution)
+        return newton_on_all(problem, progress=progress)
+    longer_job = replace(problem, workload=_STEPS_OVER_NEWTON * max(problem.workload, problem.datasets))
+    iterate = em_or_lbfgs(longer_job, method, progress)
+    # Newton's checks decide the status, and its step puts a vanishing mass exactly on its bound.
+    solution = newton_on_all(problem, iterate.params)
+    solution.steps[:] += iterate.steps.astype(np.int32)
     return solution
+
+
+def _settle_rivals(problem: Problem, solution: Solution[np.ndarray]) -> Beyond | None:
+    """Replace each doubtful solution by the answer among its rivals, and return what lies beyond those answers."""
+    doubtful = np.flatnonzero(is_doubtful(problem, solution))
+    if not len(doubtful):
+        return None
+    ends = explore(problem, solution, doubtful)
+    answer, at_infinity = ends.verdict(len(doubtful))
+    overwrite(solution, doubtful, ends.solution.take(answer))
+
+    beyond = Beyond(np.full_like(solution.params, np.nan), np.full_like(solution.loglik, np.nan))
+    is_higher = (at_infinity != NONE) & (ends.value_at(at_infinity) > ends.value_at(answer) + _LEAST_GAIN_TO_MENTION)
+    higher = ends.solution.take(at_infinity[is_higher])
+    overwrite(beyond, doubtful[is_higher], Beyond(higher.params, higher.loglik))
+    return beyond
 
 
 def with_signed_masses(problem: Problem) -> Problem:
@@ -83,6 +137,6 @@ def with_signed_masses(problem: Problem) -> Problem:
 def _conditional(problem: Problem, progress: Progress | None) -> Solution[np.ndarray]:
     """Return the base's estimates from the non-inflated counts alone, with the best masses for that base."""
     if not problem.structure.is_inflated:
-        return _maximum_likelihood(problem, "auto", progress)
-    conditional = _maximum_likelihood(with_signed_masses(problem), "auto", progress)
+        return _maximum_likelihood(problem, "auto", progress).solution
+    conditional = _maximum_likelihood(with_signed_masses(problem), "auto", progress).solution
     return problem.run(complete_conditional, conditional)

@@ -3,7 +3,9 @@
 import math
 from typing import Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -12,19 +14,24 @@ from zkjax.likelihood.cells import Cells, sufficient_cells
 from zkjax.likelihood.coordinates import Coordinates, Vector, reach
 from zkjax.likelihood.hurdle import hurdle_from_signed, signed_from_hurdle
 from zkjax.likelihood.louis import COMPLETE, OBSERVED, Evaluation, Louis
+from zkjax.likelihood.predictors import predictors
+from zkjax.likelihood.prior import Prior, PriorSd
 from zkjax.likelihood.structure import MODIFY, Structure
 from zkjax.runtime.blocks import sum_over_blocks
-from zkjax.solvers.em import SquaremMemory, em
-from zkjax.solvers.lbfgs import LbfgsMemory, lbfgs
-from zkjax.solvers.loop import Objective, State, StepLimit
-from zkjax.solvers.newton import newton
 from zkjax.solvers.overview import overview_of
 from zkjax.solvers.solution import Solution, solution_at
 from zkjax.solvers.starts import flat_start, with_series_limit
-from zkjax.solvers.status import INVALID, NOT_IDENTIFIED
+from zkjax.solvers.status import INVALID, NO_FINITE_MLE, NOT_IDENTIFIED, RUNNING
+from zkjax.solvers.steps import newton, runaway
+from zkjax.solvers.steps.em import SquaremMemory, em
+from zkjax.solvers.steps.lbfgs import LbfgsMemory, lbfgs
+from zkjax.solvers.steps.loop import Objective, Proposal, State, StepLimit, first_state, maximise
+from zkjax.solvers.steps.runaway import RunawayMemory
 
 FROM_DATA = math.nan
 """As a `start`, it asks for the one that the data suggest."""
+FAR_PREDICTOR = 12.0
+"""A log-mean or log-odds beyond this in size marks a row that is fitted at the end of its range."""
 _INFORMATION_USED_BY = {"newton": OBSERVED, "em": COMPLETE, "lbfgs": None}
 
 
@@ -40,25 +47,31 @@ class Search:
     """One dataset on the working scale, ready for any solver."""
 
     def __init__(
-        self, structure: Structure, rows: Rows[Array], points: Float[Array, " points"], held: Bool[Array, " parameters"]
+        self,
+        structure: Structure,
+        rows: Rows[Array],
+        points: Float[Array, " points"],
+        held: Bool[Array, " parameters"],
+        prior_sd: PriorSd = None,
     ) -> None:
         self.structure = structure
         self.points = points
         self.held = held
         self.coordinates = Coordinates.whitened(structure, rows, held)
         self.rows = self.coordinates.working_rows(rows)
+        self._prior = None if prior_sd is None else Prior(self.coordinates, rows, prior_sd)
         self._limited_structure = with_series_limit(structure, rows)
         self.overview = overview_of(structure, rows, points)
         self._cells = sufficient_cells(structure, self.rows, points)
         collinear = self.coordinates.collinear & (self.overview.status != INVALID)
         self.status = jnp.where(collinear, NOT_IDENTIFIED, self.overview.status)
 
-    def flat_start(self, jitter: Vector) -> Vector:
+    def flat_start(self) -> Vector:
         """Return a start from the data."""
-        return flat_start(self.structure, self.rows, self.overview, jitter)
+        return flat_start(self.structure, self.rows, self.overview)
 
     def objective(self, method: str) -> Objective:
-        """Return the log-likelihood, with the kind of information that this solver uses."""
+        """Return the log-likelihood plus any log-prior, with the kind of information that this solver uses."""
 
         def evaluate(x: Vector) -> Evaluation:
             def in_block(cells: Cells) -> Evaluation:
@@ -69,19 +82,42 @@ class Search:
                 return at_x._replace(value=jnp.where(self._has_positive_probabilities(x), at_x.value, -jnp.inf))
             return at_x
 
-        return Objective(
+        likelihood = Objective(
             evaluate,
             bounded=self.structure.bounded,
             held=self.held,
             reach=reach(self.structure, self.rows),
             magnitude=self.overview.magnitude,
             cautious=self.structure.sets_series_length,
+            parts=self.structure.part_of,
         )
+        return likelihood if self._prior is None else likelihood.plus(self._prior.evaluation)
+
+    def is_far_out(self, x: Vector) -> Bool[Array, ""]:
+        """Return whether some row's predictor is as extreme as only a run to infinity makes it."""
+        extremes = [jnp.abs(eta).max() for eta in predictors(self.structure, self.rows, x)]
+        return jnp.stack(extremes).max() > FAR_PREDICTOR
 
     def _has_positive_probabilities(self, x: Vector) -> Bool[Array, ""]:
         """Return whether signed masses leave each point a probability. The data check only the points they hold."""
         as_hurdle = hurdle_from_signed(self.structure, self.points, self.coordinates.natural(x))
         return (as_hurdle[self.structure.mass_parts.start :] > 0).all()
+
+
+def unstarted(datasets: int, size: int) -> State[RunawayMemory]:
+    """Return, in NumPy arrays, the `paused` argument of `search_by_newton` for searches that have made no step."""
+    vector = np.zeros((datasets, size))
+    number = np.zeros(datasets)
+    count = np.zeros(datasets, np.int64)
+    memory = RunawayMemory._make([number] * len(RunawayMemory._fields))
+    proposal: Proposal[RunawayMemory] = Proposal._make([vector, vector, count, memory, np.zeros(datasets, bool)])
+    return State._make([vector, number, proposal, count])
+
+
+def _table_step(objective: Objective, x: Vector, at_x: Evaluation, memory: RunawayMemory) -> Proposal[RunawayMemory]:
+    """Return a plain `newton_step`, with its memory in a regression's form."""
+    step, fallback, status, plain, trusted = newton.newton_step(objective, x, at_x)
+    return Proposal(step, fallback, status, memory._replace(gain=plain.gain, variance=plain.variance), trusted)
 
 
 def search_by_newton(
@@ -91,34 +127,49 @@ def search_by_newton(
     points: Float[Array, " points"],
     start: Vector,
     held: Bool[Array, " parameters"],
-    jitter: Vector,
+    prior_sd: PriorSd,
+    paused: State[RunawayMemory] | None,
     max_steps: StepLimit,
-) -> Solution[Array]:
-    """Return the solution of Newton's method from `start`; for `FROM_DATA`, from `flat_start` with `jitter`.
+) -> tuple[Solution[Array], State[RunawayMemory]]:
+    """Return the solution of Newton's method from `start` or `FROM_DATA`, and the state in which it stopped.
+
+    Given that state as `paused`, another call goes on exactly as if the search had not stopped.
 
     `modify` is searched as a hurdle, whose bounds are simple, and `start` is then in that form too. To hold signed
     masses fixed, `keep_signed` searches them as they are.
     """
     as_hurdle = structure.kind == MODIFY and not keep_signed
-    search = Search(structure.as_hurdle() if as_hurdle else structure, rows, points, held)
+    search = Search(structure.as_hurdle() if as_hurdle else structure, rows, points, held, prior_sd)
     objective = search.objective("newton")
-    from_data = search.flat_start(jitter)
-    first_x = jnp.where(jnp.isnan(start).any(), from_data, search.coordinates.working(start))
-    maximum = newton(objective, first_x, search.status, max_steps)
+    first_x = jnp.where(jnp.isnan(start).any(), search.flat_start(), search.coordinates.working(start))
+    state = first_state(first_x, search.status, runaway.first_memory())
+    if paused is not None:
+        state = jax.tree.map(lambda old, new: jnp.where(paused.steps > 0, old, new), paused, state)
+    state = maximise(objective, _table_step if structure.is_table else runaway.regression_step, state, max_steps)
+
+    maximum = newton.end_of(objective, state)
+    if not structure.is_table:
+        is_ridge = (maximum.status == NO_FINITE_MLE) & (search.status == RUNNING) & ~search.is_far_out(maximum.x)
+        maximum = maximum._replace(status=jnp.where(is_ridge, NOT_IDENTIFIED, maximum.status))
     params = jnp.where(held, start, search.coordinates.natural(maximum.x))
     if as_hurdle:
         params = signed_from_hurdle(structure, points, params)
-    return solution_at(maximum, params, on_boundary=search.structure.bounded & (maximum.x <= 0))
+    return solution_at(maximum, params, on_boundary=search.structure.bounded & (maximum.x <= 0)), state
 
 
 def search_by_em_or_lbfgs(
-    structure: Structure, method: str, rows: Rows[Array], points: Float[Array, " points"], max_steps: StepLimit
+    structure: Structure,
+    method: str,
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    max_steps: StepLimit,
+    prior_sd: PriorSd = None,
 ) -> Iterate[Array]:
     """Return the point at which EM or L-BFGS meets its own tolerance, as a `start` for `search_by_newton`."""
     if structure.kind == MODIFY:
         structure = structure.as_hurdle()
-    search = Search(structure, rows, points, held=jnp.zeros(structure.size, bool))
-    start = search.flat_start(jitter=jnp.zeros(structure.size))
+    search = Search(structure, rows, points, jnp.zeros(structure.size, bool), prior_sd)
+    start = search.flat_start()
     n = search.overview.n
     objective = search.objective(method)
     end: State[SquaremMemory] | State[LbfgsMemory]

@@ -3,11 +3,13 @@
 from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Real
 
 from zkjax.data.rows import ArrayT
 from zkjax.likelihood.coordinates import Vector
+from zkjax.runtime.host_arrays import DatasetIndex
 from zkjax.solvers.status import BOUNDARY, CONVERGED
 
 
@@ -33,6 +35,10 @@ class Solution(NamedTuple, Generic[ArrayT]):
     """The number of evaluations, the start and rejected trials included; 0 if no search ran."""
     variance: Float[ArrayT, "*datasets"]
     """The largest variance on the working scale: a weakly determined fit may have other maxima."""
+
+    def take(self, index: DatasetIndex) -> "Solution[np.ndarray]":
+        """Return some datasets of a batch."""
+        return Solution(*(np.asarray(array)[index] for array in self))
 
 
 def solution_at(maximum: Maximum, params: Vector, on_boundary: Bool[Array, " parameters"]) -> Solution[Array]:

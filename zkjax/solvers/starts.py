@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -14,9 +13,8 @@ from zkjax.runtime.linear import total
 from zkjax.runtime.sums import gram
 from zkjax.solvers.overview import Overview
 
-# The first guess at the odds that an observation at a point came from the base, and how widely jitter varies their log.
+# The first guess at the odds that an observation at a point came from the base.
 _BASE_ODDS_AT_POINT = 0.35
-_MASS_JITTER = 2
 
 
 def with_series_limit(structure: Structure, rows: Rows[Array]) -> Structure:
@@ -34,14 +32,12 @@ def base_start(structure: Structure, overview: Overview) -> list[Float[Array, ""
     return [structure.link(part).forward(jnp.asarray(params[part], float)) for part in structure.base_parts]
 
 
-def _mass_start(structure: Structure, overview: Overview, jitter: Vector) -> list[Float[Array, ""]]:
+def _mass_start(structure: Structure, overview: Overview) -> list[Float[Array, ""]]:
     """Return a predictor for each mass, from its point's share of the observations."""
     # The small additions keep every share, and the base's, away from 0.
     shares = (overview.frequencies + 0.01) / (overview.n + 0.02 * len(overview.frequencies) + 0.01)
     if structure.is_inflated:
-        first_parameters = np.array([structure.slices[part].start for part in structure.mass_parts])
-        base_odds = _BASE_ODDS_AT_POINT * jnp.exp(_MASS_JITTER * jitter[first_parameters])
-        shares = shares / (1 + base_odds)
+        shares = shares / (1 + _BASE_ODDS_AT_POINT)
     base_share = 1 - total(shares)
     return [
         jnp.log(share / base_share) if structure.widths[part] else share
@@ -49,26 +45,23 @@ def _mass_start(structure: Structure, overview: Overview, jitter: Vector) -> lis
     ]
 
 
-def flat_start(structure: Structure, rows: Rows[Array], overview: Overview, jitter: Vector) -> Vector:
+def flat_start(structure: Structure, rows: Rows[Array], overview: Overview) -> Vector:
     """Return the `x` at which every part's predictor is the same in all rows, as nearly as its columns allow.
 
-    `rows` must have the working columns. `jitter`, of about unit size, varies the start.
+    `rows` must have the working columns.
     """
-    levels = base_start(structure, overview) + _mass_start(structure, overview, jitter)
+    levels = base_start(structure, overview) + _mass_start(structure, overview)
     row_shares = rows.weight / overview.n
     if rows.offset is not None:
         # Less the log of the mean exposure, computed about its centre so that it cannot overflow.
         centre = total(row_shares * rows.offset)
         levels[0] = levels[0] - centre - jnp.log(total(row_shares * jnp.exp(rows.offset - centre)))
     pieces = []
-    for part, (level, where) in enumerate(zip(levels, structure.slices)):
+    for part, level in enumerate(levels):
         design = rows.design(part)
-        if design is not None:
-            # The columns are orthonormal, so their means are the least-squares coefficients of a constant.
-            column_means = gram(design, None, row_shares)[:, 0]
-            pieces.append(column_means * level + jitter[where])
-        elif part in structure.mass_parts:
+        if design is None:
             pieces.append(level[None])
         else:
-            pieces.append(jnp.where(structure.bounded[where], level * jnp.exp(jitter[where]), level + jitter[where]))
+            # The columns are orthonormal, so their means are the least-squares coefficients of a constant.
+            pieces.append(gram(design, None, row_shares)[:, 0] * level)
     return jnp.concatenate(pieces)

@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float
 from zkjax.data.rows import Rows
 from zkjax.likelihood.structure import Structure
 from zkjax.solvers.closed_masses import ConcentratedLikelihood
-from zkjax.solvers.loop import StepLimit
-from zkjax.solvers.newton import newton, newton_step
 from zkjax.solvers.solution import Maximum, Solution
 from zkjax.solvers.status import CONVERGED, RUNNING, is_ok
+from zkjax.solvers.steps.loop import StepLimit
+from zkjax.solvers.steps.newton import newton, newton_step
 
 # Convergence is quadratic, so after a step this small the next one should be below `_EXACT_STEP`.
 _SMALL_STEP = 1e-6

@@ -53,7 +53,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
 
     @property
     def params(self) -> ByParameter:
-        """The estimates, by name; NaN if the fit failed.
+        """The estimates, by name; NaN for a parameter that is not `identified`.
 
         Examples:
             >>> import zkjax as zk
@@ -64,8 +64,23 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         return cast(ByParameter, self._state.vector(self._state.fitted.params))
 
     @property
+    def identified(self) -> ByParameter:
+        """Which parameters have an estimate: all if the fit is `ok`, and under separation those with a finite limit.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> frame = {"y": [1, 2, 3, 0, 0, 0], "dose": [0, 0, 0, 1, 1, 1], "site": "a"}
+            >>> batch = zk.fit_batch(zk.Model("poisson"), frame, by="site", formula="y ~ dose")
+            >>> batch["a"].identified.to_dict()
+            {'Intercept': True, 'dose': False}
+        """
+        return cast(ByParameter, self._state.vector(self._state.fitted.identified))
+
+    @property
     def loglik(self) -> Number:
         """The log-likelihood, with all constants. Under `no_finite_mle` it is the supremum, if the search ran.
+
+        In a penalised fit it is the value at the estimates, without the penalty.
 
         Examples:
             >>> import zkjax as zk
@@ -79,6 +94,8 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
     def aic(self) -> Number:
         """Akaike's criterion, 2 p - 2 `loglik`, for p parameters; NaN if the fit failed.
 
+        A penalised fit has none, and raises `InputError`.
+
         Examples:
             >>> import zkjax as zk
             >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), {0: 112, 1: 52, 2: 26, 3: 8, 4: 2})
@@ -90,6 +107,8 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
     @property
     def bic(self) -> Number:
         """The Bayesian criterion, p log(n) - 2 `loglik`, for p parameters; NaN if the fit failed.
+
+        A penalised fit has none, and raises `InputError`.
 
         Examples:
             >>> import zkjax as zk

@@ -6,6 +6,7 @@ from zkjax.data.columns import dependent_column
 from zkjax.data.counts import label
 from zkjax.data.dataset import Dataset
 from zkjax.distributions.model import Model
+from zkjax.fitting.results.runaways import beyond_in_words, limit_in_words
 from zkjax.fitting.results.state import FitState
 from zkjax.inference.covariance_kernels import drift_kernel
 from zkjax.solvers import status
@@ -77,10 +78,9 @@ def _no_finite_mle(state: FitState) -> str:
         return "the moment equations have no solution inside the parameter space"
     if not state.fitted.solution.steps[0]:
         return f"the base's counts all lie at one end of its range, so {state.names[0]} runs to the end of its own"
-    words = f"the likelihood keeps rising as these run to the end of their range: {_runaways(state)}"
-    if not state.dataset.designs:
-        return words
-    return f"separation: {words}. Some rows are fitted perfectly, or a part is not needed; merge or drop the term"
+    if state.fitted.has_limits:
+        return limit_in_words(state)
+    return f"the likelihood keeps rising as these run to the end of their range: {_runaways(state)}"
 
 
 def _invalid(state: FitState) -> str:
@@ -93,6 +93,16 @@ def _invalid(state: FitState) -> str:
 
 
 def explain(state: FitState) -> str:
+    """Return the cause of a single fit's status, with what else a reader of its estimates must know."""
+    words = _cause(state)
+    if beyond := beyond_in_words(state):
+        words = f"{words}. But {beyond}"
+    if state.penalty:
+        words = f"{words}. The fit is {state.penalty}"
+    return words
+
+
+def _cause(state: FitState) -> str:
     """Return the cause of a single fit's status."""
     solution = state.fitted.solution
     match solution.status[0]:

@@ -44,7 +44,7 @@ class Fit(FitBase[float, pd.Series, pd.DataFrame]):
 
     @property
     def ok(self) -> bool:
-        """Whether the status is `converged` or `boundary`. Otherwise there are no estimates.
+        """Whether the status is `converged` or `boundary`. Otherwise only a separated regression has estimates.
 
         Examples:
             >>> import zkjax as zk
@@ -175,7 +175,7 @@ class BatchFit(FitBase[np.ndarray, pd.DataFrame, np.ndarray]):
 
     @property
     def ok(self) -> np.ndarray:
-        """Whether each status is `converged` or `boundary`. The other datasets have no estimates.
+        """Whether each status is `converged` or `boundary`. Of the others, only separated regressions have estimates.
 
         Examples:
             >>> import zkjax as zk

@@ -20,7 +20,7 @@ from zkjax.fitting.binding import mass_names, problem_of
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.uncertainty import SeOptions, covariance_of, delta_table
 from zkjax.inference.fitted import Purpose
-from zkjax.inference.prediction import Prediction, average_effect, predict_with_limits
+from zkjax.inference.prediction import Prediction, average_effect, has_no_limit, predict_with_limits
 from zkjax.likelihood.drawing import draw_like
 
 At = float | str | Numbers | Sequence[float | str]
@@ -97,7 +97,7 @@ def predict(
         dataset = replace(dataset, rows=placeholder_rows(), positions=np.zeros((1, 1), int))
     _check_request(state.model, which, at, with_limits=level is not None)
     covariance = None if level is None else covariance_of(state, options)
-    params = state.fitted.params
+    params = state.fitted.point
     masses = mass_names(state.model, bool(dataset.designs))
     at_is_list = at is not None and np.ndim(at) > 0
     whole = problem_of(state.model, dataset)
@@ -109,11 +109,13 @@ def predict(
             rows = rows._replace(count=rows.upper_ends, upper=None)
         problem = whole.with_rows(rows._replace(designs=whole.rows.designs))
         named_value = value if at_is_list else None
+        is_unknown = has_no_limit(problem, which, state.fitted)
         if covariance is None or level is None:
-            columns |= _by_column(masses, which, named_value, problem.quantity(which, params))
+            estimate = np.where(is_unknown, np.nan, problem.quantity(which, params))
+            columns |= _by_column(masses, which, named_value, estimate)
             continue
         prediction = predict_with_limits(problem, which, params, covariance.values, level)
-        parts = [_by_column(masses, which, named_value, values) for values in prediction]
+        parts = [_by_column(masses, which, named_value, np.where(is_unknown, np.nan, values)) for values in prediction]
         columns |= {(name, field): part[name] for name in parts[0] for field, part in zip(Prediction._fields, parts)}
 
     used = np.broadcast_to(dataset.given_rows.weight > 0, (len(params), dataset.given_rows.length))
@@ -130,7 +132,7 @@ def marginal_effects(state: FitState, level: float, options: SeOptions) -> pd.Da
     for contrast in contrasts(state.dataset):
         reference = problem_of(state.model, contrast.reference)
         other = problem_of(state.model, contrast.other)
-        effect, gradient = average_effect(reference, other, contrast.is_slope, state.fitted.params)
+        effect, gradient = average_effect(reference, other, contrast.is_slope, state.fitted.point)
         effects[contrast.label] = effect
         gradients[contrast.label] = gradient
     if not effects:
@@ -146,9 +148,9 @@ def simulate(state: FitState, size: int | None, seed: int) -> list[Int[np.ndarra
     sets = 1 if size is None else whole_number("size", size, 1)
     limits.require_within("the number of counts to draw", sets * fitted.problem.sizes.sum(), limits.ARRAY_CELLS)
     draws: list[np.ndarray | None] = [None] * len(fitted)
-    for position in np.flatnonzero(fitted.ok).tolist():
+    for position in np.flatnonzero(fitted.has_estimates).tolist():
         generator = fitted.generator(position, whole_number("seed", seed), Purpose.SIMULATION)
-        rows = draw_like(state.given_problem.take([position]), fitted.params[[position]], sets, generator)
+        rows = draw_like(state.given_problem.take([position]), fitted.point[[position]], sets, generator)
         counts = rows.count.astype(np.int64)
         draws[position] = counts[0] if size is None else counts
     return draws

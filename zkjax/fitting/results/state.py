@@ -67,6 +67,12 @@ class FitState:
         """Whether this is one sound fit. Only then is a missing result worth a warning."""
         return self.is_single and bool(self.fitted.ok[0])
 
+    @property
+    def penalty(self) -> str:
+        """Words that say how the fit is penalised; empty if it is not."""
+        prior_sd = self.fitted.problem.prior_sd
+        return "" if prior_sd is None else f"penalised by a normal prior, prior_sd = {prior_sd:g}"
+
     @cached_property
     def given_problem(self) -> Problem:
         """The problem on the rows as they were given, before any were tabulated."""
@@ -82,7 +88,7 @@ class FitState:
         """Return a value for each dataset as a Python scalar, or for a batch as a new array."""
         return values.item(0) if self.is_single else np.array(values)
 
-    def vector(self, values: Float[np.ndarray, "datasets parameters"]) -> pd.Series | pd.DataFrame:
+    def vector(self, values: Shaped[np.ndarray, "datasets parameters"]) -> pd.Series | pd.DataFrame:
         """Return a value for each parameter as a Series, or for a batch as a frame with a row for each dataset."""
         names = _index_of(tuple(self.names)).view()
         if self.is_single:

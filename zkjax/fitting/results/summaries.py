@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from zkjax.data.dataset import dropped_rows
@@ -18,7 +19,7 @@ def _notes(state: FitState, message: str) -> list[str]:
     """Return what a reader must know about a single fit's status and data."""
     dataset = state.dataset
     notes = []
-    if state.statuses[0] != "converged":
+    if state.statuses[0] != "converged" or state.fitted.has_higher_supremum[0] or state.penalty:
         notes.append(f"{message[0].upper()}{message[1:]}.")
     is_from_file = dataset.origin and dataset.frame is not None
     if state.dropped[0] or is_from_file:
@@ -51,10 +52,14 @@ def fit_summary(state: FitState, message: str, level: float, options: SeOptions)
     z = critical_value(level)
     title = f"{state.model}\nn = {state.sizes.item(0):,}, status: {state.statuses[0]}"
     notes = _notes(state, message)
-    if not fitted.ok[0]:
+    if not fitted.has_estimates[0]:
         return Report.of(title, pd.DataFrame(), notes)
-    aic, bic = (fitted.criterion(name)[0] for name in ("aic", "bic"))
-    title += f"\nlog-likelihood {fitted.loglik[0]:.4f}, AIC {aic:.3f}, BIC {bic:.3f}"
+    title += f"\nlog-likelihood {fitted.loglik[0]:.4f}"
+    if state.penalty:
+        title += " at the penalised estimates"
+    else:
+        aic, bic = (fitted.criterion(name)[0] for name in ("aic", "bic"))
+        title += f", AIC {aic:.3f}, BIC {bic:.3f}"
     methods = f"Standard errors: {options.method or default_method(fitted)}. Limits: {100 * level:g}% Wald."
     return Report.of(title, _parameter_table(state, z, options), [methods, *notes])
 
@@ -62,6 +67,8 @@ def fit_summary(state: FitState, message: str, level: float, options: SeOptions)
 def batch_summary(state: FitState, options: SeOptions) -> pd.DataFrame:
     """Return a row for each dataset: its status, size, log-likelihood, estimates and standard errors."""
     facts = {"status": state.statuses.astype(str), "n": state.sizes, "dropped": state.dropped, "loglik": state.suprema}
+    if state.fitted.problem.prior_sd is not None:
+        facts["prior_sd"] = np.full(len(state.fitted), state.fitted.problem.prior_sd)
     errors = standard_errors(state, options).add_prefix("se:")
     return pd.concat([pd.DataFrame(facts, state.dataset.labels), state.vector(state.fitted.params), errors], axis=1)
 
@@ -71,4 +78,6 @@ def batch_report(state: FitState) -> Report:
     counts = pd.Series(state.statuses).value_counts()
     endings = ", ".join(f"{count:,} {status}" for status, count in counts.items())
     title = f"{state.model}\n{len(state.fitted):,} datasets: {endings}"
+    if state.penalty:
+        title += f"\n{state.penalty}"
     return Report.of(title, state.vector(state.fitted.params).head(_DATASETS_SHOWN))

@@ -18,6 +18,7 @@ from zkjax.fitting.results.state import FitState
 from zkjax.inference import bias, covariance, delta, intervals, resampling
 from zkjax.inference.covariance import Covariance
 from zkjax.inference.resampling import Resampling
+from zkjax.inference.separation import is_unsettled
 from zkjax.likelihood.structure import INFLATE
 
 ParameterFunction = Callable[[dict[str, Array]], ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]]
@@ -80,9 +81,9 @@ def se_table(
 
 
 def covariance_matrix(state: FitState, options: SeOptions) -> pd.DataFrame | np.ndarray:
-    """Return the covariance matrix, with NaN in the row and column of a parameter on its boundary."""
+    """Return the covariance matrix, with NaN in the row and column of a parameter that has no standard error."""
     result = covariance_of(state, options)
-    held = state.fitted.on_boundary
+    held = state.fitted.on_boundary | ~state.fitted.identified
     matrix = np.where(held[:, :, None] | held[:, None, :], np.nan, result.values)
     return state.noting_failures(state.matrix(matrix), result.failed_resamples)
 
@@ -119,6 +120,7 @@ def confidence_limits(state: FitState, level: float, method: str, options: SeOpt
 def bootstrap_estimates(state: FitState, resamples: int, seed: int, parametric: bool) -> pd.DataFrame:
     """Return the estimates from each resample."""
     estimates = resampling.bootstrap(state.fitted, Resampling(resamples, seed, parametric))
+    estimates = np.where(state.fitted.identified[:, None], estimates, np.nan)
     by_parameter = dict(zip(state.names, np.moveaxis(estimates, 2, 0)))
     return state.table(by_parameter, range(estimates.shape[1]))
 
@@ -128,6 +130,8 @@ def bias_corrected(state: FitState, method: str, resamples: int, seed: int) -> p
     require_choice("bias correction", method, bias.CORRECTIONS)
     if method == "cox_snell" and state.is_single and state.fitted.on_boundary.any():
         raise InputError("the Cox-Snell expansion needs an interior maximum, and this one is on a boundary")
+    if method == "cox_snell" and state.is_single and state.fitted.has_limits:
+        raise InputError("the Cox-Snell expansion needs a finite maximum, and this fit is separated")
     estimates, failed = bias.corrected(state.fitted, method, Resampling(resamples, seed))
     return state.noting_failures(state.vector(estimates), failed)
 
@@ -143,6 +147,10 @@ def delta_table(
     """Return functions of the parameters with their delta-method standard errors and Wald limits."""
     parameter_covariance = covariance_of(state, options)
     errors = delta.delta_errors(jacobian, parameter_covariance.values, state.fitted.on_boundary)
+    if state.fitted.has_limits:
+        is_unknown = is_unsettled(values, ((jacobian @ state.fitted.limits.flat) * jacobian).sum(2))
+        values = np.where(is_unknown, np.nan, values)
+        errors = np.where(is_unknown, np.nan, errors)
     limits = intervals.wald(values, errors, level)
     table = state.table({"estimate": values, "se": errors, "lower": limits.lower, "upper": limits.upper}, names)
     return state.noting_failures(table, parameter_covariance.failed_resamples)
@@ -160,7 +168,7 @@ def delta_method(state: FitState, function: ParameterFunction, level: float, opt
         keys[:] = result
         return jnp.hstack([jnp.ravel(value) for value in result.values()])
 
-    values, jacobian = delta.evaluate(as_vector, state.fitted.params)
+    values, jacobian = delta.evaluate(as_vector, state.fitted.point)
     names = keys if len(keys) == values.shape[1] else list(range(values.shape[1]))
     return delta_table(state, names, values, jacobian, level, options)
 

@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float, Int, PyTree
 from zkjax.likelihood.coordinates import Vector
 from zkjax.likelihood.louis import Evaluation
 from zkjax.runtime.linear import inner
-from zkjax.solvers.loop import Objective, Proposal, State, StepLimit, limit_step, max_norm, maximise
 from zkjax.solvers.status import CONVERGED, RUNNING
+from zkjax.solvers.steps.loop import Objective, Proposal, State, StepLimit, first_state, limit_step, max_norm, maximise
 
 _SMALL_GRADIENT = 1e-9
 
@@ -46,4 +46,5 @@ def lbfgs(
         status = jnp.where(max_norm(ascent) < _SMALL_GRADIENT, CONVERGED, RUNNING)
         return Proposal(step, step / 3, status, LbfgsMemory(history, free))
 
-    return maximise(objective, propose, LbfgsMemory(no_history, jnp.zeros(start.shape, bool)), start, status, max_steps)
+    memory = LbfgsMemory(no_history, jnp.zeros(start.shape, bool))
+    return maximise(objective, propose, first_state(start, status, memory), max_steps)

@@ -42,6 +42,16 @@ class Objective(NamedTuple):
     """The size of the terms that the value sums, which sets its rounding error."""
     cautious: Bool[np.ndarray, " parameters"]
     """Which coordinates must approach 0 in stages, because an overshoot makes a series very long."""
+    parts: Int[np.ndarray, " parameters"]
+    """The part of the model that each coordinate belongs to."""
+
+    def plus(self, term: Callable[[Vector], Evaluation]) -> "Objective":
+        """Return the objective with a further term, such as a log-prior."""
+
+        def evaluate(x: Vector) -> Evaluation:
+            return jax.tree.map(jnp.add, self.evaluate(x), term(x))
+
+        return self._replace(evaluate=evaluate)
 
     def free(self, x: Vector, gradient: Vector) -> Bool[Array, " parameters"]:
         """Return which coordinates may move: all but the held ones and those pressed against their bound."""
@@ -98,19 +108,23 @@ def take_step(objective: Objective, x: Vector, step: Vector) -> Vector:
     return jnp.where(objective.bounded, jnp.maximum(x + step, 0), x + step)
 
 
+def first_state(start: Vector, status: Int[Array, ""], memory: Memory) -> State[Memory]:
+    """Return the state before any evaluation.
+
+    Its step has length 0, so the start is evaluated by the same code as every other point. Nothing will run unless
+    `status` is `RUNNING`, so a dataset that is known to have no maximum costs no step.
+    """
+    stay = Proposal(jnp.zeros_like(start), jnp.zeros_like(start), status, memory, jnp.array(False))
+    return State(start, jnp.array(-jnp.inf, float), stay, jnp.array(0, int))
+
+
 def maximise(
     objective: Objective,
     propose: Callable[[Objective, Vector, Evaluation, Memory], Proposal[Memory]],
-    memory: Memory,
-    start: Vector,
-    status: Int[Array, ""],
+    first: State[Memory],
     max_steps: StepLimit,
 ) -> State[Memory]:
-    """Return the state in which a solver ends, after at most `max_steps` evaluations.
-
-    A solver is the function `propose`, with its first `memory`. Nothing runs unless `status` is `RUNNING`, so a
-    dataset that is known to have no maximum costs no step.
-    """
+    """Return the state in which the solver `propose` ends, or in which it has made `max_steps` evaluations in all."""
 
     def try_step(state: State[Memory]) -> State[Memory]:
         last = state.proposal
@@ -131,7 +145,4 @@ def maximise(
     def is_running(state: State[Memory]) -> Bool[Array, ""]:
         return (state.proposal.status == RUNNING) & (state.steps < max_steps)
 
-    # The first step has length 0, so the start is evaluated by the same code as every other point.
-    stay = Proposal(jnp.zeros_like(start), jnp.zeros_like(start), status, memory, jnp.array(False))
-    first = State(start, jnp.array(-jnp.inf, float), stay, jnp.array(0, int))
     return lax.while_loop(is_running, try_step, first)

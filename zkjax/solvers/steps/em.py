@@ -12,8 +12,8 @@ from zkjax.likelihood.coordinates import Vector
 from zkjax.likelihood.louis import Evaluation
 from zkjax.likelihood.structure import Structure
 from zkjax.runtime.linear import factor, inner
-from zkjax.solvers.loop import Objective, Proposal, State, StepLimit, limit_step, max_norm, maximise
 from zkjax.solvers.status import CONVERGED, RUNNING
+from zkjax.solvers.steps.loop import Objective, Proposal, State, StepLimit, first_state, limit_step, max_norm, maximise
 
 _SMALL_STEP = 1e-10
 _FIRST_CAP, _CAP_GROWTH, _LAST_CAP = 4, 4, 1e4
@@ -87,4 +87,4 @@ def em(
     """Return the state in which EM ends. The objective must give the complete information."""
     propose = partial(_squarem_step, partial(em_update, structure, exact, n))
     memory = SquaremMemory(jnp.array(0, int), start, jnp.array(_FIRST_CAP, float))
-    return maximise(objective, propose, memory, start, status, max_steps)
+    return maximise(objective, propose, first_state(start, status, memory), max_steps)

@@ -1,0 +1,1 @@
+"""The profile log-likelihood, and the limits of its intervals."""

@@ -1,0 +1,156 @@
+"""`Trials`: further searches of some datasets of a batch, from given starts, with all their ends."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from zkjax.likelihood.problem import Problem
+from zkjax.runtime.threads import in_parallel, over_slabs
+from zkjax.solvers.rivals.ends import Ends
+from zkjax.solvers.rivals.geometry import Basis, MassRows, direction_count
+from zkjax.solvers.rounds import newton_on_all, rerun_index
+from zkjax.solvers.solution import Solution
+
+Points = Float[np.ndarray, "datasets parameters"]
+"""A parameter vector for each dataset; NaN for one that has none."""
+Starts = Float[np.ndarray, "datasets candidates parameters"]
+"""NaN where a dataset lacks a candidate."""
+Held = Bool[np.ndarray, "datasets parameters"]
+_Aimed = TypeVar("_Aimed", bound=np.ndarray)
+
+_EVERYONE = slice(None)
+_VANISHED_LOG_ODDS = -40.0
+_IMPOSSIBLE_SURPRISE = 1e3
+# A search is given up if it lies this far below the bar, even after so many times its next step's gain.
+_HOPELESS = 1.0
+_GAINS_AHEAD = 10
+
+
+class Trials:
+    """The searches of some datasets. `ends` holds those that count as rivals, and begins with the `first` ones."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        solution: Solution[np.ndarray],
+        index: Int[np.ndarray, " datasets"],
+        held: Bool[np.ndarray, "_all parameters"] | bool,
+        floor: Float[np.ndarray, " _all"] | None,
+    ) -> None:
+        """Prepare for the datasets at `index` of a solved batch. The arguments are those of `exploring.explore`."""
+        self._problem = problem.merged()
+        self._index = index
+        self._floor = None if floor is None else floor[index]
+        self.structure = problem.structure
+        self.first = solution.take(index)
+        self.held = np.broadcast_to(held, solution.params.shape)[index]
+        self.ends = Ends(np.arange(len(index)), self.first)
+
+    def __len__(self) -> int:
+        """Return the number of datasets."""
+        return len(self._index)
+
+    def bar(self) -> Float[np.ndarray, " datasets"]:
+        """Return the log-likelihood below which an end is of no interest."""
+        return self.ends.bar(len(self)) if self._floor is None else self._floor
+
+    # Searches
+
+    def try_from(self, starts: Starts) -> None:
+        """Search from these starts, and count the ends among the rivals."""
+        self.ends = self.ends.joined(self.search(starts, self.held))
+
+    def search(self, starts: Starts, held: Held, give_up: bool = True) -> Ends:
+        """Return the ends of the searches from these starts, in which the dataset's own held parameters are set."""
+        dataset, candidate = np.nonzero(~np.isnan(starts).any(2))
+        chosen = starts[dataset, candidate]
+        if give_up:
+            chosen = np.where(self.held[dataset], self.first.params[dataset], chosen)
+        hopeless_below = self.bar() - _HOPELESS
+
+        def search_slab(slab: np.ndarray) -> Ends:
+            owners = dataset[slab]
+
+            def is_hopeless(running: np.ndarray, loglik: np.ndarray, gain: np.ndarray) -> np.ndarray:
+                return loglik + _GAINS_AHEAD * gain < hopeless_below[owners[running]]
+
+            problem = self._problem.take(self._index[owners])
+            abandon = is_hopeless if give_up else None
+            return Ends(owners, newton_on_all(problem, chosen[slab], held=held[owners], abandon=abandon))
+
+        ends = Ends(dataset[:0], self.first.take([]))
+        for found in in_parallel(search_slab, self._slabs(len(dataset))):
+            ends = ends.joined(found)
+        return ends
+
+    def _slabs(self, count: int) -> Iterator[Int[np.ndarray, " slab"]]:
+        """Yield the numbers below `count` in runs that fit the batch's compiled code, and its memory."""
+        problem = self._problem
+        most = 1 if problem.datasets == 1 else min(max(problem.workload, problem.datasets), problem.most_copies)
+        for start in range(0, count, most):
+            yield rerun_index(problem, np.arange(start, min(start + most, count)))
+
+    def without(self, masses: list[int], anchor: Points, held: Held) -> Points:
+        """Return the maximum without these masses, found from the anchor."""
+        start = anchor.copy()
+        for mass in masses:
+            is_constant = self.structure.widths[mass] is None
+            nothing = 0 if is_constant else _VANISHED_LOG_ODDS * self.basis(mass).constant
+            start[:, self.structure.slices[mass]] = nothing
+        ends = self.search(start[:, None], held | self.structure.mask(masses), give_up=False)
+        params = np.full_like(anchor, np.nan)
+        params[ends.dataset] = ends.solution.params
+        return params
+
+    # The rows
+
+    def _of_members(self, array: Shaped[np.ndarray, "..."], members: slice) -> Shaped[np.ndarray, "..."]:
+        """Return an array of the batch with an entry for each of these datasets, even if they share it."""
+        return np.broadcast_to(array, (self._problem.datasets, *array.shape[1:]))[self._index[members]]
+
+    def weight(self, members: slice = _EVERYONE) -> Float[np.ndarray, "members rows"]:
+        """Return the rows' weights."""
+        return self._of_members(self._problem.rows.weight, members)
+
+    def basis(self, part: int, members: slice = _EVERYONE) -> Basis:
+        """Return the basis of a part's design."""
+        design = self._problem.rows.design(part)
+        assert design is not None, "only a part with covariates has a basis"
+        return Basis.of(self._of_members(design, members), self.weight(members))
+
+    def share_design(self, masses: list[int]) -> bool:
+        """Return whether these masses all have the same covariates."""
+        first, *others = (np.asarray(self._problem.rows.design(mass)) for mass in masses)
+        return all(np.array_equal(first, other) for other in others)
+
+    def at_any_point(self, masses: list[int], members: slice = _EVERYONE) -> Bool[np.ndarray, "members rows"]:
+        """Return whether each row's count, or bin, holds the point of one of these masses."""
+        rows = self._problem.rows
+        positions = np.subtract(masses, self.structure.mass_parts.start)
+        points = self._of_members(self._problem.points, members)[:, positions, None]
+        lower = self._of_members(rows.count, members)[:, None]
+        upper = self._of_members(rows.upper_ends, members)[:, None]
+        return ((lower <= points) & (points <= upper)).any(1)
+
+    def surprise(self, params: Points) -> Float[np.ndarray, "datasets rows"]:
+        """Return minus each row's log-probability; 0 for a row without weight, and for a dataset without a point."""
+        index = rerun_index(self._problem, np.arange(len(self)))
+        values = self._problem.take(self._index[index]).quantity("loglik", params[index])[: len(self)]
+        return np.where(self.weight() > 0, np.nan_to_num(-values, posinf=_IMPOSSIBLE_SURPRISE), 0)
+
+    def aim(
+        self,
+        masses: list[int],
+        surprise: Float[np.ndarray, "datasets rows"],
+        function: Callable[[Basis, MassRows, slice], _Aimed],
+    ) -> np.ndarray:
+        """Return a function of the rows of masses that act as one, computed for a few datasets at a time."""
+
+        def of_slab(members: slice) -> _Aimed:
+            rows = MassRows(self.weight(members), self.at_any_point(masses, members), surprise[members])
+            return function(self.basis(masses[0], members), rows, members)
+
+        covariates = len(self.structure.positions(masses[:1])) - 1
+        return np.concatenate(over_slabs(of_slab, len(self), surprise.size * direction_count(covariates)))
