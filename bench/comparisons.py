@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bench import data
-from bench.harness import ALL_CORES, Timing, agree, ours, peer, processes, r_peer, timed
+from bench.agreement import agree_on_real_rows, agree_on_small_regressions
+from bench.harness import ALL_CORES, Timing, agree, ours, peer, processes, r_frame, r_peer, timed
+from bench.real_data.cases import DOCTOR_VISITS, NMES_VISITS
 
 IMPORTS = ["-c", "import jax, pandas"]
 BENCHMARKS = {}
@@ -56,6 +58,14 @@ def _row_frames(family, size, columns=3):
     return [
         pd.DataFrame({"y": y, **{f"x{j}": x[:, j] for j in range(1, columns)}})
         for y, x in zip(*data.regressions(family, size))
+    ]
+
+
+def _small_frames(family, size, columns=3):
+    """Return the first small regressions as frames for R, whose mass has the covariate z1."""
+    return [
+        pd.DataFrame({"y": y, "z1": x[:, 1], **{f"x{j}": x[:, j] for j in range(1, columns)}})
+        for y, x in zip(*data.small_regressions(family, size))
     ]
 
 
@@ -166,6 +176,44 @@ def zicmp_regression():
     mine, exponential = _regressions("zicmp", rounds=1)
     floor = _exponential_floor(mine, exponential, 1000, 32)
     yield Race("ZICMP regression, the same size", "glmmTMB (mean form)", mine, other, 200, floor=floor, units=2000)
+
+
+SMALL_REGRESSIONS = "regression, 2,000 of 100 x 3 with a covariate on the mass, per fit"
+
+
+@benchmark
+def small_regressions(size=2000, peer_size=100):
+    for family in ("zip", "zinb"):
+        other = r_peer(f"pscl_{family}", _small_frames(family, peer_size))
+        (mine,) = timed(ours("small_regressions", family=family, size=size))
+        agree_on_small_regressions(mine, other, family)
+        yield Race(f"{family.upper()} {SMALL_REGRESSIONS}", "pscl", mine, other, 30, units=size)
+
+
+@benchmark
+def small_zicmp_regressions(size=2000, peer_size=6):
+    # The mean form and the rate form are one model only if the base has no covariates. The mass keeps its own.
+    reached = r_peer("glmmTMB_zicmp", _small_frames("zicmp", peer_size, columns=1), 1, 1)
+    (plain,) = timed(ours("small_regressions", family="zicmp", size=peer_size, columns=1), rounds=0)
+    agree_on_small_regressions(plain, reached, "zicmp", columns=1)
+    other = r_peer("glmmTMB_zicmp", _small_frames("zicmp", peer_size), repeats=1)
+    (mine,) = timed(ours("small_regressions", family="zicmp", size=size), rounds=2)
+    yield Race(f"ZICMP {SMALL_REGRESSIONS}", "glmmTMB (mean form)", mine, other, 200, units=size)
+
+
+@benchmark
+def real_regressions(rounds=5):
+    for case in (DOCTOR_VISITS, NMES_VISITS):
+        shipped = r_frame(case.package, case.data)
+        frame = shipped[case.terms.split(" + ")].assign(y=shipped[case.response])
+        other = r_peer("pscl_zinb_everywhere", [frame], repeats=rounds, together=True)
+        with tempfile.TemporaryDirectory() as folder:
+            path = f"{folder}/rows.csv"
+            frame.to_csv(path, index=False)
+            (mine,) = timed(ours("real_regression", path=path, terms=case.terms), rounds=rounds)
+        agree_on_real_rows(mine, other, case)
+        workload = f"One ZINB fit of {case.data}, {len(frame):,} rows, all covariates in both parts"
+        yield Race(workload, "pscl", mine, other, 2, units=1)
 
 
 @benchmark

@@ -47,15 +47,19 @@ def tables(family, values, n, size):
     return drawn[:, : np.flatnonzero(drawn.any(0))[-1] + 1]
 
 
+def _base_counts(family, eta, rng):
+    """Return counts from a family's base, with alpha = 0.5 or nu = 1.3."""
+    if family == "zicmp":
+        chance = special.softmax(eta[:, None] * COUNTS[:40] - 1.3 * special.gammaln(COUNTS[:40] + 1), 1)
+        return (chance.cumsum(1) < rng.random((len(eta), 1))).sum(1)
+    return rng.poisson(np.exp(eta) * (rng.gamma(2, 0.5, len(eta)) if family == "zinb" else 1))
+
+
 def _regression(family, n, columns, rng):
     design = np.column_stack([np.ones(n), rng.normal(size=(n, columns - 1))])
     slopes = np.resize([0.3, -0.2], columns - 1) * np.sqrt(2 / (columns - 1))
     eta = design @ np.append(0.8, slopes)
-    if family == "zicmp":
-        chance = special.softmax(eta[:, None] * COUNTS[:40] - 1.3 * special.gammaln(COUNTS[:40] + 1), 1)
-        y = (chance.cumsum(1) < rng.random((n, 1))).sum(1)
-    else:
-        y = rng.poisson(np.exp(eta) * (rng.gamma(2, 0.5, n) if family == "zinb" else 1))
+    y = _base_counts(family, eta, rng)
     u = rng.random(n)
     return np.where(u < 0.3, 0, np.where((u > 0.85) & (family == "zkip"), 2, y)), design
 
@@ -64,3 +68,18 @@ def regressions(family, size, n=1000, columns=3):
     """Counts of shape (size, n), and designs of shape (size, n, columns)."""
     counts, designs = zip(*(_regression(family, n, columns, np.random.default_rng(b)) for b in range(size)))
     return (np.array(counts), np.array(designs)) if size > 1 else (counts[0][None], designs[0][None])
+
+
+def _small_regression(family, rng, n=100):
+    """Return counts and their design. The base's mean is about 2.5, and the mass has the log-odds -1 + 0.5 x1."""
+    design = np.column_stack([np.ones(n), rng.normal(size=(n, 2))])
+    intercept = 1.3 if family == "zicmp" else 0.9
+    counts = _base_counts(family, design @ [intercept, 0.3, -0.2], rng)
+    is_inflated = rng.random(n) < special.expit(design[:, :2] @ [-1, 0.5])
+    return np.where(is_inflated, 0, counts), design
+
+
+def small_regressions(family, size):
+    """Return counts of shape (size, 100), and designs of shape (size, 100, 3). The mass takes two columns."""
+    counts, designs = zip(*(_small_regression(family, np.random.default_rng(b)) for b in range(size)))
+    return np.array(counts), np.array(designs)

@@ -1,6 +1,7 @@
 """Run each side in processes of its own, so that cold times and peak memory are real."""
 
 import importlib.util
+import io
 import json
 import os
 import shutil
@@ -118,7 +119,18 @@ def r_version(package):
     return found or None
 
 
-def r_peer(name, frames, cores=None, repeats=3):
+def r_frame(package, name):
+    """Return a data frame that an R package ships."""
+    if not r_version(package):
+        raise Skipped(package)
+    script = f"data({name}, package = '{package}'); write.csv({name}, row.names = FALSE)"
+    written = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True, check=True)
+    return pd.read_csv(io.StringIO(written.stdout))
+
+
+def r_peer(name, frames, cores=None, repeats=3, together=False):
+    """Return the timing of one R process for each core, unless the job is a single fit that gets them `together`."""
+    placements = [ALL_CORES] if together else [[core] for core in ALL_CORES[:cores]]
     if not r_version(package := name.partition("_")[0]):
         raise Skipped(package)
     with tempfile.TemporaryDirectory() as folder:
@@ -126,12 +138,11 @@ def r_peer(name, frames, cores=None, repeats=3):
             path := f"{folder}/rows.csv", index=False
         )
         command = ["Rscript", "bench/peers.R", name, path, str(repeats)]
-        finished = [_finish(process) for process in [_start(command, [core]) for core in ALL_CORES[:cores]]]
+        finished = [_finish(process) for process in [_start(command, placement) for placement in placements]]
     fits = [list(map(float, line.split())) for line in finished[0][0].splitlines()[1:]]
     answer = {"loglik": [fit[0] for fit in fits], "coefficients": [fit[1:] for fit in fits]}
-    return Timing(
-        1 / sum(1 / float(output.split()[0]) for output, _ in finished), len(finished), None, finished[0][1], answer
-    )
+    warm = 1 / sum(1 / float(output.split()[0]) for output, _ in finished)
+    return Timing(warm, sum(map(len, placements)), None, finished[0][1], answer)
 
 
 def processes(commands, rounds=7):

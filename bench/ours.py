@@ -2,9 +2,11 @@
 
 import itertools
 import tempfile
+import warnings
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy import special
 
 import zkjax as zk
@@ -69,6 +71,31 @@ def regression(family, size=2000, n=1000, columns=3, hard=0.0):
         return _answer(batch)
 
     return run, size
+
+
+def small_regressions(family, size=2000, columns=3):
+    """Return the job of fitting datasets of 100 rows, with a covariate on the mass."""
+    counts, designs = data.small_regressions(family, size)
+
+    def run():
+        batch = zk.fit_batch(model(family), counts, X=designs[:, :, :columns], inflation=designs[:, :, :2])
+        batch.se()
+        return {"loglik": batch.loglik.tolist(), "status": batch.status.tolist()}
+
+    return run, size
+
+
+def real_regression(path, terms):
+    """Return the job of one ZINB fit to a file's rows, from a formula with the same terms in both parts."""
+    frame = pd.read_csv(path)
+    warnings.simplefilter("ignore", zk.FitWarning)
+
+    def run():
+        fit = zk.fit(model("zinb"), frame, formula=f"y ~ {terms}", inflation=f"~ {terms}")
+        fit.se()
+        return {"loglik": [fit.loglik], "status": [fit.status]}
+
+    return run, 1
 
 
 def hard_tables(share, size=200_000):

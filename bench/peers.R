@@ -1,13 +1,18 @@
 # Usage: Rscript peers.R PEER FILE REPEATS. FILE has the columns id, y, and either w or covariates.
+# The base's covariates begin with x, and the mass's with z. pscl_zinb_everywhere puts all columns in both parts.
 # Prints the seconds per fit, then a line for each dataset: its log-likelihood and the base's coefficients.
 arguments <- commandArgs(trailingOnly = TRUE)
-rows <- read.csv(arguments[2])
-terms <- paste(c("1", grep("^x", names(rows), value = TRUE)), collapse = " + ")
-plain <- as.formula(paste("y ~", terms))
-two_part <- as.formula(paste("y ~", terms, "| 1"))
+rows <- read.csv(arguments[2], stringsAsFactors = TRUE)
+terms_like <- function(pattern) {
+  paste(c("1", grep(pattern, setdiff(names(rows), c("id", "y")), value = TRUE)), collapse = " + ")
+}
+plain <- as.formula(paste("y ~", terms_like("^x")))
+of_mass <- as.formula(paste("~", terms_like("^z")))
+two_part <- as.formula(paste("y ~", terms_like("^x"), "|", terms_like("^z")))
+everywhere <- as.formula(paste("y ~", terms_like("."), "|", terms_like(".")))
 
-with_pscl <- function(fitter, ...) function(d) {
-  fit <- fitter(two_part, data = d, ...)
+with_pscl <- function(fitter, ..., formula = two_part) function(d) {
+  fit <- fitter(formula, data = d, ...)
   vcov(fit)
   c(logLik(fit), fit$coefficients$count)
 }
@@ -18,12 +23,14 @@ with_vgam <- function(points, ...) function(d) {
   c(VGAM::logLik(fit), VGAM::coef(fit, matrix = TRUE)[, 1])
 }
 with_glmmtmb <- function(family) function(d) {
-  fit <- glmmTMB::glmmTMB(plain, data = d, ziformula = ~1, family = family)
-  c(logLik(fit), glmmTMB::fixef(fit)$cond)
+  fit <- glmmTMB::glmmTMB(plain, data = d, ziformula = of_mass, family = family)
+  # logLik() is NA where the Hessian is singular, as on the way to infinity.
+  c(-fit$fit$objective, glmmTMB::fixef(fit)$cond)
 }
 peer <- switch(arguments[1],
   pscl_zip = with_pscl(pscl::zeroinfl),
   pscl_zinb = with_pscl(pscl::zeroinfl, dist = "negbin"),
+  pscl_zinb_everywhere = with_pscl(pscl::zeroinfl, dist = "negbin", formula = everywhere),
   pscl_hurdle = with_pscl(pscl::hurdle),
   VGAM_zkip = with_vgam(c(0, 2)),
   # From its own start, VGAM stops with an error on the sunburn data.

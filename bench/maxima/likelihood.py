@@ -44,8 +44,9 @@ def _mixture(base, log_odds, at_points):
 class Likelihood:
     """One dataset's likelihood. Parameters come in zkjax's order: the base's, alpha or nu, then each mass's."""
 
-    def __init__(self, dataset):
+    def __init__(self, dataset, offset=0):
         self.dataset = dataset
+        self.offset = offset
         self.at_points = [dataset.y == point for point in dataset.points]
         self.base_designs = [dataset.X]
         self.dispersion = None
@@ -63,17 +64,25 @@ class Likelihood:
             for i, j in itertools.combinations_with_replacement(range(len(self.designs)), 2)
         }
 
-    def base_rows(self, params):
-        """Return the base's log-probabilities and their derivatives, for parameters of shape (starts, size)."""
-        eta = params[:, self.blocks[0]] @ self.dataset.X.T
+    def base_predictors(self, params):
+        """Return the base's predictor, and its dispersion if it has one, for parameters of shape (starts, size)."""
+        eta = params[:, self.blocks[0]] @ self.dataset.X.T + self.offset
         dispersion = [params[:, block] for block in self.blocks[1 : len(self.base_designs)]]
-        return BASES[self.dataset.base](self.dataset.y, eta, *dispersion)
+        return [eta, *dispersion]
+
+    def base_rows(self, params):
+        """Return the base's log-probabilities and their derivatives."""
+        return BASES[self.dataset.base](self.dataset.y, *self.base_predictors(params))
+
+    def rows(self, params):
+        """Return the log-probabilities and their derivatives in each predictor."""
+        log_odds = [params[:, block] @ self.dataset.Z.T for block in self.mass_blocks]
+        return _mixture(self.base_rows(params), log_odds, self.at_points)
 
     @np.errstate(all="ignore")
     def evaluate(self, params):
         """Return the values, gradients and Hessians. A value is minus infinity if it cannot be computed."""
-        log_odds = [params[:, block] @ self.dataset.Z.T for block in self.mass_blocks]
-        rows = _mixture(self.base_rows(params), log_odds, self.at_points)
+        rows = self.rows(params)
         value = rows.value.sum(axis=1)
         gradient = np.hstack([score @ design for score, design in zip(rows.first, self.designs)])
         hessian = np.empty((len(params), self.size, self.size))

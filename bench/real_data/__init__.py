@@ -1,0 +1,1 @@
+"""A comparison of zkjax with pscl on the count data that R's packages ship."""
