@@ -52,12 +52,14 @@ def multi_start(data, effort=1, seed=0):
     """Return the findings for one dataset, from `effort` times the usual number of starts.
 
     The random starts come first. Then each mass in turn is made a step, while the rest stays at the best ends so far.
+    The best step of one mass depends on that of the other, so two masses take two turns each.
     """
     rng = np.random.default_rng(seed)
     likelihood = Likelihood(data)
     climber = Climber(likelihood, starts.scale(likelihood))
     ends = climber.climb(starts.random_starts(likelihood, effort * RANDOM_STARTS, rng))
-    for mass in range(len(data.points)):
+    turns = [0] if len(data.points) == 1 else [0, 1, 0, 1]
+    for mass in turns:
         steps = [starts.step_starts(likelihood, host, mass, effort * STEP_STARTS // 2, rng) for host in _hosts(ends)]
         ends = _joined(ends, climber.climb(np.vstack(steps)))
     return Findings(*_highest(ends, ends.is_finite), *_highest(ends, ~ends.is_finite))
