@@ -16,7 +16,8 @@ from zkjax.runtime.logarithm import log
 
 BLOCK = 16
 """The number of terms that a sum takes at a time."""
-_WHOLE_NUMBERS_END = 2.0**53
+WHOLE_NUMBERS_END = 2.0**53
+"""From here on, floats no longer hold every count."""
 _DOWN = -1
 _FINISHED = 0
 
@@ -80,7 +81,7 @@ def _tail_is_negligible(
     return (last == 0) | ((ratio < 1) & (last * ratio <= tolerance * total * (1 - ratio)))
 
 
-def _block_sums(y: Elementwise, terms: Derivatives, weights: Float[Array, " block *shape"]) -> Derivatives:
+def block_sums(y: Elementwise, terms: Derivatives, weights: Float[Array, " block *shape"]) -> Derivatives:
     """Return the sums over a block of the probabilities `weights`, and of their first and second derivatives."""
     ones = batched_ones_like(y)
     curvatures = {pair: terms.curvature(*pair) for pair in terms.hessian}
@@ -88,7 +89,7 @@ def _block_sums(y: Elementwise, terms: Derivatives, weights: Float[Array, " bloc
     return jax.tree.unflatten(layout, dots(weights, factors))
 
 
-def _log_of_sums(sums: Derivatives, failed: Bool[Array, "*shape"]) -> Derivatives:
+def log_of_sums(sums: Derivatives, failed: Bool[Array, "*shape"]) -> Derivatives:
     """Return the log of a sum of probabilities with its derivatives, given those of the sum; NaN where it failed."""
     is_zero = sums.value == 0
     total = jnp.where(is_zero, 1, sums.value) * jnp.where(failed, jnp.nan, 1)
@@ -112,7 +113,7 @@ def log_series(
     """
     lower, upper, anchor, tail_ratio = span
     in_step = origin is not None
-    hopeless = ~(anchor < _WHOLE_NUMBERS_END) | (jnp.isinf(upper) & ~(tail_ratio < 1))
+    hopeless = ~(anchor < WHOLE_NUMBERS_END) | (jnp.isinf(upper) & ~(tail_ratio < 1))
     if origin is None:
         anchor_is_near = anchor - lower < 2 * BLOCK
         first = jnp.where(anchor_is_near, lower, jnp.where(hopeless, lower, anchor))
@@ -131,7 +132,7 @@ def log_series(
         in_span = (y >= lower[None]) & (y <= upper[None])
         weights = compute_once(jnp.exp(jnp.where(in_span, block.value, -jnp.inf)))
         kept_weights = weights if holes is None else jnp.where(among(y, holes).any(0), 0, weights)
-        sums = state.sums.plus(_block_sums(y, block, kept_weights))
+        sums = state.sums.plus(block_sums(y, block, kept_weights))
         sums = sums.unless(state.direction == _FINISHED, state.sums)
 
         next_count = state.next_count + stride * BLOCK
@@ -150,7 +151,7 @@ def log_series(
     start = _PartialSum(zeros, first, direction=(~empty & ~hopeless).astype(anchor.dtype), terms_taken=0)
     end = lax.while_loop(is_summing, add_block, start)
     failed = ~empty & (hopeless | (end.direction != _FINISHED) | jnp.isinf(end.sums.value))
-    return compute_once(_log_of_sums(end.sums, failed))
+    return compute_once(log_of_sums(end.sums, failed))
 
 
 def first_count(

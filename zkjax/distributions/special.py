@@ -16,6 +16,8 @@ _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _TABULATED = 256
 _LOG_FACTORIALS = np.array([math.lgamma(y + 1) for y in range(_TABULATED)])
 _EXACT_FACTORS = 8
+# From this argument on, this many terms of Stirling's series are exact.
+_SMOOTH_FROM, _SMOOTH_TERMS = 16, 5
 
 # The coefficients of power series, the constant first. The last two serve for |x| below `_SERIES_BELOW`.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -66,6 +68,21 @@ def log_factorial_ratio(y: Elementwise, anchor: Elementwise) -> Elementwise:
     past_table = (large_y + 0.5) * log1p(gap / large_anchor) + gap * (jnp.log(large_anchor) - 1)
     past_table += _stirling_remainder(1 / large_y) - _stirling_remainder(1 / large_anchor)
     return compute_once(_tabulated_log_factorial(y) - _tabulated_log_factorial(anchor) + past_table)
+
+
+@jax.jit
+def smooth_log_factorial_ratio(offset: Elementwise, anchor: Elementwise) -> Elementwise:
+    """Return log(y! / anchor!) at y = anchor + offset, where y need not be whole if it is above 16."""
+    y = anchor + offset
+    large_y = jnp.maximum(y, _SMOOTH_FROM)
+    large_anchor = jnp.maximum(anchor, _SMOOTH_FROM)
+    gap = jnp.where(jnp.minimum(y, anchor) >= _SMOOTH_FROM, offset, large_y - large_anchor)
+    at_anchor = _tabulated_log_factorial(jnp.minimum(anchor, _SMOOTH_FROM))
+    at_anchor += _stirling_remainder(1 / large_anchor, _SMOOTH_TERMS)
+    at_y = _tabulated_log_factorial(jnp.minimum(y, _SMOOTH_FROM))
+    at_y += _stirling_remainder(1 / large_y, _SMOOTH_TERMS)
+    leading = (large_y + 0.5) * log1p(gap / large_anchor) + gap * (log(large_anchor) - 1)
+    return compute_once(leading + (at_y - at_anchor))
 
 
 @jax.jit

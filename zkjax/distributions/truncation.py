@@ -14,6 +14,8 @@ from jaxtyping import Bool, Float, Num
 from zkjax import limits
 from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import Base, Statistics
+from zkjax.distributions.bases import cmp_series
+from zkjax.distributions.bases.cmp import ConwayMaxwellPoisson
 from zkjax.distributions.derivatives import Derivatives, Params, by_forward_mode, log_difference, value_only
 from zkjax.distributions.series import Span, first_count, log_series
 from zkjax.runtime.hints import compute_once
@@ -28,6 +30,10 @@ Holes: TypeAlias = Float[Array, " points"]
 # A probability found by subtraction loses digits as it shrinks; below this share it is summed instead.
 _LOG_SMALL_SHARE = math.log(1e-3)
 _NEAR_ORIGIN = 64
+# How far past its peak a series may run and still be summed term by term. With derivatives, this is where quadrature
+# gets cheaper. A value alone goes much further, because the data that a seed draws rest on its last bits.
+_REACH_WITH_DERIVATIVES = 96
+_REACH_OF_VALUE = 4096
 # An upper end that leaves a range empty, so that the element costs its sum no work.
 _SKIP = -1
 
@@ -73,6 +79,11 @@ class TruncatedBase:
         """Whether the base's terms over the range may sum to something other than 1."""
         return not (self.whole and self.base.normalised)
 
+    @property
+    def has_quadrature(self) -> bool:
+        """Whether a long series is found by quadrature, so that no parameters make a sum costly."""
+        return isinstance(self.base, ConwayMaxwellPoisson)
+
     def contains(self, y: Elementwise) -> Bool[Array, "..."]:
         """Return whether each count lies in the range."""
         return (y >= self.lower) & (y <= self.upper)
@@ -115,7 +126,9 @@ class TruncatedBase:
 
         return RelativeTerms(anchor, at_anchor, of_block)
 
-    def _summed(self, lower: End, upper: End, params: Params, derive: bool, holes: Holes | None = None) -> Derivatives:
+    def _term_by_term(
+        self, lower: End, upper: End, params: Params, derive: bool, holes: Holes | None = None
+    ) -> Derivatives:
         """Return the log of the sum of the base's terms from `lower` to `upper`, term by term."""
 
         def log_sum(params: Params, constants: tuple[Span, Holes | None]) -> Derivatives:
@@ -129,10 +142,29 @@ class TruncatedBase:
             return log_sum(params, (span, holes))
         return by_forward_mode(log_sum)(params, (span, holes))
 
+    def _is_short(self, span: Span, params: Params, derive: bool) -> Bool[Array, "..."]:
+        """Return where a series that has a quadrature is better summed term by term."""
+        reach = _REACH_WITH_DERIVATIVES if derive else _REACH_OF_VALUE
+        is_narrow = span.upper - span.lower < reach
+        is_near = self.peak(params) < self.lower + _NEAR_ORIGIN
+        return is_narrow | (is_near & cmp_series.ends_within(reach, span.anchor, params))
+
+    def _summed(self, lower: End, upper: End, params: Params, derive: bool) -> Derivatives:
+        """Return the log of the sum of the base's terms from `lower` to `upper`, by the cheapest means."""
+        if not self.has_quadrature:
+            return self._term_by_term(lower, upper, params, derive)
+        span = self.span(lower, upper, params)
+        is_short = self._is_short(span, params, derive)
+        short_sums = self._term_by_term(lower, jnp.where(is_short, upper, _SKIP), params, derive)
+        long_sums = cmp_series.log_sum(span.lower, jnp.where(is_short, _SKIP, span.upper), params, derive)
+        return long_sums.unless(is_short, short_sums)
+
     def _summed_from_origin(self, params: Params) -> Derivatives:
         """Return the normaliser with its derivatives. Rows whose mode is small, the usual case, share their counts."""
         span = self.span(self.lower, self.upper, params)
         is_near = span.anchor < self.lower + _NEAR_ORIGIN
+        if self.has_quadrature:
+            is_near &= self._is_short(span, params, derive=True)
         shift = self.base._terms(jnp.where(is_near, span.anchor, self.lower), params, derive=True).value
 
         def shifted_terms(y: Elementwise) -> Derivatives:
@@ -142,9 +174,9 @@ class TruncatedBase:
         near_span = span._replace(upper=jnp.where(is_near, span.upper, _SKIP))
         near_sums = log_series(shifted_terms, near_span, max_terms=self.max_terms, origin=self.lower)
         near_sums = near_sums._replace(value=near_sums.value + shift)
-        is_far = ~is_near
-        far_sums = self._summed(self.lower, jnp.where(is_near, _SKIP, self.upper), params, derive=True)
-        return near_sums.unless(is_far, far_sums)
+        sum_far_rows = cmp_series.log_sum if self.has_quadrature else self._term_by_term
+        far_sums = sum_far_rows(span.lower, jnp.where(is_near, _SKIP, span.upper), params, derive=True)
+        return far_sums.unless(is_near, near_sums)
 
     def mass(self, lower: End, upper: End, params: Params, derive: bool, closed: bool = False) -> Derivatives:
         """Return the log of the sum of the base's terms from `lower` to `upper`, before normalising.
@@ -181,7 +213,8 @@ class TruncatedBase:
         start = jax.tree.map(lambda array: jnp.broadcast_to(array, shape), mass)
         by_subtraction, _ = lax.scan(lambda remainder, hole: (remove(remainder, hole), None), start, holes)
         is_small = ~(by_subtraction.value - mass.value > _LOG_SMALL_SHARE)
-        by_summing = self._summed(lower, jnp.where(is_small, upper, _SKIP), params, derive, holes)
+        is_small &= ~jnp.isposinf(mass.value)
+        by_summing = self._term_by_term(lower, jnp.where(is_small, upper, _SKIP), params, derive, holes)
         return by_subtraction.unless(is_small, by_summing)
 
     def kernel(self, statistics: Statistics, params: Params, derive: bool) -> Derivatives:
@@ -190,8 +223,20 @@ class TruncatedBase:
             return self.base._derivatives(statistics, *params)
         return value_only(self.base._kernel(statistics, *params))
 
-    def normaliser(self, params: Params, derive: bool, holes: Holes | None = None) -> Derivatives:
-        """Return the log of the sum of the base's terms over the range, leaving out `holes`."""
+    def normaliser(self, params: Params, derive: bool) -> Derivatives:
+        """Return the log of the sum of the base's terms over the range; NaN where the distribution is refused."""
+        total = self.log_total(params, derive)
+        if not self.has_quadrature:
+            return total
+        is_refused = jnp.isinf(self.peak(params)) | jnp.isposinf(total.value)
+        return total._replace(value=total.value * jnp.where(is_refused, jnp.nan, 1))
+
+    def log_total(self, params: Params, derive: bool, holes: Holes | None = None) -> Derivatives:
+        """Return the normaliser as a likelihood needs it, leaving out `holes`.
+
+        It refuses no CMP, and is infinite where the series diverges, which gives every count the probability 0.
+        A row whose count a mass explains may well have such parameters at the maximum.
+        """
         if derive and not self.base.normalised and params[0].size > 1:
             total = self._summed_from_origin(params)
         elif self.needs_normaliser:

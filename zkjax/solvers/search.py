@@ -19,8 +19,9 @@ from zkjax.solvers.lbfgs import LbfgsMemory, lbfgs
 from zkjax.solvers.loop import Objective, State, StepLimit
 from zkjax.solvers.newton import newton
 from zkjax.solvers.overview import overview_of
+from zkjax.solvers.series_limit import with_series_limit
 from zkjax.solvers.solution import Solution, solution_at
-from zkjax.solvers.starts import flat_start, with_series_limit
+from zkjax.solvers.starts import flat_start
 from zkjax.solvers.status import INVALID, NOT_IDENTIFIED
 
 FROM_DATA = math.nan

@@ -1,6 +1,4 @@
-"""Where a search starts, and how far out it may go."""
-
-from dataclasses import replace
+"""Where a search starts."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,15 +15,6 @@ from zkjax.solvers.overview import Overview
 # The first guess at the odds that an observation at a point came from the base, and how widely jitter varies their log.
 _BASE_ODDS_AT_POINT = 0.35
 _MASS_JITTER = 2
-
-
-def with_series_limit(structure: Structure, rows: Rows[Array]) -> Structure:
-    """Return a structure that refuses trial parameters whose series is far longer than these counts could call for."""
-    if structure.base.normalised:
-        return structure
-    largest_count = jnp.where(rows.weight > 0, rows.count, 0).max()
-    max_terms = jnp.minimum(256 + 64 * largest_count, structure.truncated.max_terms)
-    return replace(structure, truncated=replace(structure.truncated, max_terms=max_terms))
 
 
 def base_start(structure: Structure, overview: Overview) -> list[Float[Array, ""]]:

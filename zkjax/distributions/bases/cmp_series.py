@@ -1,0 +1,110 @@
+"""Sums of the terms lam^y / (y!)^nu, at a cost that the parameters do not change.
+
+The log of a term is concave in y, so the terms that matter are one run of counts about the largest. This module finds
+that run, and `quadrature` sums it.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from zkjax.distributions.arrays import Elementwise
+from zkjax.distributions.bases.cmp import ConwayMaxwellPoisson
+from zkjax.distributions.bases.quadrature import Window, log_quadrature
+from zkjax.distributions.derivatives import Derivatives, Params, by_forward_mode, value_only
+from zkjax.distributions.series import WHOLE_NUMBERS_END
+from zkjax.distributions.special import smooth_log_factorial_ratio
+from zkjax.runtime.hints import compute_once
+from zkjax.runtime.logarithm import log
+
+_CMP = ConwayMaxwellPoisson()
+# A term whose log is this far below the largest adds nothing to the sum, or to its first two derivatives.
+_NEGLIGIBLE_FALL = 40
+_NEWTON_STEPS = 3
+
+_Distances = Float[Array, " 2 *shape"]
+"""Numbers of counts below the anchor, and above it."""
+
+
+def _relative_terms(offset: Elementwise, anchor: Elementwise, params: Params) -> Derivatives:
+    """Return the terms at `anchor + offset`, less those at the anchor."""
+    return _CMP._derivatives((offset, smooth_log_factorial_ratio(offset, anchor)), *params)
+
+
+def _slope(y: Elementwise, params: Params) -> Elementwise:
+    """Return, very nearly, the derivative in y of the log of a term."""
+    lam, nu = params
+    return log(lam) - nu * log(y + 0.5)
+
+
+def ends_within(reach: int, anchor: Elementwise, params: Params) -> Bool[Array, "..."]:
+    """Return whether the terms are negligible from `reach` counts above the anchor."""
+    # The slope a little short of halfway is about the mean slope, and costs less than the fall itself.
+    return reach * _slope(anchor + 0.4 * reach, lax.stop_gradient(params)) < -_NEGLIGIBLE_FALL
+
+
+def _distances_that_matter(whole: Window, params: Params) -> _Distances:
+    """Return how far from the anchor the terms become negligible, or the window ends.
+
+    The first guess is from a parabola. As the log of the terms is concave, no Newton step from there ends too near.
+    """
+    anchor = whole.anchor[None]
+    params = tuple(param[None] for param in params)
+    _, nu = params
+    direction = jnp.array([-1, 1], anchor.dtype).reshape((2,) + (1,) * whole.anchor.ndim)
+    room = jnp.stack([whole.anchor - whole.first, whole.last - whole.anchor])
+    is_needed = (whole.first <= whole.last).any()
+
+    def steepness_at(y: Elementwise) -> _Distances:
+        return jnp.maximum(-direction * _slope(y, params), jnp.finfo(y.dtype).tiny)
+
+    def within_room(distance: _Distances) -> _Distances:
+        return compute_once(jnp.minimum(jnp.maximum(jnp.ceil(distance), 1), room))
+
+    def newton_step(state: tuple[Int[Array, ""], _Distances]) -> tuple[Int[Array, ""], _Distances]:
+        steps, distance = state
+        offset = direction * distance
+        fall = -_relative_terms(offset, anchor, params).value
+        return steps + 1, within_room(distance + (_NEGLIGIBLE_FALL - fall) / steepness_at(anchor + offset))
+
+    steepness = steepness_at(anchor)
+    curvature = nu / (anchor + 1)
+    guess = 2 * _NEGLIGIBLE_FALL / (steepness + jnp.sqrt(steepness**2 + 2 * _NEGLIGIBLE_FALL * curvature))
+    start = (jnp.zeros((), int), within_room(guess))
+    _, distances = lax.while_loop(lambda state: is_needed & (state[0] < _NEWTON_STEPS), newton_step, start)
+    return distances
+
+
+def _window(lower: Elementwise, upper: Elementwise, params: Params) -> tuple[Window, Bool[Array, "..."]]:
+    """Return the counts whose terms matter, and where they lie beyond all whole numbers. There the window is empty."""
+    lam, nu = params
+    diverges = (nu == 0) & (lam >= 1)
+    mode = jnp.where(diverges, jnp.inf, jnp.where(lam < 1, 0, jnp.exp(log(lam) / nu)))
+    anchor = jnp.maximum(jnp.minimum(jnp.floor(mode), upper), lower)
+    escapes = anchor >= WHOLE_NUMBERS_END
+    anchor = compute_once(jnp.where(escapes, lower, anchor))
+    is_empty = escapes | (upper < lower)
+    below, above = _distances_that_matter(Window(lower, jnp.where(is_empty, lower - 1, upper), anchor), params)
+    last = jnp.where(is_empty, lower - 1, anchor + above)
+    return compute_once((Window(anchor - below, last, anchor), escapes))
+
+
+def log_sum(lower: Elementwise, upper: Elementwise, params: Params, derive: bool) -> Derivatives:
+    """Return the log of the sum of the terms from `lower` to `upper`, which have the shape of the result.
+
+    It is infinite, with derivatives of 0, if the sum diverges or its largest term is beyond all whole numbers.
+    """
+
+    def over_window(params: Params, constants: tuple[Window, Bool[Array, "..."]]) -> Derivatives:
+        window, escapes = constants
+
+        def terms(offsets: Elementwise) -> Derivatives:
+            relative = _relative_terms(offsets, window.anchor[None], tuple(param[None] for param in params))
+            return relative if derive else value_only(relative.value)
+
+        sums = log_quadrature(terms, window).plus(_CMP._terms(window.anchor, params, derive))
+        return sums.unless(escapes, sums.zero()._replace(value=jnp.full_like(sums.value, jnp.inf)))
+
+    params = tuple(jnp.broadcast_to(param, lower.shape) for param in params)
+    constants = _window(*lax.stop_gradient((lower, upper, params)))
+    return over_window(params, constants) if derive else by_forward_mode(over_window)(params, constants)
