@@ -81,7 +81,7 @@ def _tail_is_negligible(
     return (last == 0) | ((ratio < 1) & (last * ratio <= tolerance * total * (1 - ratio)))
 
 
-def block_sums(y: Elementwise, terms: Derivatives, weights: Float[Array, " block *shape"]) -> Derivatives:
+def _block_sums(y: Elementwise, terms: Derivatives, weights: Float[Array, " block *shape"]) -> Derivatives:
     """Return the sums over a block of the probabilities `weights`, and of their first and second derivatives."""
     ones = batched_ones_like(y)
     curvatures = {pair: terms.curvature(*pair) for pair in terms.hessian}
@@ -132,7 +132,7 @@ def log_series(
         in_span = (y >= lower[None]) & (y <= upper[None])
         weights = compute_once(jnp.exp(jnp.where(in_span, block.value, -jnp.inf)))
         kept_weights = weights if holes is None else jnp.where(among(y, holes).any(0), 0, weights)
-        sums = state.sums.plus(block_sums(y, block, kept_weights))
+        sums = state.sums.plus(_block_sums(y, block, kept_weights))
         sums = sums.unless(state.direction == _FINISHED, state.sums)
 
         next_count = state.next_count + stride * BLOCK

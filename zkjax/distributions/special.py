@@ -82,7 +82,7 @@ def smooth_log_factorial_ratio(offset: Elementwise, anchor: Elementwise) -> Elem
     at_y = _tabulated_log_factorial(jnp.minimum(y, _SMOOTH_FROM))
     at_y += _stirling_remainder(1 / large_y, _SMOOTH_TERMS)
     leading = (large_y + 0.5) * log1p(gap / large_anchor) + gap * (log(large_anchor) - 1)
-    return compute_once(leading + (at_y - at_anchor))
+    return compute_once(leading + (at_y - compute_once(at_anchor)))
 
 
 @jax.jit

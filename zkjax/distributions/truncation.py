@@ -30,10 +30,12 @@ Holes: TypeAlias = Float[Array, " points"]
 # A probability found by subtraction loses digits as it shrinks; below this share it is summed instead.
 _LOG_SMALL_SHARE = math.log(1e-3)
 _NEAR_ORIGIN = 64
-# How far past its peak a series may run and still be summed term by term. With derivatives, this is where quadrature
-# gets cheaper. A value alone goes much further, because the data that a seed draws rest on its last bits.
-_REACH_WITH_DERIVATIVES = 96
-_REACH_OF_VALUE = 4096
+# Where quadrature gets cheaper: for a series on its own, in counts past its peak; for rows that share their counts,
+# in counts past the origin.
+_REACH = 96.0
+_SHARED_REACH = 384.0
+# A value alone is summed term by term much further, because the data that a seed draws rest on its last bits.
+_REACH_OF_VALUE = 2.0**16
 # An upper end that leaves a range empty, so that the element costs its sum no work.
 _SKIP = -1
 
@@ -46,6 +48,20 @@ class RelativeTerms(NamedTuple):
     at_anchor: Derivatives
     of_block: Callable[[Elementwise], Derivatives]
     """Gives the terms of a block of counts, along a first axis, less those at the anchor."""
+
+
+@jax.custom_jvp
+def _reach_of_value(params: Params) -> Float[Array, ""]:
+    """Return how far past its peak a value is summed term by term: less far while autodiff differentiates it."""
+    return jnp.asarray(_REACH_OF_VALUE, params[0].dtype)
+
+
+@_reach_of_value.defjvp
+def _reach_under_autodiff(primals: tuple[Params], _: tuple[Params]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Return the reach of a sum with derivatives, and its tangent of 0."""
+    (params,) = primals
+    reach = jnp.asarray(_REACH, params[0].dtype)
+    return reach, jnp.zeros_like(reach)
 
 
 @dataclass(frozen=True)
@@ -142,29 +158,32 @@ class TruncatedBase:
             return log_sum(params, (span, holes))
         return by_forward_mode(log_sum)(params, (span, holes))
 
-    def _is_short(self, span: Span, params: Params, derive: bool) -> Bool[Array, "..."]:
-        """Return where a series that has a quadrature is better summed term by term."""
-        reach = _REACH_WITH_DERIVATIVES if derive else _REACH_OF_VALUE
-        is_narrow = span.upper - span.lower < reach
-        is_near = self.peak(params) < self.lower + _NEAR_ORIGIN
-        return is_narrow | (is_near & cmp_series.ends_within(reach, span.anchor, params))
-
     def _summed(self, lower: End, upper: End, params: Params, derive: bool) -> Derivatives:
         """Return the log of the sum of the base's terms from `lower` to `upper`, by the cheapest means."""
         if not self.has_quadrature:
             return self._term_by_term(lower, upper, params, derive)
         span = self.span(lower, upper, params)
-        is_short = self._is_short(span, params, derive)
+        reach = jnp.asarray(_REACH, params[0].dtype) if derive else _reach_of_value(params)
+        is_near = self.peak(params) < self.lower + _NEAR_ORIGIN
+        is_short = is_near & cmp_series.ends_within(reach, span.anchor, params)
+        is_short |= span.upper - span.lower < _REACH
         short_sums = self._term_by_term(lower, jnp.where(is_short, upper, _SKIP), params, derive)
         long_sums = cmp_series.log_sum(span.lower, jnp.where(is_short, _SKIP, span.upper), params, derive)
         return long_sums.unless(is_short, short_sums)
 
+    def _can_share_counts(self, span: Span, params: Params) -> Bool[Array, "..."]:
+        """Return which rows' normalisers are best summed in step, from the lowest count up."""
+        if not self.has_quadrature:
+            return span.anchor < self.lower + _NEAR_ORIGIN
+        reach = self.lower + _SHARED_REACH - span.anchor
+        is_short = cmp_series.ends_within(reach, span.anchor, params) | (self.upper - self.lower < _SHARED_REACH)
+        # A quadrature costs as much for one row as for all.
+        return jnp.broadcast_to(is_short.all(), is_short.shape)
+
     def _summed_from_origin(self, params: Params) -> Derivatives:
         """Return the normaliser with its derivatives. Rows whose mode is small, the usual case, share their counts."""
         span = self.span(self.lower, self.upper, params)
-        is_near = span.anchor < self.lower + _NEAR_ORIGIN
-        if self.has_quadrature:
-            is_near &= self._is_short(span, params, derive=True)
+        is_near = self._can_share_counts(span, params)
         shift = self.base._terms(jnp.where(is_near, span.anchor, self.lower), params, derive=True).value
 
         def shifted_terms(y: Elementwise) -> Derivatives:

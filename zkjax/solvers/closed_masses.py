@@ -29,8 +29,8 @@ from zkjax.runtime.logarithm import log
 from zkjax.runtime.sums import weighted_totals
 from zkjax.solvers.loop import Objective
 from zkjax.solvers.overview import overview_of
-from zkjax.solvers.solution import Maximum, Solution, solution_at
 from zkjax.solvers.series_limit import with_series_limit
+from zkjax.solvers.solution import Maximum, Solution, solution_at
 from zkjax.solvers.starts import base_start
 
 BaseVector = Float[Array, " base_parameters"]

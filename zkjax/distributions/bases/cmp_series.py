@@ -15,20 +15,16 @@ from zkjax.distributions.derivatives import Derivatives, Params, by_forward_mode
 from zkjax.distributions.series import WHOLE_NUMBERS_END
 from zkjax.distributions.special import smooth_log_factorial_ratio
 from zkjax.runtime.hints import compute_once
-from zkjax.runtime.logarithm import log
+from zkjax.runtime.logarithm import log, log1p
 
 _CMP = ConwayMaxwellPoisson()
 # A term whose log is this far below the largest adds nothing to the sum, or to its first two derivatives.
 _NEGLIGIBLE_FALL = 40
 _NEWTON_STEPS = 3
+_JUST_ABOVE_MINUS_ONE = -1 + 1e-7
 
 _Distances = Float[Array, " 2 *shape"]
 """Numbers of counts below the anchor, and above it."""
-
-
-def _relative_terms(offset: Elementwise, anchor: Elementwise, params: Params) -> Derivatives:
-    """Return the terms at `anchor + offset`, less those at the anchor."""
-    return _CMP._derivatives((offset, smooth_log_factorial_ratio(offset, anchor)), *params)
 
 
 def _slope(y: Elementwise, params: Params) -> Elementwise:
@@ -37,10 +33,11 @@ def _slope(y: Elementwise, params: Params) -> Elementwise:
     return log(lam) - nu * log(y + 0.5)
 
 
-def ends_within(reach: int, anchor: Elementwise, params: Params) -> Bool[Array, "..."]:
+def ends_within(reach: Elementwise, anchor: Elementwise, params: Params) -> Bool[Array, "..."]:
     """Return whether the terms are negligible from `reach` counts above the anchor."""
     # The slope a little short of halfway is about the mean slope, and costs less than the fall itself.
-    return reach * _slope(anchor + 0.4 * reach, lax.stop_gradient(params)) < -_NEGLIGIBLE_FALL
+    fall = -reach * _slope(anchor + 0.4 * reach, lax.stop_gradient(params))
+    return (reach > 0) & (fall > _NEGLIGIBLE_FALL)
 
 
 def _distances_that_matter(whole: Window, params: Params) -> _Distances:
@@ -48,28 +45,30 @@ def _distances_that_matter(whole: Window, params: Params) -> _Distances:
 
     The first guess is from a parabola. As the log of the terms is concave, no Newton step from there ends too near.
     """
-    anchor = whole.anchor[None]
-    params = tuple(param[None] for param in params)
-    _, nu = params
-    direction = jnp.array([-1, 1], anchor.dtype).reshape((2,) + (1,) * whole.anchor.ndim)
+    nu = params[1][None]
+    centre = whole.anchor[None] + 0.5
+    slope_at_anchor = _slope(whole.anchor, params)[None]
+    direction = jnp.array([-1, 1], nu.dtype).reshape((2,) + (1,) * whole.anchor.ndim)
     room = jnp.stack([whole.anchor - whole.first, whole.last - whole.anchor])
     is_needed = (whole.first <= whole.last).any()
 
-    def steepness_at(y: Elementwise) -> _Distances:
-        return jnp.maximum(-direction * _slope(y, params), jnp.finfo(y.dtype).tiny)
+    def steepness(slope: Elementwise) -> _Distances:
+        return jnp.maximum(-direction * slope, jnp.finfo(nu.dtype).tiny)
 
     def within_room(distance: _Distances) -> _Distances:
-        return compute_once(jnp.minimum(jnp.maximum(jnp.ceil(distance), 1), room))
+        return jnp.minimum(jnp.maximum(jnp.ceil(distance), 1), room)
 
     def newton_step(state: tuple[Int[Array, ""], _Distances]) -> tuple[Int[Array, ""], _Distances]:
         steps, distance = state
         offset = direction * distance
-        fall = -_relative_terms(offset, anchor, params).value
-        return steps + 1, within_room(distance + (_NEGLIGIBLE_FALL - fall) / steepness_at(anchor + offset))
+        # These are `_slope` and minus its integral, written so that they do not cancel at a large anchor.
+        slope = slope_at_anchor - nu * log1p(jnp.maximum(offset / centre, _JUST_ABOVE_MINUS_ONE))
+        fall = centre * (slope_at_anchor - slope) - offset * (slope + nu)
+        return steps + 1, within_room(distance + (_NEGLIGIBLE_FALL - fall) / steepness(slope))
 
-    steepness = steepness_at(anchor)
-    curvature = nu / (anchor + 1)
-    guess = 2 * _NEGLIGIBLE_FALL / (steepness + jnp.sqrt(steepness**2 + 2 * _NEGLIGIBLE_FALL * curvature))
+    linear = steepness(slope_at_anchor)
+    quadratic = nu / (2 * centre)
+    guess = 2 * _NEGLIGIBLE_FALL / (linear + jnp.sqrt(linear**2 + 4 * quadratic * _NEGLIGIBLE_FALL))
     start = (jnp.zeros((), int), within_room(guess))
     _, distances = lax.while_loop(lambda state: is_needed & (state[0] < _NEWTON_STEPS), newton_step, start)
     return distances
@@ -98,8 +97,8 @@ def log_sum(lower: Elementwise, upper: Elementwise, params: Params, derive: bool
     def over_window(params: Params, constants: tuple[Window, Bool[Array, "..."]]) -> Derivatives:
         window, escapes = constants
 
-        def terms(offsets: Elementwise) -> Derivatives:
-            relative = _relative_terms(offsets, window.anchor[None], tuple(param[None] for param in params))
+        def terms(offset: Elementwise) -> Derivatives:
+            relative = _CMP._derivatives((offset, smooth_log_factorial_ratio(offset, window.anchor)), *params)
             return relative if derive else value_only(relative.value)
 
         sums = log_quadrature(terms, window).plus(_CMP._terms(window.anchor, params, derive))

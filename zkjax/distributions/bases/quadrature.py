@@ -14,19 +14,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.derivatives import Derivatives
-from zkjax.distributions.series import BLOCK, block_offsets, block_sums, log_of_sums
+from zkjax.distributions.series import log_of_sums
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.logarithm import polynomial
 
 _FIRST_COUNTS = 32
 _GAUSS_NODES = 48
 _LAST_COUNTS = 16
-NODES = _FIRST_COUNTS + _GAUSS_NODES + _LAST_COUNTS
-"""The number of terms that a sum takes."""
+_NODES = _FIRST_COUNTS + _GAUSS_NODES + _LAST_COUNTS
 # A correction uses this many counts on each side of the integral's end, which lies midway between two counts.
 _HALF_STENCIL = 8
 _START_AFTER_FIRST = _FIRST_COUNTS - _HALF_STENCIL - 0.5
@@ -76,8 +75,8 @@ def _weights_before_integral(counts: int) -> Float[np.ndarray, " counts"]:
     return weights
 
 
-def _rule_in_blocks() -> _Rule:
-    """Return the rule, with a row for each block of nodes."""
+def _rule() -> _Rule:
+    """Return all the nodes: the first counts, those of the integral, and the last counts."""
     roots, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
     first_counts = _Rule(
         share=np.zeros(_FIRST_COUNTS),
@@ -97,10 +96,10 @@ def _rule_in_blocks() -> _Rule:
         count_weight=_weights_before_integral(_LAST_COUNTS),
         gauss_weight=np.zeros(_LAST_COUNTS),
     )
-    return _Rule(*(np.concatenate(parts).reshape(-1, BLOCK) for parts in zip(first_counts, integral, last_counts)))
+    return _Rule(*(np.concatenate(parts) for parts in zip(first_counts, integral, last_counts)))
 
 
-_RULE = _rule_in_blocks()
+_RULE = _rule()
 
 
 def _root_growth(window: Window) -> Elementwise:
@@ -111,51 +110,46 @@ def _root_growth(window: Window) -> Elementwise:
     return compute_once(growth / ((1 + square_root) * (1 + jnp.sqrt(square_root))))
 
 
-def _nodes(
-    window: Window, root_growth: Elementwise, block: Int[Array, ""]
-) -> tuple[Float[Array, " block *shape"], Float[Array, " block *shape"]]:
-    """Return one block of nodes, as offsets from the anchor, and their weights."""
-    first, last, anchor = (array[None] for array in window)
-    shape = (BLOCK,) + (1,) * window.first.ndim
-    rule = _Rule(*(jnp.asarray(table, first.dtype)[block].reshape(shape) for table in _RULE))
+def _node(window: Window, root_growth: Elementwise, index: Int[Array, ""]) -> tuple[Elementwise, Elementwise]:
+    """Return one node of each sum, as an offset from its anchor, and the node's weight."""
+    first, last, anchor = window
+    rule = _Rule(*jnp.asarray(np.stack(_RULE, axis=1), first.dtype)[index])
 
     # A count in the integral is start (1 + growth)^4.
     start = first + _START_AFTER_FIRST
-    growth = root_growth[None] * rule.share
+    growth = root_growth * rule.share
     past_start = start * growth * polynomial((4, 6, 4, 1), growth)
     past_first = past_start + (_START_AFTER_FIRST + rule.shift)
-    stretch = 4 * start * root_growth[None] * (1 + growth) ** 3
+    stretch = 4 * start * root_growth * (1 + growth) ** 3
     weight = rule.count_weight + rule.gauss_weight * stretch
 
-    position = block * BLOCK + block_offsets(window.first)
     width = last - first
-    is_short = width < NODES
-    past_first = jnp.where(is_short, jnp.minimum(position, width), past_first)
-    weight = jnp.where(is_short, position <= width, weight)
+    is_short = width < _NODES
+    past_first = jnp.where(is_short, jnp.minimum(index, width), past_first)
+    weight = jnp.where(is_short, index <= width, weight)
     return compute_once(first - anchor + past_first), weight
 
 
 def log_quadrature(terms: Callable[[Elementwise], Derivatives], window: Window) -> Derivatives:
     """Return the log of the sum of exp(terms) over the window. If all windows are empty, it costs no term.
 
-    `terms` takes a block of offsets from the anchor, and gives terms relative to the anchor's. An offset is whole
-    unless its count is above 23. The window must not reach far beyond the terms that matter.
+    `terms` takes offsets from the anchor, and gives terms relative to the anchor's. An offset is whole unless its
+    count is above 23. The window must not reach far beyond the terms that matter.
     """
-    is_empty = window.last < window.first
+    width = window.last - window.first
     root_growth = _root_growth(window)
+    # A window that is NaN takes all nodes, and so gives NaN.
+    nodes_needed = jnp.where(width < _NODES, width + 1, _NODES).max(initial=0)
 
-    def is_summing(state: tuple[Int[Array, ""], Derivatives]) -> Bool[Array, ""]:
-        block, _ = state
-        return (block < NODES // BLOCK) & ~is_empty.all()
+    def add_node(state: tuple[Int[Array, ""], Derivatives]) -> tuple[Int[Array, ""], Derivatives]:
+        index, sums = state
+        offset, weight = _node(window, root_growth, index)
+        term = terms(offset)
+        weighted = compute_once(weight * jnp.exp(term.value))
+        score = tuple(weighted * entry for entry in term.score)
+        curvatures = {pair: weighted * term.curvature(*pair) for pair in term.hessian}
+        return index + 1, sums.plus(Derivatives(weighted, score, curvatures))
 
-    def add_block(state: tuple[Int[Array, ""], Derivatives]) -> tuple[Int[Array, ""], Derivatives]:
-        block, sums = state
-        offsets, weights = _nodes(window, root_growth, block)
-        at_nodes = terms(offsets)
-        weighted = compute_once(weights * jnp.exp(at_nodes.value))
-        return block + 1, sums.plus(block_sums(offsets, at_nodes, weighted))
-
-    template = jax.eval_shape(terms, block_offsets(window.first))
-    zeros = jax.tree.map(lambda _: jnp.zeros_like(window.first), template)
-    _, sums = lax.while_loop(is_summing, add_block, (jnp.zeros((), int), zeros))
-    return compute_once(log_of_sums(sums.unless(is_empty, zeros), failed=jnp.zeros_like(is_empty)))
+    zeros = jax.tree.map(lambda _: jnp.zeros_like(width), jax.eval_shape(terms, width))
+    _, sums = lax.while_loop(lambda state: state[0] < nodes_needed, add_node, (jnp.zeros((), int), zeros))
+    return compute_once(log_of_sums(sums.unless(width < 0, zeros), failed=jnp.zeros(width.shape, bool)))
