@@ -30,11 +30,9 @@ Holes: TypeAlias = Float[Array, " points"]
 # A probability found by subtraction loses digits as it shrinks; below this share it is summed instead.
 _LOG_SMALL_SHARE = math.log(1e-3)
 _NEAR_ORIGIN = 64
-# Where quadrature gets cheaper: for a series on its own, in counts past its peak; for rows that share their counts,
-# in counts past the origin.
-_REACH = 96.0
+# Rows that share their counts are cheaper than a quadrature up to this many counts.
 _SHARED_REACH = 384.0
-# A value alone is summed term by term much further, because the data that a seed draws rest on its last bits.
+# A value alone is summed term by term for this many counts, because the data that a seed draws rest on its last bits.
 _REACH_OF_VALUE = 2.0**16
 # An upper end that leaves a range empty, so that the element costs its sum no work.
 _SKIP = -1
@@ -48,20 +46,6 @@ class RelativeTerms(NamedTuple):
     at_anchor: Derivatives
     of_block: Callable[[Elementwise], Derivatives]
     """Gives the terms of a block of counts, along a first axis, less those at the anchor."""
-
-
-@jax.custom_jvp
-def _reach_of_value(params: Params) -> Float[Array, ""]:
-    """Return how far past its peak a value is summed term by term: less far while autodiff differentiates it."""
-    return jnp.asarray(_REACH_OF_VALUE, params[0].dtype)
-
-
-@_reach_of_value.defjvp
-def _reach_under_autodiff(primals: tuple[Params], _: tuple[Params]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """Return the reach of a sum with derivatives, and its tangent of 0."""
-    (params,) = primals
-    reach = jnp.asarray(_REACH, params[0].dtype)
-    return reach, jnp.zeros_like(reach)
 
 
 @dataclass(frozen=True)
@@ -159,17 +143,28 @@ class TruncatedBase:
         return by_forward_mode(log_sum)(params, (span, holes))
 
     def _summed(self, lower: End, upper: End, params: Params, derive: bool) -> Derivatives:
-        """Return the log of the sum of the base's terms from `lower` to `upper`, by the cheapest means."""
+        """Return the log of the sum of the base's terms from `lower` to `upper`, by quadrature if it has one."""
         if not self.has_quadrature:
             return self._term_by_term(lower, upper, params, derive)
         span = self.span(lower, upper, params)
-        reach = jnp.asarray(_REACH, params[0].dtype) if derive else _reach_of_value(params)
+
+        def by_quadrature(params: Params, span: Span) -> Derivatives:
+            return cmp_series.log_sum(span.lower, span.upper, params, derive)
+
+        if derive:
+            return by_quadrature(params, span)
+        # Nothing is drawn from a value that autodiff differentiates, so that needs the quadrature alone.
+        value = jax.custom_jvp(self._value_for_drawing)
+        value.defjvp(lambda primals, tangents: jax.jvp(by_quadrature, primals, tangents))
+        return value(params, span)
+
+    def _value_for_drawing(self, params: Params, span: Span) -> Derivatives:
+        """Return the log of a sum without derivatives: term by term at ordinary parameters, else by quadrature."""
         is_near = self.peak(params) < self.lower + _NEAR_ORIGIN
-        is_short = is_near & cmp_series.ends_within(reach, span.anchor, params)
-        is_short |= span.upper - span.lower < _REACH
-        short_sums = self._term_by_term(lower, jnp.where(is_short, upper, _SKIP), params, derive)
-        long_sums = cmp_series.log_sum(span.lower, jnp.where(is_short, _SKIP, span.upper), params, derive)
-        return long_sums.unless(is_short, short_sums)
+        is_ordinary = is_near & cmp_series.ends_within(_REACH_OF_VALUE, span.anchor, params)
+        ordinary = self._term_by_term(span.lower, jnp.where(is_ordinary, span.upper, _SKIP), params, derive=False)
+        others = cmp_series.log_sum(span.lower, jnp.where(is_ordinary, _SKIP, span.upper), params, derive=False)
+        return others.unless(is_ordinary, ordinary)
 
     def _can_share_counts(self, span: Span, params: Params) -> Bool[Array, "..."]:
         """Return which rows' normalisers are best summed in step, from the lowest count up."""

@@ -4,6 +4,9 @@ The log of a term is concave in y, so the terms that matter are one run of count
 that run, and `quadrature` sums it.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
@@ -33,7 +36,7 @@ def _slope(y: Elementwise, params: Params) -> Elementwise:
     return log(lam) - nu * log(y + 0.5)
 
 
-def ends_within(reach: Elementwise, anchor: Elementwise, params: Params) -> Bool[Array, "..."]:
+def ends_within(reach: float | Elementwise, anchor: Elementwise, params: Params) -> Bool[Array, "..."]:
     """Return whether the terms are negligible from `reach` counts above the anchor."""
     # The slope a little short of halfway is about the mean slope, and costs less than the fall itself.
     fall = -reach * _slope(anchor + 0.4 * reach, lax.stop_gradient(params))
@@ -88,6 +91,7 @@ def _window(lower: Elementwise, upper: Elementwise, params: Params) -> tuple[Win
     return compute_once((Window(anchor - below, last, anchor), escapes))
 
 
+@partial(jax.jit, static_argnames="derive")
 def log_sum(lower: Elementwise, upper: Elementwise, params: Params, derive: bool) -> Derivatives:
     """Return the log of the sum of the terms from `lower` to `upper`, which have the shape of the result.
 
