@@ -15,8 +15,7 @@ from zkjax.distributions.derivatives import value_only
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.xdist_group("cmp series")]
 
-CMP = zk.Model("cmp")
-WHOLE = CMP._truncated
+WHOLE = zk.Model("cmp")._truncated.for_likelihood()
 
 
 def exact_sum(eta, nu, lower, upper):
@@ -70,13 +69,8 @@ def by_autodiff(x, lower, upper):
 
 
 @quickly
-def value_alone(x):
-    return WHOLE.normaliser(params_at(x), derive=False).value
-
-
-@quickly
 def of_rows(eta, nu):
-    return WHOLE.log_total((jnp.exp(eta), nu[None]), derive=True)
+    return WHOLE.normaliser((jnp.exp(eta), nu[None]), derive=True)
 
 
 def at_mode(mode, nu):
@@ -194,17 +188,16 @@ def test_a_window_holds_the_terms_that_matter_and_little_more():
     assert (fall(last - 1) < 41).all()
 
 
-@pytest.mark.parametrize(
-    ("eta", "nu"), [at_mode(63.9, 0.8), at_mode(64.1, 0.8), at_mode(5000, 1.5), (-0.05, 0.0), (0.5, 3.0)]
-)
-def test_a_value_without_derivatives(eta, nu):
-    assert value_alone(np.array([eta, nu])) == pytest.approx(exact_sum(eta, nu, 0, np.inf)[0], rel=1e-13)
+@quickly
+def without_two_holes(eta, nu):
+    return WHOLE.normaliser((jnp.exp(eta), nu[None]), derive=True, holes=jnp.array([0.0, 1.0]))
 
 
-@pytest.mark.parametrize("lam", [1 - 1e-3, 1 - 1e-4, 1 - 1e-12])
-def test_the_value_of_a_long_geometric_series(lam):
-    eta = np.log(lam)
-    assert value_alone(np.array([eta, 0])) == pytest.approx(-np.log1p(-np.exp(eta)), rel=1e-12)
+@pytest.mark.parametrize(("eta", "nu"), [(-0.01, 0.001), (-6.0, 0.001)])
+def test_holes_in_a_series_beside_one_that_escapes(eta, nu):
+    found = without_two_holes(np.array([eta, 1.0]), nu)
+    assert_agree(first_row(found), exact_sum(eta, nu, 2, np.inf))
+    assert found.value[1] == np.inf
 
 
 @pytest.mark.parametrize("far_out", [4.0, 10.0])

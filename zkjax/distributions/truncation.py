@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -31,9 +31,7 @@ Holes: TypeAlias = Float[Array, " points"]
 _LOG_SMALL_SHARE = math.log(1e-3)
 _NEAR_ORIGIN = 64
 # Rows that share their counts are cheaper than a quadrature up to this many counts.
-_SHARED_REACH = 384.0
-# A value alone is summed term by term for this many counts, because the data that a seed draws rest on its last bits.
-_REACH_OF_VALUE = 2.0**16
+_SHARED_REACH = 384
 # An upper end that leaves a range empty, so that the element costs its sum no work.
 _SKIP = -1
 
@@ -60,6 +58,8 @@ class TruncatedBase:
     upper: float
     max_terms: int | Num[Array, ""] = field(default=limits.SERIES_TERMS, compare=False)
     """The most terms that a sum may take."""
+    by_quadrature: bool = field(default=False, compare=False)
+    """Whether sums are those of `cmp_series`, which need no such limit."""
 
     @classmethod
     def of(cls, base: Base, support: Support | None) -> "TruncatedBase":
@@ -68,6 +68,15 @@ class TruncatedBase:
         lower, upper = support or (base_lower, base_upper)
         upper_ends = [math.inf if end is None else float(end) for end in (base_upper, upper)]
         return cls(base, float(max(base_lower, lower)), min(upper_ends))
+
+    def for_likelihood(self) -> "TruncatedBase":
+        """Return the same base as a likelihood needs it: a CMP is summed at a bounded cost, and is never refused.
+
+        Where its series diverges the normaliser is infinite, which gives every count the probability 0. A row that a
+        mass explains may well have such parameters at the maximum. A model's own probabilities are still summed term
+        by term, because the data that a seed draws rest on their last bits.
+        """
+        return replace(self, by_quadrature=isinstance(self.base, ConwayMaxwellPoisson))
 
     @cached_property
     def whole(self) -> bool:
@@ -78,11 +87,6 @@ class TruncatedBase:
     def needs_normaliser(self) -> bool:
         """Whether the base's terms over the range may sum to something other than 1."""
         return not (self.whole and self.base.normalised)
-
-    @property
-    def has_quadrature(self) -> bool:
-        """Whether a long series is found by quadrature, so that no parameters make a sum costly."""
-        return isinstance(self.base, ConwayMaxwellPoisson)
 
     def contains(self, y: Elementwise) -> Bool[Array, "..."]:
         """Return whether each count lies in the range."""
@@ -126,10 +130,8 @@ class TruncatedBase:
 
         return RelativeTerms(anchor, at_anchor, of_block)
 
-    def _term_by_term(
-        self, lower: End, upper: End, params: Params, derive: bool, holes: Holes | None = None
-    ) -> Derivatives:
-        """Return the log of the sum of the base's terms from `lower` to `upper`, term by term."""
+    def _summed(self, lower: End, upper: End, params: Params, derive: bool, holes: Holes | None = None) -> Derivatives:
+        """Return the log of the sum of the base's terms from `lower` to `upper`, leaving out `holes`."""
 
         def log_sum(params: Params, constants: tuple[Span, Holes | None]) -> Derivatives:
             span, holes = constants
@@ -138,37 +140,16 @@ class TruncatedBase:
 
         span = self.span(lower, upper, params)
         params = tuple(jnp.broadcast_to(param, span.anchor.shape) for param in params)
+        # Holes are summed around only if they take nearly all of the sum, and such a series is short.
+        if self.by_quadrature and holes is None:
+            return cmp_series.log_sum(span.lower, span.upper, params, derive)
         if derive:
             return log_sum(params, (span, holes))
         return by_forward_mode(log_sum)(params, (span, holes))
 
-    def _summed(self, lower: End, upper: End, params: Params, derive: bool) -> Derivatives:
-        """Return the log of the sum of the base's terms from `lower` to `upper`, by quadrature if it has one."""
-        if not self.has_quadrature:
-            return self._term_by_term(lower, upper, params, derive)
-        span = self.span(lower, upper, params)
-
-        def by_quadrature(params: Params, span: Span) -> Derivatives:
-            return cmp_series.log_sum(span.lower, span.upper, params, derive)
-
-        if derive:
-            return by_quadrature(params, span)
-        # Nothing is drawn from a value that autodiff differentiates, so that needs the quadrature alone.
-        value = jax.custom_jvp(self._value_for_drawing)
-        value.defjvp(lambda primals, tangents: jax.jvp(by_quadrature, primals, tangents))
-        return value(params, span)
-
-    def _value_for_drawing(self, params: Params, span: Span) -> Derivatives:
-        """Return the log of a sum without derivatives: term by term at ordinary parameters, else by quadrature."""
-        is_near = self.peak(params) < self.lower + _NEAR_ORIGIN
-        is_ordinary = is_near & cmp_series.ends_within(_REACH_OF_VALUE, span.anchor, params)
-        ordinary = self._term_by_term(span.lower, jnp.where(is_ordinary, span.upper, _SKIP), params, derive=False)
-        others = cmp_series.log_sum(span.lower, jnp.where(is_ordinary, _SKIP, span.upper), params, derive=False)
-        return others.unless(is_ordinary, ordinary)
-
     def _can_share_counts(self, span: Span, params: Params) -> Bool[Array, "..."]:
         """Return which rows' normalisers are best summed in step, from the lowest count up."""
-        if not self.has_quadrature:
+        if not self.by_quadrature:
             return span.anchor < self.lower + _NEAR_ORIGIN
         reach = self.lower + _SHARED_REACH - span.anchor
         is_short = cmp_series.ends_within(reach, span.anchor, params) | (self.upper - self.lower < _SHARED_REACH)
@@ -188,9 +169,9 @@ class TruncatedBase:
         near_span = span._replace(upper=jnp.where(is_near, span.upper, _SKIP))
         near_sums = log_series(shifted_terms, near_span, max_terms=self.max_terms, origin=self.lower)
         near_sums = near_sums._replace(value=near_sums.value + shift)
-        sum_far_rows = cmp_series.log_sum if self.has_quadrature else self._term_by_term
-        far_sums = sum_far_rows(span.lower, jnp.where(is_near, _SKIP, span.upper), params, derive=True)
-        return far_sums.unless(is_near, near_sums)
+        is_far = ~is_near
+        far_sums = self._summed(self.lower, jnp.where(is_near, _SKIP, self.upper), params, derive=True)
+        return near_sums.unless(is_far, far_sums)
 
     def mass(self, lower: End, upper: End, params: Params, derive: bool, closed: bool = False) -> Derivatives:
         """Return the log of the sum of the base's terms from `lower` to `upper`, before normalising.
@@ -227,8 +208,9 @@ class TruncatedBase:
         start = jax.tree.map(lambda array: jnp.broadcast_to(array, shape), mass)
         by_subtraction, _ = lax.scan(lambda remainder, hole: (remove(remainder, hole), None), start, holes)
         is_small = ~(by_subtraction.value - mass.value > _LOG_SMALL_SHARE)
-        is_small &= ~jnp.isposinf(mass.value)
-        by_summing = self._term_by_term(lower, jnp.where(is_small, upper, _SKIP), params, derive, holes)
+        if self.by_quadrature:
+            is_small &= ~jnp.isposinf(mass.value)
+        by_summing = self._summed(lower, jnp.where(is_small, upper, _SKIP), params, derive, holes)
         return by_subtraction.unless(is_small, by_summing)
 
     def kernel(self, statistics: Statistics, params: Params, derive: bool) -> Derivatives:
@@ -237,20 +219,8 @@ class TruncatedBase:
             return self.base._derivatives(statistics, *params)
         return value_only(self.base._kernel(statistics, *params))
 
-    def normaliser(self, params: Params, derive: bool) -> Derivatives:
-        """Return the log of the sum of the base's terms over the range; NaN where the distribution is refused."""
-        total = self.log_total(params, derive)
-        if not self.has_quadrature:
-            return total
-        is_refused = jnp.isinf(self.peak(params)) | jnp.isposinf(total.value)
-        return total._replace(value=total.value * jnp.where(is_refused, jnp.nan, 1))
-
-    def log_total(self, params: Params, derive: bool, holes: Holes | None = None) -> Derivatives:
-        """Return the normaliser as a likelihood needs it, leaving out `holes`.
-
-        It refuses no CMP, and is infinite where the series diverges, which gives every count the probability 0.
-        A row whose count a mass explains may well have such parameters at the maximum.
-        """
+    def normaliser(self, params: Params, derive: bool, holes: Holes | None = None) -> Derivatives:
+        """Return the log of the sum of the base's terms over the range, leaving out `holes`."""
         if derive and not self.base.normalised and params[0].size > 1:
             total = self._summed_from_origin(params)
         elif self.needs_normaliser:

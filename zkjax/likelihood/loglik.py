@@ -58,7 +58,7 @@ def base_terms(
 
     A hurdle's base has holes at the points.
     """
-    truncated = structure.truncated
+    truncated = structure.truncated.for_likelihood()
     params = base_params(structure, eta)
     holes = points if structure.kind == HURDLE else None
     terms = unnormalised_terms(structure, cells.statistics, cells.constant, params, derive)
@@ -66,7 +66,7 @@ def base_terms(
         terms = terms._replace(value=jnp.where(holds(cells.rows, holes).any(0), -jnp.inf, terms.value))
     if cells.rows.is_binned:
         terms = _with_bins(truncated, terms, cells.rows, holes, params, derive)
-    normalised = terms.minus(truncated.log_total(params, derive, holes))
+    normalised = terms.minus(truncated.normaliser(params, derive, holes))
     return compute_once(on_working_scale(structure, normalised, params))
 
 

@@ -14,8 +14,11 @@ def with_series_limit(structure: Structure, rows: Rows[Array]) -> Structure:
 
     A base with a quadrature gets no limit: its long series cost no more, and a limit could stand before the maximum.
     """
-    if structure.base.normalised or structure.truncated.has_quadrature:
+    if structure.base.normalised:
         return structure
+    truncated = structure.truncated.for_likelihood()
+    if truncated.by_quadrature:
+        return replace(structure, truncated=truncated)
     largest_count = jnp.where(rows.weight > 0, rows.count, 0).max()
-    max_terms = jnp.minimum(256 + 64 * largest_count, structure.truncated.max_terms)
-    return replace(structure, truncated=replace(structure.truncated, max_terms=max_terms))
+    max_terms = jnp.minimum(256 + 64 * largest_count, truncated.max_terms)
+    return replace(structure, truncated=replace(truncated, max_terms=max_terms))

@@ -9,7 +9,7 @@ from zkjax.distributions.special import log_factorial, log_factorial_ratio
 from zkjax.runtime.logarithm import log
 
 LARGEST_MODE = 1e6
-"""Past this mode a log-probability keeps too few digits, so the distribution is refused."""
+"""Past this mode, the series is not summed."""
 
 
 class ConwayMaxwellPoisson(HandDerived):

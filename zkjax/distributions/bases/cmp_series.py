@@ -36,10 +36,10 @@ def _slope(y: Elementwise, params: Params) -> Elementwise:
     return log(lam) - nu * log(y + 0.5)
 
 
-def ends_within(reach: float | Elementwise, anchor: Elementwise, params: Params) -> Bool[Array, "..."]:
+def ends_within(reach: Elementwise, anchor: Elementwise, params: Params) -> Bool[Array, "..."]:
     """Return whether the terms are negligible from `reach` counts above the anchor."""
     # The slope a little short of halfway is about the mean slope, and costs less than the fall itself.
-    fall = -reach * _slope(anchor + 0.4 * reach, lax.stop_gradient(params))
+    fall = -reach * _slope(anchor + 0.4 * reach, params)
     return (reach > 0) & (fall > _NEGLIGIBLE_FALL)
 
 
@@ -80,20 +80,23 @@ def _distances_that_matter(whole: Window, params: Params) -> _Distances:
 def _window(lower: Elementwise, upper: Elementwise, params: Params) -> tuple[Window, Bool[Array, "..."]]:
     """Return the counts whose terms matter, and where they lie beyond all whole numbers. There the window is empty."""
     lam, nu = params
-    diverges = (nu == 0) & (lam >= 1)
-    mode = jnp.where(diverges, jnp.inf, jnp.where(lam < 1, 0, jnp.exp(log(lam) / nu)))
+    never_falls = (nu == 0) & (lam >= 1)
+    mode = jnp.where(lam < 1, 0, jnp.exp(log(lam) / nu))
+    mode = jnp.where(never_falls, jnp.inf, mode)
     anchor = jnp.maximum(jnp.minimum(jnp.floor(mode), upper), lower)
     escapes = anchor >= WHOLE_NUMBERS_END
     anchor = compute_once(jnp.where(escapes, lower, anchor))
     is_empty = escapes | (upper < lower)
-    below, above = _distances_that_matter(Window(lower, jnp.where(is_empty, lower - 1, upper), anchor), params)
+    whole = Window(lower, jnp.where(is_empty, lower - 1, upper), anchor)
+    below, above = _distances_that_matter(whole, params)
     last = jnp.where(is_empty, lower - 1, anchor + above)
-    return compute_once((Window(anchor - below, last, anchor), escapes))
+    first = jnp.where(is_empty, lower, anchor - below)
+    return compute_once((Window(first, last, anchor), escapes))
 
 
 @partial(jax.jit, static_argnames="derive")
 def log_sum(lower: Elementwise, upper: Elementwise, params: Params, derive: bool) -> Derivatives:
-    """Return the log of the sum of the terms from `lower` to `upper`, which have the shape of the result.
+    """Return the log of the sum of the terms from `lower` to `upper`. All arrays have one shape.
 
     It is infinite, with derivatives of 0, if the sum diverges or its largest term is beyond all whole numbers.
     """
@@ -106,8 +109,8 @@ def log_sum(lower: Elementwise, upper: Elementwise, params: Params, derive: bool
             return relative if derive else value_only(relative.value)
 
         sums = log_quadrature(terms, window).plus(_CMP._terms(window.anchor, params, derive))
-        return sums.unless(escapes, sums.zero()._replace(value=jnp.full_like(sums.value, jnp.inf)))
+        infinite = sums.zero()._replace(value=jnp.full_like(sums.value, jnp.inf))
+        return sums.unless(escapes, infinite)
 
-    params = tuple(jnp.broadcast_to(param, lower.shape) for param in params)
     constants = _window(*lax.stop_gradient((lower, upper, params)))
     return over_window(params, constants) if derive else by_forward_mode(over_window)(params, constants)
