@@ -16,7 +16,8 @@ from zkjax.runtime.logarithm import log
 
 BLOCK = 16
 """The number of terms that a sum takes at a time."""
-_WHOLE_NUMBERS_END = 2.0**53
+WHOLE_NUMBERS_END = 2.0**53
+"""From here on, floats no longer hold every count."""
 _DOWN = -1
 _FINISHED = 0
 
@@ -88,7 +89,7 @@ def _block_sums(y: Elementwise, terms: Derivatives, weights: Float[Array, " bloc
     return jax.tree.unflatten(layout, dots(weights, factors))
 
 
-def _log_of_sums(sums: Derivatives, failed: Bool[Array, "*shape"]) -> Derivatives:
+def log_of_sums(sums: Derivatives, failed: Bool[Array, "*shape"]) -> Derivatives:
     """Return the log of a sum of probabilities with its derivatives, given those of the sum; NaN where it failed."""
     is_zero = sums.value == 0
     total = jnp.where(is_zero, 1, sums.value) * jnp.where(failed, jnp.nan, 1)
@@ -112,7 +113,7 @@ def log_series(
     """
     lower, upper, anchor, tail_ratio = span
     in_step = origin is not None
-    hopeless = ~(anchor < _WHOLE_NUMBERS_END) | (jnp.isinf(upper) & ~(tail_ratio < 1))
+    hopeless = ~(anchor < WHOLE_NUMBERS_END) | (jnp.isinf(upper) & ~(tail_ratio < 1))
     if origin is None:
         anchor_is_near = anchor - lower < 2 * BLOCK
         first = jnp.where(anchor_is_near, lower, jnp.where(hopeless, lower, anchor))
@@ -150,7 +151,7 @@ def log_series(
     start = _PartialSum(zeros, first, direction=(~empty & ~hopeless).astype(anchor.dtype), terms_taken=0)
     end = lax.while_loop(is_summing, add_block, start)
     failed = ~empty & (hopeless | (end.direction != _FINISHED) | jnp.isinf(end.sums.value))
-    return compute_once(_log_of_sums(end.sums, failed))
+    return compute_once(log_of_sums(end.sums, failed))
 
 
 def first_count(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -14,6 +14,8 @@ from jaxtyping import Bool, Float, Num
 from zkjax import limits
 from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import Base, Statistics
+from zkjax.distributions.bases import cmp_series
+from zkjax.distributions.bases.cmp import ConwayMaxwellPoisson
 from zkjax.distributions.derivatives import Derivatives, Params, by_forward_mode, log_difference, value_only
 from zkjax.distributions.series import Span, first_count, log_series
 from zkjax.runtime.hints import compute_once
@@ -28,6 +30,8 @@ Holes: TypeAlias = Float[Array, " points"]
 # A probability found by subtraction loses digits as it shrinks; below this share it is summed instead.
 _LOG_SMALL_SHARE = math.log(1e-3)
 _NEAR_ORIGIN = 64
+# Rows that share their counts are cheaper than a quadrature up to this many counts.
+_SHARED_REACH = 384
 # An upper end that leaves a range empty, so that the element costs its sum no work.
 _SKIP = -1
 
@@ -54,6 +58,8 @@ class TruncatedBase:
     upper: float
     max_terms: int | Num[Array, ""] = field(default=limits.SERIES_TERMS, compare=False)
     """The most terms that a sum may take."""
+    by_quadrature: bool = field(default=False, compare=False)
+    """Whether sums are those of `cmp_series`, which need no such limit."""
 
     @classmethod
     def of(cls, base: Base, support: Support | None) -> "TruncatedBase":
@@ -62,6 +68,15 @@ class TruncatedBase:
         lower, upper = support or (base_lower, base_upper)
         upper_ends = [math.inf if end is None else float(end) for end in (base_upper, upper)]
         return cls(base, float(max(base_lower, lower)), min(upper_ends))
+
+    def for_likelihood(self) -> "TruncatedBase":
+        """Return the same base as a likelihood needs it: a CMP is summed at a bounded cost, and is never refused.
+
+        Where its series diverges the normaliser is infinite, which gives every count the probability 0. A row that a
+        mass explains may well have such parameters at the maximum. A model's own probabilities are still summed term
+        by term, because the data that a seed draws rest on their last bits.
+        """
+        return replace(self, by_quadrature=isinstance(self.base, ConwayMaxwellPoisson))
 
     @cached_property
     def whole(self) -> bool:
@@ -116,7 +131,7 @@ class TruncatedBase:
         return RelativeTerms(anchor, at_anchor, of_block)
 
     def _summed(self, lower: End, upper: End, params: Params, derive: bool, holes: Holes | None = None) -> Derivatives:
-        """Return the log of the sum of the base's terms from `lower` to `upper`, term by term."""
+        """Return the log of the sum of the base's terms from `lower` to `upper`, leaving out `holes`."""
 
         def log_sum(params: Params, constants: tuple[Span, Holes | None]) -> Derivatives:
             span, holes = constants
@@ -125,14 +140,26 @@ class TruncatedBase:
 
         span = self.span(lower, upper, params)
         params = tuple(jnp.broadcast_to(param, span.anchor.shape) for param in params)
+        # Holes are summed around only if they take nearly all of the sum, and such a series is short.
+        if self.by_quadrature and holes is None:
+            return cmp_series.log_sum(span.lower, span.upper, params, derive)
         if derive:
             return log_sum(params, (span, holes))
         return by_forward_mode(log_sum)(params, (span, holes))
 
+    def _can_share_counts(self, span: Span, params: Params) -> Bool[Array, "..."]:
+        """Return which rows' normalisers are best summed in step, from the lowest count up."""
+        if not self.by_quadrature:
+            return span.anchor < self.lower + _NEAR_ORIGIN
+        reach = self.lower + _SHARED_REACH - span.anchor
+        is_short = cmp_series.ends_within(reach, span.anchor, params) | (self.upper - self.lower < _SHARED_REACH)
+        # A quadrature costs as much for one row as for all.
+        return jnp.broadcast_to(is_short.all(), is_short.shape)
+
     def _summed_from_origin(self, params: Params) -> Derivatives:
         """Return the normaliser with its derivatives. Rows whose mode is small, the usual case, share their counts."""
         span = self.span(self.lower, self.upper, params)
-        is_near = span.anchor < self.lower + _NEAR_ORIGIN
+        is_near = self._can_share_counts(span, params)
         shift = self.base._terms(jnp.where(is_near, span.anchor, self.lower), params, derive=True).value
 
         def shifted_terms(y: Elementwise) -> Derivatives:
@@ -181,6 +208,8 @@ class TruncatedBase:
         start = jax.tree.map(lambda array: jnp.broadcast_to(array, shape), mass)
         by_subtraction, _ = lax.scan(lambda remainder, hole: (remove(remainder, hole), None), start, holes)
         is_small = ~(by_subtraction.value - mass.value > _LOG_SMALL_SHARE)
+        if self.by_quadrature:
+            is_small &= ~jnp.isposinf(mass.value)
         by_summing = self._summed(lower, jnp.where(is_small, upper, _SKIP), params, derive, holes)
         return by_subtraction.unless(is_small, by_summing)
 

@@ -58,7 +58,7 @@ def base_terms(
 
     A hurdle's base has holes at the points.
     """
-    truncated = structure.truncated
+    truncated = structure.truncated.for_likelihood()
     params = base_params(structure, eta)
     holes = points if structure.kind == HURDLE else None
     terms = unnormalised_terms(structure, cells.statistics, cells.constant, params, derive)

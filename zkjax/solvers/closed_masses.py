@@ -28,8 +28,9 @@ from zkjax.runtime.linear import UNROLL_UP_TO, total
 from zkjax.runtime.logarithm import log
 from zkjax.runtime.sums import weighted_totals
 from zkjax.solvers.overview import overview_of
+from zkjax.solvers.series_limit import with_series_limit
 from zkjax.solvers.solution import Maximum, Solution, solution_at
-from zkjax.solvers.starts import base_start, with_series_limit
+from zkjax.solvers.starts import base_start
 from zkjax.solvers.steps.loop import Objective
 
 BaseVector = Float[Array, " base_parameters"]

@@ -19,8 +19,9 @@ from zkjax.likelihood.prior import Prior, PriorSd
 from zkjax.likelihood.structure import MODIFY, Structure
 from zkjax.runtime.blocks import sum_over_blocks
 from zkjax.solvers.overview import overview_of
+from zkjax.solvers.series_limit import with_series_limit
 from zkjax.solvers.solution import Solution, solution_at
-from zkjax.solvers.starts import flat_start, with_series_limit
+from zkjax.solvers.starts import flat_start
 from zkjax.solvers.status import INVALID, NO_FINITE_MLE, NOT_IDENTIFIED, RUNNING
 from zkjax.solvers.steps import newton, runaway
 from zkjax.solvers.steps.em import SquaremMemory, em

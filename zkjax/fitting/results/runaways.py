@@ -26,7 +26,7 @@ def _headings(state: FitState, limits: Limits) -> str:
     if not running:
         return "its parameters run to the end of their range"
     structure = state.fitted.problem.structure
-    words = []
+    words: list[str] = []
     for name, heading in running:
         is_coefficient = structure.widths[structure.part_of[state.names.index(name)]]
         end = "+inf" if heading > 0 else "-inf"

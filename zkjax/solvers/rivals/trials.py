@@ -132,7 +132,7 @@ class Trials:
         points = self._of_members(self._problem.points, members)[:, positions, None]
         lower = self._of_members(rows.count, members)[:, None]
         upper = self._of_members(rows.upper_ends, members)[:, None]
-        return ((lower <= points) & (points <= upper)).any(1)
+        return np.any((lower <= points) & (points <= upper), axis=1)
 
     def surprise(self, params: Points) -> Float[np.ndarray, "datasets rows"]:
         """Return minus each row's log-probability; 0 for a row without weight, and for a dataset without a point."""
