@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,15 @@ Statistics = tuple[Elementwise, ...]
 
 _LINKS = {"positive": LOG, "nonnegative": IDENTITY, "unit": LOGIT, "real": IDENTITY}
 _BOUNDS = {"positive": (0, math.inf), "nonnegative": (0, math.inf), "unit": (0, 1), "real": (-math.inf, math.inf)}
+
+
+class Tails(NamedTuple):
+    """The logs of the probabilities on the two sides of a value. Each is accurate however small it is."""
+
+    below: Elementwise
+    """log P(Y <= y)."""
+    above: Elementwise
+    """log P(Y > y)."""
 
 
 @dataclass(frozen=True)
@@ -319,3 +328,15 @@ class HandDerived(Base):
 
     def _kernel(self, statistics: Statistics, *params: Elementwise) -> Elementwise:
         return self._derivatives(statistics, *params).value
+
+
+class ClosedTails(HandDerived):
+    """A built-in base whose tails need no sum over the counts."""
+
+    def _tails(self, y: Elementwise, *params: Elementwise) -> Tails:
+        """Return the tails at counts of the support other than its last."""
+        raise NotImplementedError
+
+    def _smooth_log_pmf(self, y: Elementwise, *params: Elementwise) -> Elementwise:
+        """Return log f(y) for y of at least 1, which need not be whole, in a form that keeps its digits at any size."""
+        return self.log_pmf(y, *params)

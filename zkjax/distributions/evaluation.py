@@ -12,10 +12,12 @@ from jaxtyping import Bool, Int
 
 from zkjax.distributions import sampling
 from zkjax.distributions.arrays import Elementwise, Values
-from zkjax.distributions.mixture import Mixture
+from zkjax.distributions.mixture import Mixture, MixtureByTails
 from zkjax.distributions.truncation import TruncatedBase
 
 Result = TypeVar("Result")
+
+_OF_TAILS = (Mixture.cdf, Mixture.sf, Mixture.quantile)
 
 
 class Family(NamedTuple):
@@ -49,14 +51,14 @@ def _with_rank(array: Elementwise, rank: int, dtype: np.dtype) -> Elementwise:
 
 
 def _mixture(
-    family: Family, values: list[Elementwise], rank: int, dtype: np.dtype
+    family: Family, values: list[Elementwise], rank: int, dtype: np.dtype, form: type[Mixture] = Mixture
 ) -> tuple[Mixture, Bool[Array, "..."]]:
     """Return the distribution at these values of the base's parameters and the masses, and where they are valid."""
     parameters = family.truncated.base.parameters
     values = jnp.broadcast_arrays(*(_with_rank(value, rank, dtype) for value in values))
     params = tuple(values[: len(parameters)])
     masses = jnp.stack(values[len(parameters) :]) if family.points else jnp.zeros((0, *values[0].shape), dtype)
-    mixture = Mixture(family.truncated, jnp.array(family.points, dtype), params, masses, 1 - masses.sum(0))
+    mixture = form(family.truncated, jnp.array(family.points, dtype), params, masses, 1 - masses.sum(0))
 
     slack = 64 * jnp.finfo(dtype).eps
     valid = (mixture.base_weight >= -slack) & jnp.isfinite(mixture.normaliser)
@@ -74,7 +76,8 @@ def apply(
     """Return the result of a method of `Mixture`, with NaN at invalid values, and where the values are valid."""
     rank = max(array.ndim for array in values + arguments)
     dtype = _widest_dtype(values + arguments)
-    mixture, valid = _mixture(family, values, rank, dtype)
+    form = MixtureByTails if method in _OF_TAILS else Mixture
+    mixture, valid = _mixture(family, values, rank, dtype, form)
     result = method(mixture, *(_with_rank(argument, rank, dtype) for argument in arguments))
     return jax.tree.map(lambda array: array * jnp.where(valid, 1, jnp.nan), result), valid
 

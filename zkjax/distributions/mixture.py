@@ -2,17 +2,37 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from zkjax.distributions.arrays import Elementwise
+from zkjax.distributions.base import ClosedTails
 from zkjax.distributions.derivatives import Derivatives, Params, by_forward_mode
+from zkjax.distributions.ranges import log_masses, log_shares
 from zkjax.distributions.series import Span, among, first_count, log_series
-from zkjax.distributions.truncation import TruncatedBase
+from zkjax.distributions.truncation import Holes, TruncatedBase
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.logarithm import log
+
+# Past this size, a negative mass and the base's share of its point cancel to few digits.
+_LARGE_DEFLATION = 1e3
+# Below this share of the base, a hurdle's counts have their moments summed, unless the terms fall more slowly than this.
+_SMALL_SHARE = 1e-3
+_SLOW_TAIL_RATIO = 0.999
+# This many terms of a running sum cost less than a bisection of the cdf.
+_LONGEST_WALK = 256
+
+
+class _Walk(NamedTuple):
+    """A running sum of the pmf, upward from the lowest count."""
+
+    steps: Float[Array, ""]
+    total: Float[Array, "*shape"]
+    quantile: Float[Array, "*shape"]
+    """NaN until it is found."""
 
 
 def log_mix(mass: Elementwise, weight: Elementwise, log_base: Elementwise) -> Elementwise:
@@ -28,13 +48,23 @@ def log_mix(mass: Elementwise, weight: Elementwise, log_base: Elementwise) -> El
 
 
 def _count_at_or_below(y: Elementwise) -> Elementwise:
-    """Return floor(y), kept from -1 to where floats still hold every whole number; 0 for NaN."""
-    return jnp.floor(jnp.clip(jnp.nan_to_num(y), -1, 2.0**52))
+    """Return floor(y), kept from -1 to where floats still hold every whole number, unless y is infinite; 0 for NaN."""
+    return jnp.where(y == jnp.inf, y, jnp.floor(jnp.clip(jnp.nan_to_num(y), -1, 2.0**52)))
 
 
 def _alternating_sign(y: Elementwise) -> Elementwise:
     """Return (-1)^y for whole y."""
     return 1 - 2 * (y % 2)
+
+
+def _mended(
+    probabilities: Float[Array, " ranges *shape"], masses: Float[Array, " ranges *shape"]
+) -> Float[Array, " ranges *shape"]:
+    """Return the probabilities of ranges, where one that holds a huge negative mass is what the others leave of 1."""
+    has_cancelled = masses < -_LARGE_DEFLATION
+    remainder = 1 - jnp.where(has_cancelled, 0, probabilities).sum(0)
+    is_alone = has_cancelled.sum(0) == 1
+    return jnp.where(has_cancelled & is_alone[None], remainder[None], probabilities)
 
 
 @dataclass(frozen=True)
@@ -56,6 +86,11 @@ class Mixture:
     def normaliser(self) -> Elementwise:
         """The log of the sum of the base's terms over the support."""
         return self.truncated.normaliser(self.params, derive=False).value
+
+    @property
+    def holes(self) -> Holes | None:
+        """The counts of the support that the base never gives."""
+        return None
 
     @property
     def stacked_points(self) -> Float[Array, " points *ones"]:
@@ -81,50 +116,93 @@ class Mixture:
         """Return P(Y = k) for each point."""
         return self.masses + self.base_part(self.stacked_points)
 
-    def _between(self, lower: Elementwise, upper: Elementwise, closed: bool = False) -> Elementwise:
-        """Return P(lower <= Y <= upper). `closed` says that every upper end is finite."""
-        base_lower = jnp.maximum(lower, self.truncated.lower)
-        base_upper = jnp.minimum(upper, self.truncated.upper)
-        log_base = self.truncated.mass(base_lower, base_upper, self.params, derive=False, closed=closed).value
-        point_is_inside = (self.stacked_points >= lower[None]) & (self.stacked_points <= upper[None])
-        from_masses = jnp.where(point_is_inside, self.masses, 0).sum(0)
-        from_base = self.base_weight * jnp.exp(log_base - self.normaliser)
-        return jnp.clip(from_masses + from_base, 0, 1)
+    # Ranges of counts
+
+    def _parts_of_ranges(
+        self, cuts: Float[Array, " cuts *#shape"]
+    ) -> tuple[Float[Array, " cuts+1 *shape"], Float[Array, " cuts+1 *shape"]]:
+        """Return the sum of the masses in each range that the cuts make, and the base's log-probability of it."""
+        log_base = log_shares(self.truncated, cuts, self.params, self.holes)
+        range_of_point = (self.stacked_points[None] > cuts[:, None]).sum(0)
+        is_in_range = among(range_of_point, jnp.arange(len(cuts) + 1))
+        masses = jnp.where(is_in_range, self.masses[None], 0).sum(1)
+        return jnp.broadcast_to(masses, log_base.shape), log_base
+
+    def _of_ranges(self, cuts: Float[Array, " cuts *#shape"]) -> Float[Array, " cuts+1 *shape"]:
+        """Return the probability of the counts up to the first cut, of those after it up to the next, and so on."""
+        masses, log_base = self._parts_of_ranges(cuts)
+        probabilities = masses + self.base_weight[None] * jnp.exp(log_base)
+        return jnp.clip(_mended(probabilities, masses), 0, 1)
+
+    def between(self, lower: Elementwise, upper: Elementwise) -> Elementwise:
+        """Return P(lower <= Y <= upper), for counts; `upper` may be infinite."""
+        _, within, _ = self._of_ranges(jnp.stack([lower - 1, upper]))
+        return within
+
+    def log_split(self, lower: Elementwise, upper: Elementwise) -> Float[Array, " 3 *shape"]:
+        """Return the logs of P(Y < lower), P(lower <= Y <= upper) and P(Y > upper), which never underflow."""
+        masses, log_base = self._parts_of_ranges(jnp.stack([lower - 1, upper]))
+        logs = log_mix(masses, self.base_weight[None], log_base)
+        mended = jnp.maximum(_mended(jnp.exp(logs), masses), 0)
+        return jnp.where(masses < -_LARGE_DEFLATION, jnp.log(mended), logs)
 
     def sf(self, y: Elementwise) -> Elementwise:
         """Return P(Y > y)."""
-        lower = _count_at_or_below(y) + 1
-        return jnp.where(jnp.isnan(y), jnp.nan, self._between(lower, jnp.full_like(y, jnp.inf)))
+        _, above = self._of_ranges(_count_at_or_below(y)[None])
+        return jnp.where(jnp.isnan(y), jnp.nan, above)
 
     def cdf(self, y: Elementwise) -> Elementwise:
         """Return P(Y <= y), from whichever tail is the smaller."""
-        upper = _count_at_or_below(y)
-        tail = self.sf(y)
-        return jnp.where(tail > 0.5, self._between(jnp.zeros_like(y), upper, closed=True), 1 - tail)
+        below, above = self._of_ranges(_count_at_or_below(y)[None])
+        return jnp.where(jnp.isnan(y), jnp.nan, jnp.where(above > 0.5, below, 1 - above))
+
+    def _nearby_quantile(self, q: Elementwise, lowest: Float[Array, ""]) -> Elementwise:
+        """Return the quantile if a short running sum of the pmf puts it beyond doubt, and otherwise NaN."""
+        _ = self.normaliser  # cached here, outside the loop
+        margin = jnp.finfo(q.dtype).eps ** 0.5
+
+        def is_walking(walk: _Walk) -> Bool[Array, ""]:
+            return jnp.any(walk.total < q - margin) & (walk.steps < _LONGEST_WALK)
+
+        def step(walk: _Walk) -> _Walk:
+            count = jnp.full((1,) * q.ndim, lowest + walk.steps)
+            total = walk.total + jnp.exp(self.logpmf(count))
+            jumps_over = (walk.total < q - margin) & (total > q + margin)
+            return _Walk(walk.steps + 1, total, jnp.where(jumps_over, count, walk.quantile))
+
+        start = _Walk(jnp.zeros((), q.dtype), jnp.zeros_like(q), jnp.full_like(q, jnp.nan))
+        quantile = lax.while_loop(is_walking, step, start).quantile
+        return jnp.where((self.masses < -1).any(0), jnp.nan, quantile)
 
     def quantile(self, q: Elementwise) -> Elementwise:
         """Return the smallest count whose cdf is at least `q`; NaN unless `q` is a probability."""
-        _ = self.normaliser  # cached here, outside the search
         zeros = jnp.zeros_like(q + self.base_weight)
         lowest = jnp.min(self.points, initial=self.truncated.lower)
         highest = jnp.max(self.points, initial=self.truncated.upper)
-        needs_search = (q >= 0) & (q < 1)
-        # A few ulps of slack make quantile(cdf(y)) return y.
-        goal = jnp.where(needs_search, q, 0) * (1 - 8 * jnp.finfo(q.dtype).eps)
-        count = first_count(lambda y: self.cdf(y) - goal, zeros + lowest, zeros + highest)
-        return jnp.where(needs_search, count, jnp.where(q == 1, highest, jnp.nan))
+        is_proper = (q >= 0) & (q < 1)
+        # Slack for the rounding of q, and for that of the smaller tail, makes quantile(cdf(y)) return y.
+        slack = jnp.finfo(q.dtype).eps * (8 * q + 64 * jnp.minimum(q, 1 - q))
+        goal = zeros + jnp.where(is_proper, q - slack, 0)
+        nearby = self._nearby_quantile(goal, lowest)
+        # Bisection finds the rest. A quantile that is known gets a bracket that is already closed.
+        is_known = ~jnp.isnan(nearby)
+        lower = jnp.where(is_known, nearby, lowest)
+        upper = jnp.where(is_known, nearby, highest)
+        count = first_count(lambda y: self.cdf(y) - goal, lower, upper)
+        return jnp.where(is_proper, count, jnp.where(q == 1, highest, jnp.nan))
 
     # Moments and generating functions
 
-    def _tilted(self, tilt: Elementwise | None, alternate: bool = False) -> Derivatives:
-        """Return log E exp(tilt Y) under the base, with the tilted mean and variance of Y as its derivatives.
+    def _tilted_sums(self, span: Span, slope: Elementwise, alternate: bool = False) -> Derivatives:
+        """Return the log of the sum of the base's terms times exp(slope y), with the moments of y as its derivatives.
 
-        With `alternate` they are those of (-1)^Y. A series gives the moments of whatever stands as its score.
+        With `alternate` they are those of (-1)^y. A series gives the moments of whatever stands as its score.
         """
         truncated = self.truncated
 
-        def log_sum(params_and_tilt: Params, span: Span) -> Derivatives:
+        def log_sum(params_and_tilt: Params, constants: tuple[Span, Holes | None]) -> Derivatives:
             *params, slope = params_and_tilt
+            span, holes = constants
             anchor, at_anchor, relative_terms = truncated.relative_terms(span, tuple(params), derive=False)
 
             def tilted_terms(y: Elementwise) -> Derivatives:
@@ -133,15 +211,20 @@ class Mixture:
                 statistic = _alternating_sign(y) if alternate else offset
                 return Derivatives(value, (statistic,), {(0, 0): jnp.zeros_like(y)})
 
-            sums = log_series(tilted_terms, span)
+            sums = log_series(tilted_terms, span, holes)
             value = sums.value + at_anchor.value + slope * anchor
             centre = 0 if alternate else anchor
             return Derivatives(value, (sums.score[0] + centre,), sums.hessian)
 
+        params_and_tilt = tuple(jnp.broadcast_to(array, span.anchor.shape) for array in (*self.params, slope))
+        return by_forward_mode(log_sum)(params_and_tilt, (span, self.holes))
+
+    def _tilted(self, tilt: Elementwise | None, alternate: bool = False) -> Derivatives:
+        """Return log E exp(tilt Y) under the base, with the derivatives of `_tilted_sums`."""
+        truncated = self.truncated
         span = truncated.span(truncated.lower, truncated.upper, self.params, tilt)
         slope = jnp.zeros_like(span.anchor) if tilt is None else tilt
-        params_and_tilt = tuple(jnp.broadcast_to(array, span.anchor.shape) for array in (*self.params, slope))
-        sums = by_forward_mode(log_sum)(params_and_tilt, span)
+        sums = self._tilted_sums(span, slope, alternate)
         diverges = jnp.isinf(span.upper) & (span.tail_ratio >= 1)
         return sums._replace(value=jnp.where(diverges, jnp.inf, sums.value) - self.normaliser)
 
@@ -156,10 +239,15 @@ class Mixture:
     def moments(self) -> tuple[Elementwise, Elementwise]:
         """Return the mean and the variance of Y."""
         base_mean, base_variance = self.base_moments()
-        mean = (self.masses * self.stacked_points).sum(0) + self.base_weight * base_mean
-        from_masses = (self.masses * (self.stacked_points - mean[None]) ** 2).sum(0)
-        from_base = self.base_weight * (base_variance + (base_mean - mean) ** 2)
-        return mean, from_masses + from_base
+        # Distances from the point of a huge negative mass leave that mass out.
+        is_deflated = self.masses < -_LARGE_DEFLATION
+        origin = jnp.where(is_deflated, self.stacked_points, 0).max(0, initial=0)
+        from_points = (self.masses * (self.stacked_points - origin[None])).sum(0)
+        mean = origin + from_points + self.base_weight * (base_mean - origin)
+        centre = jnp.where(is_deflated.any(0), origin, mean)
+        from_masses = (self.masses * (self.stacked_points - centre[None]) ** 2).sum(0)
+        from_base = self.base_weight * (base_variance + (base_mean - centre) ** 2)
+        return mean, from_masses + from_base - (mean - centre) ** 2
 
     def mgf(self, t: Elementwise) -> Elementwise:
         """Return E exp(t Y)."""
@@ -177,3 +265,70 @@ class Mixture:
         # The first terms keep the value and two derivatives right at z = 0.
         p0, p1, p2 = (jnp.exp(self.logpmf(jnp.full_like(z, y))) for y in range(3))
         return jnp.where(z == 0, p0 + z * (p1 + z * p2), away_from_zero)
+
+
+class MixtureByTails(Mixture):
+    """A mixture whose normaliser comes from closed tails, if its base has them, and so needs no sum.
+
+    The last bits differ from those of the sum, on which the data that a seed draws depend.
+    """
+
+    @cached_property
+    def normaliser(self) -> Elementwise:
+        if self.truncated.whole or not isinstance(self.truncated.base, ClosedTails):
+            return super().normaliser
+        no_cuts = jnp.zeros((0, *self.base_weight.shape), self.base_weight.dtype)
+        return log_masses(self.truncated, no_cuts, self.params)[0]
+
+
+class Hurdle(Mixture):
+    """A mixture whose masses are P(Y = k) themselves, and whose base is conditioned on missing the points.
+
+    Signed masses describe the same distribution, but they cancel where the base puts nearly everything on the points.
+    """
+
+    @property
+    def holes(self) -> Holes:
+        return self.points
+
+    @cached_property
+    def normaliser(self) -> Elementwise:
+        return self.truncated.normaliser(self.params, derive=False, holes=self.points).value
+
+    def logpmf(self, y: Elementwise) -> Elementwise:
+        at_point = among(y, self.points)
+        log_base = self.truncated.log_pmf(y, self.params, self.normaliser)
+        mass = jnp.where(at_point, self.masses, 0).sum(0)
+        return log_mix(mass, self.base_weight, jnp.where(at_point.any(0), -jnp.inf, log_base))
+
+    def at_points(self) -> Float[Array, " points *shape"]:
+        return self.masses
+
+    def _moments_by_subtraction(self) -> tuple[Elementwise, Elementwise, Elementwise]:
+        """Return the base's probability of missing the points, and its mean and variance if it does.
+
+        Distances are from the mode, so that a point which holds nearly everything has nothing to subtract.
+        """
+        plain = Mixture(self.truncated, self.points, self.params, self.masses, jnp.ones_like(self.base_weight))
+        mean, variance = plain.base_moments()
+        share = jnp.exp(self.normaliser - plain.normaliser)
+        at_points = plain.base_part(self.stacked_points)
+        origin = self.truncated.peak(self.params)
+        distances = self.stacked_points - origin[None]
+        first = (mean - origin - (at_points * distances).sum(0)) / share
+        second = (variance + (mean - origin) ** 2 - (at_points * distances**2).sum(0)) / share
+        return share, origin + first, second - first**2
+
+    def base_moments(self) -> tuple[Elementwise, Elementwise]:
+        share, mean, variance = self._moments_by_subtraction()
+        truncated = self.truncated
+        # Only at 0 can these bases crowd onto one count, and subtracting a lone point there loses nothing.
+        crowds_at_zero = isinstance(truncated.base, ClosedTails) and (truncated.lower, truncated.upper) == (0, jnp.inf)
+        if crowds_at_zero and len(self.points) == 1:
+            return mean, variance
+        span = truncated.span(truncated.lower, truncated.upper, self.params)
+        is_summed = (share < _SMALL_SHARE) & (span.tail_ratio < _SLOW_TAIL_RATIO)
+        # The other elements get an empty span, which costs nothing.
+        span = span._replace(upper=jnp.where(is_summed, span.upper, -1))
+        sums = self._tilted_sums(span, jnp.zeros_like(span.anchor))
+        return jnp.where(is_summed, sums.score[0], mean), jnp.where(is_summed, sums.hessian[0, 0], variance)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln
 
 from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.derivatives import Slopes
@@ -22,6 +24,12 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 _LOG1P_RATIO = tuple((-1) ** j / (j + 1) for j in range(12))  # log(1 + x) / x
 _DEVIANCE = tuple((-1) ** j / ((j + 1) * (j + 2)) for j in range(10))  # ((1 + x) log(1 + x) - x) / x^2
 _SERIES_BELOW = 0.02
+
+_STIRLING_FROM = 8
+_EXPM1_EXCESS = tuple(1 / math.factorial(j + 2) for j in range(12))  # (exp(s) - 1 - s) / s^2
+_EXPM1_SERIES_BELOW = 0.25
+_ATANH_EXCESS = tuple(1 / (2 * j + 3) for j in range(10))  # (atanh(z) - z) / z^3, in z^2
+_ATANH_SERIES_BELOW = 0.3
 
 
 def _differentiated(coefficients: Sequence[float]) -> list[float]:
@@ -160,3 +168,63 @@ def poisson_log_pmf(y: Elementwise, lam: Elementwise, excess: Elementwise) -> El
     deviance = lam * x * x * polynomial(_DEVIANCE, x)
     saddle_point = -deviance - _HALF_LOG_TWO_PI - 0.5 * log(count) - _stirling_remainder(1 / count)
     return jnp.where(is_central, saddle_point, direct)
+
+
+def stirling_error(t: Elementwise) -> Elementwise:
+    """Return log Gamma(1/t) less Stirling's formula, for any t of at least 0."""
+    is_large = t < 1 / _STIRLING_FROM
+    x = 1 / jnp.where(is_large, 1, t)
+    direct = gammaln(x + 1) - (x + 0.5) * jnp.log(x) + x - _HALF_LOG_TWO_PI
+    return jnp.where(is_large, _stirling_remainder(jnp.where(is_large, t, 0), len(_STIRLING)), direct)
+
+
+def _small_log1p_shortfall(x: Elementwise) -> Elementwise:
+    """Return (x - log(1 + x)) / x^2 for |x| below `_ATANH_SERIES_BELOW`, from log(1 + x) = 2 atanh(x / (2 + x))."""
+    scale = 1 / (2 + x)
+    z = x * scale
+    return scale * (1 - 2 * z * scale * polynomial(_ATANH_EXCESS, z * z))
+
+
+def log1p_shortfall(x: Elementwise) -> Elementwise:
+    """Return x - log(1 + x), accurately near x = 0."""
+    is_small = jnp.abs(x) < _ATANH_SERIES_BELOW
+    small_x = jnp.where(is_small, x, 0)
+    return jnp.where(is_small, small_x**2 * _small_log1p_shortfall(small_x), x - jnp.log1p(x))
+
+
+@jax.jit
+def bernoulli_excess(s: Elementwise, p: Elementwise) -> Elementwise:
+    """Return log(1 - p + p exp(s)) / p - s, accurately near s = 0 and smooth through p = 0.
+
+    It is the cumulant generating function of a centred Bernoulli variable, over its mean p.
+    """
+    growth = jnp.expm1(s)
+    x = p * growth
+    x_is_small = jnp.abs(x) < _ATANH_SERIES_BELOW
+    small_x = jnp.where(x_is_small, x, 0)
+    large_x = jnp.where(x_is_small, 1, x)
+    shortfall = small_x * _small_log1p_shortfall(small_x)
+    ratio = jnp.where(x_is_small, 1 - shortfall, jnp.log1p(large_x) / large_x)
+
+    s_is_small = jnp.abs(s) < _EXPM1_SERIES_BELOW
+    small_s = jnp.where(s_is_small, s, 0)
+    near_zero = small_s**2 * polynomial(_EXPM1_EXCESS, small_s) - growth * shortfall
+    return jnp.where(s_is_small, near_zero, growth * ratio - s)
+
+
+def log1m_exp(x: Elementwise) -> Elementwise:
+    """Return log(1 - exp(x)), the log of a complement; minus infinity for x of at least 0."""
+    nothing_left = x >= 0
+    is_near_zero = x > -math.log(2)
+    near = jnp.log(-jnp.expm1(jnp.where(is_near_zero & ~nothing_left, x, -1)))
+    far = jnp.log1p(-jnp.exp(jnp.where(is_near_zero, -1, x)))
+    return jnp.where(nothing_left, -jnp.inf, jnp.where(is_near_zero, near, far))
+
+
+def log_sum(logs: Elementwise, axis: int) -> Elementwise:
+    """Return the log of the sum of exp(logs) along an axis. A sum of zeros has the derivative 0, and not NaN."""
+    largest = lax.stop_gradient(logs.max(axis))
+    is_zero = largest == -jnp.inf
+    shift = jnp.where(is_zero, 0, largest)
+    total = jnp.exp(logs - jnp.expand_dims(shift, axis)).sum(axis)
+    return largest + jnp.log(jnp.where(is_zero, 1, total))

@@ -58,7 +58,7 @@ def _frequencies(fitted: Fitted, tail: bool, last: int | None) -> list[Frequenci
         problem = fitted.problem.take(members)
         lower = np.array(shared_edges)
         upper = _upper_ends(problem, lower, tail)
-        expected = expected_in(problem, fitted.params[members], lower[None], upper[None])
+        expected = expected_in(problem, fitted.point[members], lower[None], upper[None])
         observed = _observed_in(problem, lower, len(members))
         for member, dataset_index in enumerate(members):
             tables[dataset_index] = Frequencies(lower, upper, observed[member], expected[member])
@@ -185,8 +185,8 @@ def pearson(fitted: Fitted, tables: list[Frequencies], min_expected: float) -> G
     cells = np.array([len(observed) for observed, _ in pooled])
     df = cells - 1 - len(fitted.problem.structure.widths) + fitted.on_boundary.sum(1)
     pvalue = np.where(df > 0, chdtrc(np.maximum(df, 1), statistic), np.nan)
-    if not fitted.ok.all():
-        df = np.where(fitted.ok, df, np.nan)
+    if not fitted.has_estimates.all():
+        df = np.where(fitted.has_estimates, df, np.nan)
     return Goodness(statistic, df, pvalue, cells)
 
 

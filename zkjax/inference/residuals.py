@@ -5,8 +5,11 @@ from jaxtyping import Float
 
 from zkjax.data.rows import expanded
 from zkjax.errors import InputError, require_choice
-from zkjax.inference.fitted import Fitted, Purpose
+from zkjax.inference.fitted import Fitted, Purpose, ratio
 from zkjax.likelihood.problem import Problem
+
+# E (Y - y)^2 bounds P(Y != y). Below this the row is fitted perfectly, and its Pearson residual is rounding error.
+_PERFECT_FIT = 1e-12
 
 
 def residuals_of(
@@ -16,7 +19,7 @@ def residuals_of(
     require_choice("kind of residual", kind, ("quantile", "pearson"))
     weighted = observed.take([dataset_index])
     problem = Problem(weighted.structure, expanded(weighted.rows), weighted.points)
-    params = fitted.params[[dataset_index]]
+    params = fitted.point[[dataset_index]]
     if not problem.rows.count.size:
         return np.zeros(0)
     if kind == "pearson":
@@ -31,23 +34,26 @@ def _pearson(problem: Problem, params: Float[np.ndarray, "1 parameters"]) -> Flo
         raise InputError("a binned count has no Pearson residual: use kind='quantile'")
     mean = problem.quantity("mean", params, rows.count)
     variance = problem.quantity("variance", params, rows.count)
-    return ((rows.count - mean) / np.sqrt(variance))[0]
+    deviation = rows.count - mean
+    is_perfect = variance + deviation**2 < _PERFECT_FIT
+    return np.where(is_perfect, 0, ratio(deviation, np.sqrt(np.maximum(variance, 0))))[0]
 
 
 def _quantile(
     problem: Problem, params: Float[np.ndarray, "1 parameters"], generator: np.random.Generator
 ) -> Float[np.ndarray, " rows"]:
     """Return the normal quantile of P(Y < y) + u P(Y = y) for each row, where u is uniform and y may be a bin."""
-    from scipy.special import ndtri
+    from scipy.special import ndtri_exp
 
     rows = problem.rows
-    below = problem.quantity("cdf", params, rows.count - 1)[0]
-    above = problem.quantity("sf", params, rows.upper_ends)[0]
-    within = problem.quantity("pmf", params, rows.count, rows.upper)[0]
+    log_below, log_within, log_above = problem.quantity("log_split", params, rows.count, rows.upper)[0]
     # Uniforms go to the counts in sorted order, so a table and its rows get the same residuals.
     uniforms = np.empty(rows.count.size)
     uniforms[np.argsort(rows.count[0], kind="stable")] = generator.random(rows.count.size)
-    lower_tail = below + uniforms * within
-    upper_tail = above + (1 - uniforms) * within
+    # A fit without estimates has NaN throughout.
+    with np.errstate(invalid="ignore"):
+        lower_tail = np.logaddexp(log_below, np.log(uniforms) + log_within)
+        upper_tail = np.logaddexp(log_above, np.log1p(-uniforms) + log_within)
     # The smaller tail keeps its digits, where the larger rounds to 1.
-    return np.where(lower_tail < upper_tail, ndtri(lower_tail), -ndtri(upper_tail))
+    normal = ndtri_exp(np.minimum(lower_tail, upper_tail))
+    return np.where(lower_tail < upper_tail, normal, -normal)

@@ -11,13 +11,18 @@ from zkjax.data.rows import Rows, expanded, placeholder_rows
 from zkjax.errors import InputError
 from zkjax.likelihood.expectation import coarsen
 from zkjax.likelihood.problem import Problem
-from zkjax.likelihood.rowwise import peak
+from zkjax.likelihood.rowwise import NoDraw, peak
 
 _NEGLIGIBLE = 1e-19
 # The chance that any table of a run reaches the pooled tail, and so that the run is drawn twice.
 _RARELY_REACHED = 0.003
 _FIRST_WIDTH = 32
 _CENTRED_FROM_WIDTH = 512
+_WHY_NO_DRAW = {
+    NoDraw.OVERFLOW: "a parameter of the base overflows in some row, because its linear predictor is too far from 0",
+    NoDraw.TOO_LARGE: f"the counts of some row would pass the limit of {limits.COUNT:,}",
+    NoDraw.FAILED: "the distribution of some row is too wide, or its series cannot be summed",
+}
 
 
 def seeded_generator(*words: int) -> np.random.Generator:
@@ -70,6 +75,7 @@ def probability_table(problem: Problem, params: Float[np.ndarray, "datasets para
         if width > _CENTRED_FROM_WIDTH:
             if centre is None:
                 centre = np.median(problem.run(peak, params))
+                limits.require_within("the most likely count of the base", centre, limits.COUNT)
             lowest = max(truncated.lower, np.floor(centre) - width // 2)
     # A cell of probability 0 uses no random number, so a dataset's draws ignore its neighbours' ranges.
     chance[chance < _NEGLIGIBLE] = 0
@@ -125,7 +131,8 @@ def draw_responses(
     """Return a count for each row, by inverting its distribution at its uniform number."""
     counts = problem.quantity("draw", params, uniforms)
     if (counts < 0).any():
-        raise InputError("a count cannot be drawn: its distribution is too wide, or its parameters are invalid")
+        reason = next(reason for code, reason in _WHY_NO_DRAW.items() if (counts == code).any())
+        raise InputError(f"a count cannot be drawn: {reason}")
     return counts
 
 

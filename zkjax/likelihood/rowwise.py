@@ -1,24 +1,75 @@
 """Kernels for what a model says about each row: probabilities, moments, draws, and their gradients."""
 
+from enum import IntEnum
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from zkjax import limits
 from zkjax.data.rows import Rows
-from zkjax.distributions.mixture import Mixture
+from zkjax.distributions.mixture import Hurdle, Mixture
 from zkjax.distributions.sampling import invert
 from zkjax.likelihood.cells import cells_of, holds
 from zkjax.likelihood.coordinates import Coordinates, Matrix, Vector
 from zkjax.likelihood.loglik import base_terms, row_loglik
-from zkjax.likelihood.predictors import Predictors, base_params, mass_shares, mixture_at, predictors
+from zkjax.likelihood.predictors import Predictors, base_params, mass_shares, predictors
 from zkjax.likelihood.structure import HURDLE, Structure
 from zkjax.runtime.blocks import map_over_blocks, sum_over_blocks
+
+# Past these predictors a parameter rounds to an end of its range, where the base has no log-pmf.
+_LOWEST_PREDICTOR = -700.0
+_HIGHEST_LOG_ODDS = 36.0
+# A row whose masses leave less than this to the base can be drawn, whatever the base is.
+_NEGLIGIBLE_WEIGHT = 1e-12
+
+
+class NoDraw(IntEnum):
+    """What stands in place of a count that cannot be drawn."""
+
+    FAILED = -1
+    OVERFLOW = -2
+    TOO_LARGE = -3
 
 
 def _predictors_at(structure: Structure, rows: Rows[Array], params: Vector) -> Predictors:
     """Return the predictors at these natural parameters."""
     return predictors(structure, rows, Coordinates.unscaled(structure).working(params))
+
+
+def _short_of_rounding(structure: Structure, eta: Predictors) -> Predictors:
+    """Return the predictors, held back from where a probability would round to 1, or a parameter to 0."""
+    eta = list(eta)
+    for part, parameter in enumerate(structure.base.parameters):
+        if structure.widths[part] and parameter.range != "real":
+            highest = _HIGHEST_LOG_ODDS if parameter.range == "unit" else None
+            eta[part] = jnp.clip(eta[part], _LOWEST_PREDICTOR, highest)
+    return eta
+
+
+def _distribution(structure: Structure, points: Float[Array, " points"], eta: Predictors, is_hurdle: bool) -> Mixture:
+    """Return the distribution of each row, with the base conditioned on missing the points if `is_hurdle`."""
+    masses, base_share = mass_shares(structure, eta)
+    params = base_params(structure, _short_of_rounding(structure, eta))
+    params = tuple(jnp.broadcast_to(param, base_share.shape) for param in params)
+    form = Hurdle if is_hurdle else Mixture
+    return form(structure.truncated, points, params, masses, base_share)
+
+
+def _draw(mixture: Mixture, uniforms: Float[Array, " rows"]) -> Float[Array, " rows"]:
+    """Return the count that each uniform number falls on, or a `NoDraw`."""
+    truncated = mixture.truncated
+    overflows = ~jnp.isfinite(jnp.stack(mixture.params)).all(0)
+    moments = truncated.base.moments(*mixture.params)
+    centre = truncated.peak(mixture.params) if moments is None else truncated.clip(moments[0])
+    is_too_large = jnp.isfinite(centre) & (centre > limits.COUNT) & (mixture.base_weight > _NEGLIGIBLE_WEIGHT)
+    has_no_pmf = jnp.isnan(mixture.at_points()).any(0) | jnp.isnan(mixture.normaliser)
+    # A NaN ends a row's search at once.
+    counts = invert(mixture, jnp.where(overflows | is_too_large, jnp.nan, uniforms))
+    counts = jnp.where(has_no_pmf, NoDraw.FAILED.value, counts)
+    counts = jnp.where(is_too_large | (counts > limits.COUNT), NoDraw.TOO_LARGE.value, counts)
+    return jnp.where(overflows, NoDraw.OVERFLOW.value, counts)
 
 
 def _posterior(
@@ -32,8 +83,9 @@ def _posterior(
     return masses_at_count / jnp.where(masses_at_count.sum(0) > 0, probability, 1)[None]
 
 
-def _of_distribution(mixture: Mixture, which: str, argument: Float[Array, " rows"]) -> Float[Array, "#rows"]:
-    """Return a moment of each row's distribution, or one of its functions at `argument`."""
+def _of_distribution(mixture: Mixture, which: str, rows: Rows[Array]) -> Float[Array, "... #rows"]:
+    """Return a moment of each row's distribution, or one of its functions at the row's count or bin."""
+    argument = rows.count
     match which:
         case "mean":
             return mixture.moments()[0]
@@ -41,6 +93,10 @@ def _of_distribution(mixture: Mixture, which: str, argument: Float[Array, " rows
             return mixture.moments()[1]
         case "base_mean":
             return mixture.base_moments()[0]
+        case "pmf" if rows.is_binned:
+            return mixture.between(rows.count, rows.upper_ends)
+        case "log_split":
+            return mixture.log_split(rows.count, rows.upper_ends)
         case "pmf":
             return jnp.exp(mixture.logpmf(argument))
         case "cdf":
@@ -50,7 +106,7 @@ def _of_distribution(mixture: Mixture, which: str, argument: Float[Array, " rows
         case "quantile":
             return mixture.quantile(argument)
         case "draw":
-            return invert(mixture, argument)
+            return _draw(mixture, argument)
     raise ValueError(f"unknown quantity {which!r}")
 
 
@@ -61,14 +117,13 @@ def _quantity_in_block(
     eta = _predictors_at(structure, rows, params)
     if which == "loglik":
         value = row_loglik(structure, cells_of(structure, rows), points, eta)
-    elif which == "pmf" and (rows.is_binned or structure.kind == HURDLE):
-        value = jnp.exp(row_loglik(structure, cells_of(structure, rows), points, eta))
     elif which == "masses":
         value = mass_shares(structure, eta)[0]
     elif which == "posterior":
         value = _posterior(structure, rows, points, eta)
     else:
-        value = _of_distribution(mixture_at(structure, points, eta), which, rows.count)
+        is_hurdle = structure.kind == HURDLE and which != "base_mean"
+        value = _of_distribution(_distribution(structure, points, eta, is_hurdle), which, rows)
     return jnp.broadcast_to(value, (*value.shape[:-1], rows.length))
 
 
@@ -81,7 +136,8 @@ def quantity(
     |---|---|
     | "mean", "variance", "base_mean" | A moment |
     | "loglik", "pmf", "cdf", "sf" | A function of the count in `rows.count` |
-    | "quantile", "draw" | The count for the probability, or the uniform number, in `rows.count` |
+    | "log_split" | Three by rows: the log-probabilities of lying below the count or bin, in it, and above it |
+    | "quantile", "draw" | The count for the probability, or the uniform number, in `rows.count`; or a `NoDraw` |
     | "masses", "posterior" | Points by rows: each mass, or the probability that the count came from it |
     """
     return map_over_blocks(lambda block: _quantity_in_block(structure, which, block, points, params), rows)

@@ -257,5 +257,9 @@ class Scenario:
             return Drawn(rows if columns else tabulated(rows), frame)
         rows = Rows(np.zeros((1, n)), np.ones((1, n)))
         uniforms = np.stack([generator.random(n) for generator in generators])
-        counts = draw_responses(self.truth.problem(rows, frame, workload), self.true_vector, uniforms)
+        problem = self.truth.problem(rows, frame, workload)
+        try:
+            counts = draw_responses(problem, self.true_vector, uniforms)
+        except InputError as error:
+            raise InputError(f"at the true values {self.params}, {error}") from None
         return Drawn(rows._replace(count=counts), frame)

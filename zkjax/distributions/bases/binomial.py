@@ -6,13 +6,14 @@ import jax.numpy as jnp
 
 from zkjax import limits
 from zkjax.distributions.arrays import Elementwise
-from zkjax.distributions.base import HandDerived, Parameter, Statistics
+from zkjax.distributions.base import ClosedTails, Parameter, Statistics, Tails
+from zkjax.distributions.bases.beta_tails import beta_log_density, beta_tails, log_quotient
 from zkjax.distributions.derivatives import Derivatives
 from zkjax.distributions.special import log_factorial
 from zkjax.errors import whole_number
 
 
-class Binomial(HandDerived):
+class Binomial(ClosedTails):
     """The number of successes in m trials, each with probability `p`.
 
         f(y) = C(m, y) p^y (1 - p)^(m - y),  y = 0, ..., m
@@ -52,6 +53,22 @@ class Binomial(HandDerived):
         first = y - trials * p
         second = -trials * p * (1 - p)
         return Derivatives(value, (first,), {(0, 0): second})
+
+    def _as_beta(self, a: Elementwise, p: Elementwise) -> tuple[Elementwise, Elementwise, Elementwise]:
+        """Return a, 1 / b and the position of p, for the beta variable that lies below p if Y is at least a."""
+        b = float(self.trials) - a + 1
+        total = self.trials + 1.0
+        difference = jnp.where(p < 0.5, total * p - a, b - total * (1 - p))
+        return a, 1 / b, log_quotient(b * p, a * (1 - p), difference)
+
+    def _tails(self, y: Elementwise, *params: Elementwise) -> Tails:
+        (p,) = params
+        beta = beta_tails(*self._as_beta(y + 1, p))
+        return Tails(below=beta.above, above=beta.below)
+
+    def _smooth_log_pmf(self, y: Elementwise, *params: Elementwise) -> Elementwise:
+        (p,) = params
+        return beta_log_density(*self._as_beta(y, p)) - jnp.log(y) - jnp.log1p(-p)
 
     def start(self, mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, ...]:
         return (jnp.minimum(mean / float(self.trials), 0.999),)

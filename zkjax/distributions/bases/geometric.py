@@ -6,12 +6,13 @@ from jax import Array
 from jaxtyping import Int
 
 from zkjax.distributions.arrays import Elementwise
-from zkjax.distributions.base import HandDerived, Parameter, Statistics
+from zkjax.distributions.base import ClosedTails, Parameter, Statistics, Tails
+from zkjax.distributions.bases.poisson_draws import draw_poisson
 from zkjax.distributions.derivatives import Derivatives
-from zkjax.distributions.poisson_draws import draw_poisson
+from zkjax.distributions.special import log1m_exp
 
 
-class Geometric(HandDerived):
+class Geometric(ClosedTails):
     """The geometric distribution, by its mean `lam` > 0.
 
         f(y) = lam^y / (1 + lam)^(y + 1),  y = 0, 1, ...
@@ -31,6 +32,12 @@ class Geometric(HandDerived):
         first = (y - lam) / (1 + lam)
         second = -(y + 1) * lam / (1 + lam) ** 2
         return Derivatives(value, (first,), {(0, 0): second})
+
+    def _tails(self, y: Elementwise, *params: Elementwise) -> Tails:
+        """Return the tails, from P(Y > y) = (lam / (1 + lam))^(y + 1)."""
+        (lam,) = params
+        above = -(y + 1) * jnp.logaddexp(0, -jnp.log(lam))
+        return Tails(log1m_exp(above), above)
 
     def start(self, mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, ...]:
         return (mean,)

@@ -1,13 +1,17 @@
 """The logarithmic series base."""
 
+import math
+
 import jax.numpy as jnp
 
 from zkjax.distributions.arrays import Elementwise
-from zkjax.distributions.base import HandDerived, Parameter, Statistics
+from zkjax.distributions.base import ClosedTails, Parameter, Statistics, Tails
+from zkjax.distributions.bases.beta_tails import beta_tails
 from zkjax.distributions.derivatives import Derivatives
+from zkjax.distributions.special import log1m_exp
 
 
-class LogSeries(HandDerived):
+class LogSeries(ClosedTails):
     """The logarithmic series distribution, with `p` between 0 and 1.
 
         f(y) = -p^y / (y log(1 - p)),  y = 1, 2, ...
@@ -36,6 +40,19 @@ class LogSeries(HandDerived):
         value = y * jnp.log(p) - jnp.log(series_sum)
         first = y * (1 - p) - pmf_at_one
         return Derivatives(value, (first,), {(0, 0): second})
+
+    def _tails(self, y: Elementwise, *params: Elementwise) -> Tails:
+        """Return the tails, from those of Beta(y + 1, b) at a b too small to tell from 0.
+
+        The terms p^k / k past y sum to the limit of P(X < p) / b. The lower tail is never small: f(1) exceeds 1/37.
+        """
+        (p,) = params
+        b = float(jnp.finfo(p.dtype).eps) / 64
+        series_sum = -jnp.log1p(-p)
+        position = jnp.log(p) + series_sum - jnp.log((y + 1) / b)
+        beta = beta_tails(y + 1, jnp.full_like(p, 1 / b), position, b_may_be_small=True)
+        above = beta.below - math.log(b) - jnp.log(series_sum)
+        return Tails(log1m_exp(above), above)
 
     def start(self, mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, ...]:
         p = 1 - 1 / (mean * (1 + jnp.log(jnp.maximum(mean, 1))))

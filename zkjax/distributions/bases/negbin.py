@@ -6,14 +6,15 @@ from jax import Array
 from jaxtyping import Int
 
 from zkjax.distributions.arrays import Elementwise
-from zkjax.distributions.base import HandDerived, Parameter, Statistics
+from zkjax.distributions.base import ClosedTails, Parameter, Statistics, Tails
+from zkjax.distributions.bases.beta_tails import beta_log_density, beta_tails, log_quotient
+from zkjax.distributions.bases.poisson_draws import draw_poisson
 from zkjax.distributions.derivatives import Derivatives
 from zkjax.distributions.links import LOG, LOG1P, Link
-from zkjax.distributions.poisson_draws import draw_poisson
 from zkjax.distributions.special import log1p_ratio, log1p_ratio_slopes, log_factorial, log_rising, log_rising_slopes
 
 
-class NegativeBinomial(HandDerived):
+class NegativeBinomial(ClosedTails):
     """The negative binomial distribution, with mean `lam` > 0 and dispersion `alpha` >= 0.
 
         f(y) = (product over j < y of (1 + alpha j)) lam^y / (y! (1 + alpha lam)^(y + 1 / alpha)),  y = 0, 1, ...
@@ -50,6 +51,17 @@ class NegativeBinomial(HandDerived):
             (1, 1): rising_second + y * (lam * shrink) ** 2 - lam**3 * ratio_second,
         }
         return Derivatives(self._kernel(statistics, *params), score, hessian)
+
+    def _tails(self, y: Elementwise, *params: Elementwise) -> Tails:
+        """Return the tails. Y exceeds y if the odds of a Beta(y + 1, 1 / alpha) variable lie below alpha lam."""
+        lam, alpha = params
+        shape = y + 1
+        beta = beta_tails(shape, alpha, log_quotient(lam, shape, lam - shape), b_may_be_small=True)
+        return Tails(below=beta.above, above=beta.below)
+
+    def _smooth_log_pmf(self, y: Elementwise, *params: Elementwise) -> Elementwise:
+        lam, alpha = params
+        return beta_log_density(y, alpha, log_quotient(lam, y, lam - y)) - jnp.log(y)
 
     def start(self, mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, ...]:
         alpha = (variance - mean) / mean**2

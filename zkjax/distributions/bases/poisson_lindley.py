@@ -6,10 +6,11 @@ from jax import Array
 from jaxtyping import Int
 
 from zkjax.distributions.arrays import Elementwise
-from zkjax.distributions.base import HandDerived, Parameter, Statistics
+from zkjax.distributions.base import ClosedTails, Parameter, Statistics, Tails
+from zkjax.distributions.bases.poisson_draws import draw_poisson
 from zkjax.distributions.derivatives import Derivatives, Slopes
 from zkjax.distributions.links import Link
-from zkjax.distributions.poisson_draws import draw_poisson
+from zkjax.distributions.special import log1m_exp, log1p_shortfall
 from zkjax.runtime.logarithm import log, log1p
 
 
@@ -44,7 +45,7 @@ _LOG_MEAN = Link(
 )
 
 
-class PoissonLindley(HandDerived):
+class PoissonLindley(ClosedTails):
     """The Poisson distribution whose rate has a Lindley distribution, with `theta` > 0.
 
         f(y) = theta^2 (y + theta + 2) / (theta + 1)^(y + 3),  y = 0, 1, ...
@@ -78,6 +79,19 @@ class PoissonLindley(HandDerived):
         second = -2 * over_theta**2 - over_shifted**2 + (y + 3) * decay**2
         in_theta = Derivatives(value, (first,), {(0, 0): second})
         return in_theta.chained(0, *_theta_slopes(theta))
+
+    def _tails(self, y: Elementwise, *params: Elementwise) -> Tails:
+        """Return the tails, from P(Y > y) = (1 + (y + 1) theta / (1 + theta)^2) / (1 + theta)^(y + 1).
+
+        At a small theta the logs of the two factors agree to first order, so that order is taken out of both.
+        """
+        (theta,) = params
+        share = theta / (1 + theta)
+        is_small = theta < 1
+        of_small = log1p_shortfall(-jnp.where(is_small, share, 0))
+        past_first_order = jnp.where(is_small, of_small, jnp.log1p(theta) - share)
+        above = -log1p_shortfall((y + 1) * share / (1 + theta)) - (y + 1) * (share**2 + past_first_order)
+        return Tails(log1m_exp(above), above)
 
     def start(self, mean: Elementwise, variance: Elementwise) -> tuple[Elementwise, ...]:
         return (_theta(mean),)
