@@ -2,37 +2,26 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import ClosedTails
 from zkjax.distributions.derivatives import Derivatives, Params, by_forward_mode
-from zkjax.distributions.ranges import log_masses, log_shares
-from zkjax.distributions.series import Span, among, first_count, log_series
+from zkjax.distributions.series import Span, among, log_series
+from zkjax.distributions.tails.quantiles import by_bisection, by_running_sum
+from zkjax.distributions.tails.ranges import log_masses, log_shares
 from zkjax.distributions.truncation import Holes, TruncatedBase
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.logarithm import log
 
 # Past this size, a negative mass and the base's share of its point cancel to few digits.
 _LARGE_DEFLATION = 1e3
-# Below this share of the base, a hurdle's counts have their moments summed, unless the terms fall more slowly than this.
+# A hurdle's moments are summed if its points leave less than this share of the base, unless the terms fall too slowly.
 _SMALL_SHARE = 1e-3
 _SLOW_TAIL_RATIO = 0.999
-# This many terms of a running sum cost less than a bisection of the cdf.
-_LONGEST_WALK = 256
-
-
-class _Walk(NamedTuple):
-    """A running sum of the pmf, upward from the lowest count."""
-
-    steps: Float[Array, ""]
-    total: Float[Array, "*shape"]
-    quantile: Float[Array, "*shape"]
-    """NaN until it is found."""
 
 
 def log_mix(mass: Elementwise, weight: Elementwise, log_base: Elementwise) -> Elementwise:
@@ -48,8 +37,9 @@ def log_mix(mass: Elementwise, weight: Elementwise, log_base: Elementwise) -> El
 
 
 def _count_at_or_below(y: Elementwise) -> Elementwise:
-    """Return floor(y), kept from -1 to where floats still hold every whole number, unless y is infinite; 0 for NaN."""
-    return jnp.where(y == jnp.inf, y, jnp.floor(jnp.clip(jnp.nan_to_num(y), -1, 2.0**52)))
+    """Return floor(y), kept from -1 to where its square would overflow, unless y is infinite; 0 for NaN."""
+    largest = jnp.finfo(y.dtype).max ** 0.5
+    return jnp.where(y == jnp.inf, y, jnp.floor(jnp.clip(jnp.nan_to_num(y), -1, largest)))
 
 
 def _alternating_sign(y: Elementwise) -> Elementwise:
@@ -156,24 +146,6 @@ class Mixture:
         below, above = self._of_ranges(_count_at_or_below(y)[None])
         return jnp.where(jnp.isnan(y), jnp.nan, jnp.where(above > 0.5, below, 1 - above))
 
-    def _nearby_quantile(self, q: Elementwise, lowest: Float[Array, ""]) -> Elementwise:
-        """Return the quantile if a short running sum of the pmf puts it beyond doubt, and otherwise NaN."""
-        _ = self.normaliser  # cached here, outside the loop
-        margin = jnp.finfo(q.dtype).eps ** 0.5
-
-        def is_walking(walk: _Walk) -> Bool[Array, ""]:
-            return jnp.any(walk.total < q - margin) & (walk.steps < _LONGEST_WALK)
-
-        def step(walk: _Walk) -> _Walk:
-            count = jnp.full((1,) * q.ndim, lowest + walk.steps)
-            total = walk.total + jnp.exp(self.logpmf(count))
-            jumps_over = (walk.total < q - margin) & (total > q + margin)
-            return _Walk(walk.steps + 1, total, jnp.where(jumps_over, count, walk.quantile))
-
-        start = _Walk(jnp.zeros((), q.dtype), jnp.zeros_like(q), jnp.full_like(q, jnp.nan))
-        quantile = lax.while_loop(is_walking, step, start).quantile
-        return jnp.where((self.masses < -1).any(0), jnp.nan, quantile)
-
     def quantile(self, q: Elementwise) -> Elementwise:
         """Return the smallest count whose cdf is at least `q`; NaN unless `q` is a probability."""
         zeros = jnp.zeros_like(q + self.base_weight)
@@ -183,12 +155,15 @@ class Mixture:
         # Slack for the rounding of q, and for that of the smaller tail, makes quantile(cdf(y)) return y.
         slack = jnp.finfo(q.dtype).eps * (8 * q + 64 * jnp.minimum(q, 1 - q))
         goal = zeros + jnp.where(is_proper, q - slack, 0)
-        nearby = self._nearby_quantile(goal, lowest)
-        # Bisection finds the rest. A quantile that is known gets a bracket that is already closed.
-        is_known = ~jnp.isnan(nearby)
+        _ = self.normaliser  # cached here, outside the loops
+        nearby = by_running_sum(self.logpmf, goal, lowest)
+        # A large negative mass costs the pmf too many digits.
+        is_known = ~jnp.isnan(nearby) & (self.masses > -1).all(0)
         lower = jnp.where(is_known, nearby, lowest)
         upper = jnp.where(is_known, nearby, highest)
-        count = first_count(lambda y: self.cdf(y) - goal, lower, upper)
+        # A summed cdf costs more the further out it is asked for, so its search overshoots less.
+        growth = 16 if isinstance(self.truncated.base, ClosedTails) else 2
+        count = by_bisection(self.cdf, goal, lower, upper, growth)
         return jnp.where(is_proper, count, jnp.where(q == 1, highest, jnp.nan))
 
     # Moments and generating functions

@@ -16,6 +16,7 @@ from zkjax.likelihood.rowwise import NoDraw, peak
 _NEGLIGIBLE = 1e-19
 # The chance that any table of a run reaches the pooled tail, and so that the run is drawn twice.
 _RARELY_REACHED = 0.003
+_LEAST_BASE_WEIGHT = 1e-8
 _FIRST_WIDTH = 32
 _CENTRED_FROM_WIDTH = 512
 _WHY_NO_DRAW = {
@@ -58,6 +59,9 @@ def probability_table(problem: Problem, params: Float[np.ndarray, "datasets para
     truncated = problem.structure.truncated
     points = np.unique(problem.points)
     problem = problem.with_rows(placeholder_rows())
+    # What the table misses is measured against the base's weight, or masses near 1 would hide a distant base.
+    masses = params[:, problem.structure.mass_parts.start :]
+    base_weight = np.clip(1 - masses.sum(1), _LEAST_BASE_WEIGHT, 1)
     lowest = truncated.lower
     width = _FIRST_WIDTH
     centre = None
@@ -68,7 +72,8 @@ def probability_table(problem: Problem, params: Float[np.ndarray, "datasets para
         off_points = chance[:, ~np.isin(counts, points)]
         has_lower_tail = lowest == truncated.lower or off_points[:, 0].max() < _NEGLIGIBLE
         has_upper_tail = span[-1] == truncated.upper or (off_points.size and off_points[:, -1].max() < _NEGLIGIBLE)
-        if has_lower_tail and has_upper_tail and chance.sum(1).min() > 1 - 1e-5:
+        has_bulk = (1 - chance.sum(1) < 1e-5 * base_weight).all()
+        if has_lower_tail and has_upper_tail and has_bulk:
             break
         width *= 4 if width < 2**21 else 2
         limits.require_within("the number of counts that the model spreads over", width, limits.SUPPORT_WIDTH)

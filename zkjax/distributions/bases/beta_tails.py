@@ -24,6 +24,7 @@ from zkjax.runtime.hints import compute_once
 
 _NODES = 32
 _REACH_STEPS = 3
+_MODERATE_LOG = 30
 # The density has poles about this far from the real line, so evenly spread nodes serve only this near to its bend.
 _POLE_DISTANCE = 3.0
 
@@ -139,7 +140,11 @@ def log_quotient(numerator: Elementwise, denominator: Elementwise, difference: E
     """Return log(numerator / denominator). Near 0 it comes from their difference, which callers know accurately."""
     is_near = jnp.abs(difference) < 0.5 * denominator
     near = jnp.log1p(jnp.where(is_near, difference, 0) / denominator)
-    return jnp.where(is_near, near, jnp.log(numerator) - jnp.log(denominator))
+    # A difference of logs cannot overflow, but has the rounding error of the larger.
+    far = jnp.log(numerator) - jnp.log(denominator)
+    is_moderate = jnp.abs(far) < _MODERATE_LOG
+    moderate = jnp.log(jnp.where(is_moderate, numerator, denominator) / denominator)
+    return jnp.where(is_near, near, jnp.where(is_moderate, moderate, far))
 
 
 @jax.jit

@@ -19,6 +19,8 @@ from zkjax.distributions.truncation import Holes, TruncatedBase
 
 # A difference of two tails loses digits. If it is less than this share of them, the pmf is nearly flat between.
 _LOG_NARROW_SHARE = math.log(1e-3)
+# Soon after this, floats no longer hold every count.
+_LAST_SUMMED = 2.0**52
 
 
 def _with_ends(inner: Float[Array, " _inner *shape"], first: float, last: float) -> Float[Array, " _all *shape"]:
@@ -77,6 +79,7 @@ def log_masses(
     cuts = jnp.clip(cuts, truncated.lower - 1, truncated.upper)
     all_cuts = _with_ends(cuts, truncated.lower - 1, truncated.upper)
     if not isinstance(base, ClosedTails):
+        all_cuts = jnp.where(jnp.isinf(all_cuts), all_cuts, jnp.minimum(all_cuts, _LAST_SUMMED))
         is_empty = all_cuts[:-1] == all_cuts[1:]
         lower = jnp.where(is_empty, truncated.lower, all_cuts[:-1] + 1)
         upper = jnp.where(is_empty, truncated.lower - 1, all_cuts[1:])

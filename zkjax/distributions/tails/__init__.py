@@ -1,0 +1,1 @@
+"""From a base's tails to the probabilities of ranges of counts, and from probabilities back to counts."""
