@@ -22,6 +22,7 @@ ZIP = zk.Model(inflate=[0])
         ("poisson", {"Intercept": 0, "x": 900}, "overflows"),
         ("poisson", {"Intercept": 40, "x": 0}, "pass the limit of 1,000,000,000,000"),
         ("geometric", {"Intercept": 40, "x": 0}, "pass the limit"),
+        ("poisson_lindley", {"Intercept": 800, "x": 0}, "overflows"),
         pytest.param("cmp", {"Intercept": 1, "x": 0, "nu": 0}, "cannot be summed", marks=pytest.mark.slow),
     ],
 )
@@ -29,9 +30,9 @@ def test_rows_that_cannot_be_drawn(base, params, words):
     with pytest.raises(InputError, match=words):
         zk.Study(
             truth=zk.Model(base, inflate=[0]),
-            formula="x",
+            formula="y ~ x",
             params=params | {"pi_0": 0.2},
-            covariates={"x": "normal(0, 1)"},
+            covariates={"x": "normal"},
             n=30,
             replicates=2,
         ).run()

@@ -60,7 +60,8 @@ def _distribution(structure: Structure, points: Float[Array, " points"], eta: Pr
 def _draw(mixture: Mixture, uniforms: Float[Array, " rows"]) -> Float[Array, " rows"]:
     """Return the count that each uniform number falls on, or a `NoDraw`."""
     truncated = mixture.truncated
-    overflows = ~jnp.isfinite(jnp.stack(mixture.params)).all(0)
+    in_range = [parameter.admits(value) for parameter, value in zip(truncated.base.parameters, mixture.params)]
+    overflows = ~jnp.array(in_range).all(0)
     moments = truncated.base.moments(*mixture.params)
     centre = truncated.peak(mixture.params) if moments is None else truncated.clip(moments[0])
     is_too_large = jnp.isfinite(centre) & (centre > limits.COUNT) & (mixture.base_weight > _NEGLIGIBLE_WEIGHT)

@@ -107,8 +107,8 @@ class PoissonLindley(ClosedTails):
     def moments(self, *params: Elementwise) -> tuple[Elementwise, Elementwise]:
         (theta,) = params
         mean = _mean(theta)
-        variance = (theta**3 + 4 * theta**2 + 6 * theta + 2) / (theta * (theta + 1)) ** 2
-        return mean, variance
+        variance_of_rate = (2 - (theta / (theta + 1)) ** 2) / theta**2
+        return mean, mean + variance_of_rate
 
     def sample(self, key: Array, *params: Elementwise) -> Int[Array, "..."]:
         """Return Poisson draws at Lindley rates: one exponential, or with probability 1 / (theta + 1) a sum of two."""
