@@ -11,13 +11,19 @@ from zkjax.data.rows import Rows, expanded, placeholder_rows
 from zkjax.errors import InputError
 from zkjax.likelihood.expectation import coarsen
 from zkjax.likelihood.problem import Problem
-from zkjax.likelihood.rowwise import peak
+from zkjax.likelihood.rowwise import NoDraw, peak
 
 _NEGLIGIBLE = 1e-19
 # The chance that any table of a run reaches the pooled tail, and so that the run is drawn twice.
 _RARELY_REACHED = 0.003
+_LEAST_BASE_WEIGHT = 1e-8
 _FIRST_WIDTH = 32
 _CENTRED_FROM_WIDTH = 512
+_WHY_NO_DRAW = {
+    NoDraw.OVERFLOW: "a parameter of the base overflows in some row, because its linear predictor is too far from 0",
+    NoDraw.TOO_LARGE: f"the counts of some row would pass the limit of {limits.COUNT:,}",
+    NoDraw.FAILED: "the distribution of some row is too wide, or its series cannot be summed",
+}
 
 
 def seeded_generator(*words: int) -> np.random.Generator:
@@ -53,6 +59,9 @@ def probability_table(problem: Problem, params: Float[np.ndarray, "datasets para
     truncated = problem.structure.truncated
     points = np.unique(problem.points)
     problem = problem.with_rows(placeholder_rows())
+    # What the table misses is measured against the base's weight, or masses near 1 would hide a distant base.
+    masses = params[:, problem.structure.mass_parts.start :]
+    base_weight = np.clip(1 - masses.sum(1), _LEAST_BASE_WEIGHT, 1)
     lowest = truncated.lower
     width = _FIRST_WIDTH
     centre = None
@@ -63,13 +72,15 @@ def probability_table(problem: Problem, params: Float[np.ndarray, "datasets para
         off_points = chance[:, ~np.isin(counts, points)]
         has_lower_tail = lowest == truncated.lower or off_points[:, 0].max() < _NEGLIGIBLE
         has_upper_tail = span[-1] == truncated.upper or (off_points.size and off_points[:, -1].max() < _NEGLIGIBLE)
-        if has_lower_tail and has_upper_tail and chance.sum(1).min() > 1 - 1e-5:
+        has_bulk = (1 - chance.sum(1) < 1e-5 * base_weight).all()
+        if has_lower_tail and has_upper_tail and has_bulk:
             break
         width *= 4 if width < 2**21 else 2
         limits.require_within("the number of counts that the model spreads over", width, limits.SUPPORT_WIDTH)
         if width > _CENTRED_FROM_WIDTH:
             if centre is None:
                 centre = np.median(problem.run(peak, params))
+                limits.require_within("the most likely count of the base", centre, limits.COUNT)
             lowest = max(truncated.lower, np.floor(centre) - width // 2)
     # A cell of probability 0 uses no random number, so a dataset's draws ignore its neighbours' ranges.
     chance[chance < _NEGLIGIBLE] = 0
@@ -125,7 +136,8 @@ def draw_responses(
     """Return a count for each row, by inverting its distribution at its uniform number."""
     counts = problem.quantity("draw", params, uniforms)
     if (counts < 0).any():
-        raise InputError("a count cannot be drawn: its distribution is too wide, or its parameters are invalid")
+        reason = next(reason for code, reason in _WHY_NO_DRAW.items() if (counts == code).any())
+        raise InputError(f"a count cannot be drawn: {reason}")
     return counts
 
 
