@@ -1,6 +1,7 @@
 """Tests of one fit against another, and Patil's tests of the base's parameter."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from zkjax.inference.hypotheses.same_data import require_same_data
 from zkjax.inference.hypotheses.vuong import vuong
 from zkjax.inference.resampling import Resampling
 from zkjax.likelihood.drawing import probability_table
+from zkjax.report.progress import progress_bar
 
 _TITLES = {"lr": "Likelihood-ratio test", "wald": "Wald test", "score": "Score test", "gradient": "Gradient test"}
 
@@ -39,9 +41,18 @@ def require_comparable(first: Fit | BatchFit, second: Fit | BatchFit) -> None:
 def _why_no_value(first: Fit | BatchFit, second: Fit | BatchFit) -> str:
     """Return why a test of two single fits has no p-value."""
     for fit in (first, second):
-        if not fit.ok:
+        if not fit._state.fitted.has_estimates[0]:
             return f"a fit has the status {fit.status}"
-    return "the fits coincide, the information is singular, or the larger fit is not at its highest maximum"
+    return "the fits coincide, the information is singular, or a parameter that it needs has no finite estimate"
+
+
+def _warn_of_limits(title: str, null: Fitted, full: Fitted, outcome: Outcome) -> None:
+    """Warn if a test that needs finite estimates has no value because a fit is a limit."""
+    has_limit = null.has_estimates & full.has_estimates & ~(null.ok & full.ok)
+    lost = np.sum(has_limit & np.isnan(outcome.pvalue))
+    if lost:
+        where = "" if len(null) == 1 else f" for {lost:,} of {len(null):,} datasets"
+        warn_of_fit(f"{title} has no value{where}: a fit has no finite maximum; use lr_test, which needs none")
 
 
 def _test_result(title: str, first: Fit | BatchFit, second: Fit | BatchFit, outcome: Outcome) -> TestResult:
@@ -49,7 +60,7 @@ def _test_result(title: str, first: Fit | BatchFit, second: Fit | BatchFit, outc
     state = first._state
     if state.is_single and np.isnan(outcome.pvalue[0]):
         warn_of_fit(f"{title} has no value: {_why_no_value(first, second)}")
-    was_resampled = (outcome.law == "bootstrap").any()
+    was_resampled = (outcome.law == "bootstrap").any() or outcome.failed_resamples.any()
     result = TestResult(
         title,
         statistic=state.scalar(outcome.statistic),
@@ -63,16 +74,25 @@ def _test_result(title: str, first: Fit | BatchFit, second: Fit | BatchFit, outc
 
 
 def _nested(
-    test: str, null: Fit | BatchFit, full: Fit | BatchFit, method: str, resamples: int, seed: int
+    test: str, null: Fit | BatchFit, full: Fit | BatchFit, method: str, resampling: Resampling, progress: bool | None
 ) -> TestResult:
     """Return one of the four tests of nested fits."""
     require_comparable(null, full)
-    outcome = nested_test(test, null._state.fitted, full._state.fitted, method, Resampling(resamples, seed))
+    bar = partial(progress_bar, "Resampling", wanted=progress)
+    outcome = nested_test(test, null._state.fitted, full._state.fitted, method, resampling, bar)
+    if test != "lr":
+        _warn_of_limits(_TITLES[test], null._state.fitted, full._state.fitted, outcome)
     return _test_result(_TITLES[test], null, full, outcome)
 
 
 def lr_test(
-    null: Fit | BatchFit, full: Fit | BatchFit, *, method: str = "auto", resamples: int = 999, seed: int = 0
+    null: Fit | BatchFit,
+    full: Fit | BatchFit,
+    *,
+    method: str = "auto",
+    resamples: int = 999,
+    seed: int = 0,
+    progress: bool | None = None,
 ) -> TestResult:
     """Return the likelihood-ratio test of two nested fits: twice the difference of their log-likelihoods.
 
@@ -80,9 +100,11 @@ def lr_test(
         null: The fit, or batch, of the smaller model.
         full: That of the larger model, on the same data.
         method: "auto" takes the chi-square law in the interior, a chi-bar-square law if the null puts parameters at
-            0, and the parametric bootstrap where neither holds. "asymptotic" and "bootstrap" force the choice.
-        resamples: The number of resamples of a bootstrap.
-        seed: Its seed.
+            0, and an upper bound on the p-value where neither holds. If that leaves the verdict in doubt, it resamples
+            until the verdict is clear. "asymptotic" and "bootstrap" force the plain law or the full bootstrap.
+        resamples: The number of resamples of a bootstrap. Under "auto" it is the most that a dataset gets.
+        seed: Their seed.
+        progress: Whether to show a progress bar while resampling; by default, only if the job is long.
 
     Returns:
         The `statistic` and `pvalue`, with the `law` behind it, its `df`, and any `failed_resamples`.
@@ -99,11 +121,17 @@ def lr_test(
         >>> round(test.statistic, 3), round(test.pvalue, 4), test.law
         (7.437, 0.0032, 'half chi-square(0), half chi-square(1)')
     """
-    return _nested("lr", null, full, method, resamples, seed)
+    return _nested("lr", null, full, method, Resampling(resamples, seed), progress)
 
 
 def wald_test(
-    null: Fit | BatchFit, full: Fit | BatchFit, *, method: str = "auto", resamples: int = 999, seed: int = 0
+    null: Fit | BatchFit,
+    full: Fit | BatchFit,
+    *,
+    method: str = "auto",
+    resamples: int = 999,
+    seed: int = 0,
+    progress: bool | None = None,
 ) -> TestResult:
     """Return the Wald test of two nested fits: the full estimate's distance from the null, in its Fisher information.
 
@@ -111,8 +139,9 @@ def wald_test(
         null: The fit, or batch, of the smaller model.
         full: That of the larger model, on the same data.
         method: The choice of the null law, as in `lr_test`.
-        resamples: The number of resamples of a bootstrap.
-        seed: Its seed.
+        resamples: The number of resamples of a bootstrap. Under "auto" it is the most that a dataset gets.
+        seed: Their seed.
+        progress: Whether to show a progress bar while resampling; by default, only if the job is long.
 
     Returns:
         The same fields as `lr_test`.
@@ -125,11 +154,17 @@ def wald_test(
         >>> round(zk.wald_test(poisson, inflated).statistic, 3)
         11.612
     """
-    return _nested("wald", null, full, method, resamples, seed)
+    return _nested("wald", null, full, method, Resampling(resamples, seed), progress)
 
 
 def score_test(
-    null: Fit | BatchFit, full: Fit | BatchFit, *, method: str = "auto", resamples: int = 999, seed: int = 0
+    null: Fit | BatchFit,
+    full: Fit | BatchFit,
+    *,
+    method: str = "auto",
+    resamples: int = 999,
+    seed: int = 0,
+    progress: bool | None = None,
 ) -> TestResult:
     """Return the score test of two nested fits, from the score and the Fisher information at the null estimate.
 
@@ -137,8 +172,9 @@ def score_test(
         null: The fit, or batch, of the smaller model.
         full: That of the larger model, on the same data.
         method: The choice of the null law, as in `lr_test`.
-        resamples: The number of resamples of a bootstrap.
-        seed: Its seed.
+        resamples: The number of resamples of a bootstrap. Under "auto" it is the most that a dataset gets.
+        seed: Their seed.
+        progress: Whether to show a progress bar while resampling; by default, only if the job is long.
 
     Returns:
         The same fields as `lr_test`.
@@ -151,11 +187,17 @@ def score_test(
         >>> round(zk.score_test(poisson, inflated).statistic, 3)
         7.556
     """
-    return _nested("score", null, full, method, resamples, seed)
+    return _nested("score", null, full, method, Resampling(resamples, seed), progress)
 
 
 def gradient_test(
-    null: Fit | BatchFit, full: Fit | BatchFit, *, method: str = "auto", resamples: int = 999, seed: int = 0
+    null: Fit | BatchFit,
+    full: Fit | BatchFit,
+    *,
+    method: str = "auto",
+    resamples: int = 999,
+    seed: int = 0,
+    progress: bool | None = None,
 ) -> TestResult:
     """Return Terrell's (2002) gradient test: the score at the null estimate times the step to the full estimate.
 
@@ -163,8 +205,9 @@ def gradient_test(
         null: The fit, or batch, of the smaller model.
         full: That of the larger model, on the same data.
         method: The choice of the null law, as in `lr_test`.
-        resamples: The number of resamples of a bootstrap.
-        seed: Its seed.
+        resamples: The number of resamples of a bootstrap. Under "auto" it is the most that a dataset gets.
+        seed: Their seed.
+        progress: Whether to show a progress bar while resampling; by default, only if the job is long.
 
     Returns:
         The same fields as `lr_test`.
@@ -177,7 +220,7 @@ def gradient_test(
         >>> round(zk.gradient_test(poisson, inflated).statistic, 3)
         5.9
     """
-    return _nested("gradient", null, full, method, resamples, seed)
+    return _nested("gradient", null, full, method, Resampling(resamples, seed), progress)
 
 
 def vuong_test(first: Fit | BatchFit, second: Fit | BatchFit, *, correction: str | None = None) -> TestResult:

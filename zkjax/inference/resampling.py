@@ -28,6 +28,7 @@ from zkjax.likelihood.drawing import (
     widest_table,
 )
 from zkjax.likelihood.problem import Problem
+from zkjax.runtime.batching import Progress
 from zkjax.runtime.host_arrays import take
 from zkjax.runtime.threads import in_parallel
 
@@ -66,6 +67,10 @@ class Resamples(NamedTuple):
     """For each resample, the position of the dataset that it came from."""
 
 
+Sampler = Callable[[int], Rows[np.ndarray]]
+"""Draws so many further resamples of one dataset."""
+
+
 def batch_sizes(resamples: int, length: int) -> list[int]:
     """Return the sizes of the batches in which to hold so many resamples, of `length` rows each."""
     most = max(1, min(_TABLES_AT_ONCE, _CELLS_AT_ONCE // length))
@@ -75,7 +80,7 @@ def batch_sizes(resamples: int, length: int) -> list[int]:
 def _parametric_tables(fitted: Fitted, group: _Group, resampling: Resampling) -> Iterator[Resamples]:
     """Return batches of tables that are drawn from a group of fits without covariates."""
     problem = fitted.problem.take(group)
-    table = probability_table(replace(problem, workload=1), fitted.params[group])
+    table = probability_table(replace(problem, workload=1), fitted.point[group])
     whole_weights(problem.rows)  # refuses fractional weights
     share_counts = problem.bins is None and is_narrow(table.counts, problem.sizes.min())
     cells = len(group) * resampling.resamples * len(table.counts)
@@ -122,8 +127,20 @@ def _parametric_rows(fitted: Fitted, group: _Group, resampling: Resampling) -> I
         n = int(whole_weights(problem.rows).sum())
         bins = _bins_of(problem, 0)
         for size in batch_sizes(resampling.resamples, n):
-            rows = draw_like(problem, fitted.params[[dataset_index]], size, generator)
+            rows = draw_like(problem, fitted.point[[dataset_index]], size, generator)
             yield Resamples(recorded_in_bins(rows, bins), np.full(size, dataset_index))
+
+
+def parametric_sampler(fitted: Fitted, dataset_index: int, generator: np.random.Generator) -> Sampler:
+    """Return a sampler of one fitted distribution, for a caller that does not know how many resamples it will need."""
+    problem = fitted.problem.take([dataset_index])
+    point = fitted.point[[dataset_index]]
+    n = int(whole_weights(problem.rows).sum())
+    bins = _bins_of(problem, 0)
+    if problem.rows.designs:
+        return lambda size: recorded_in_bins(draw_like(problem, point, size, generator), bins)
+    counts, probabilities = probability_table(replace(problem, workload=1), point)
+    return lambda size: trimmed(recorded_in_bins(draw_tables(counts, probabilities[0], n, size, generator), bins))
 
 
 def _reweighted_rows(fitted: Fitted, group: _Group, resampling: Resampling) -> Iterator[Resamples]:
@@ -149,8 +166,12 @@ def over_resamples(
     measure: Callable[[Resamples], Float[np.ndarray, "_resamples width"]],
     width: int,
     wanted: Bool[np.ndarray, " datasets"] | bool = True,
+    progress: Progress | None = None,
 ) -> Float[np.ndarray, "datasets resamples width"]:
-    """Return `measure` of every resample of every dataset; NaN for a dataset that failed, or is not `wanted`."""
+    """Return `measure` of every resample of every dataset; NaN for a dataset that failed, or is not `wanted`.
+
+    `progress` is called with each further number of resamples that is done.
+    """
     shape = (len(fitted), resampling.resamples, width)
     limits.require_within(
         "datasets x resamples x parameters", float(np.prod(shape)), limits.ARRAY_CELLS // 2, "split the batch"
@@ -163,7 +184,7 @@ def over_resamples(
     else:
         draw = _parametric_tables
         group_size = max(1, _TABLES_AT_ONCE // resampling.resamples)
-    chosen = np.flatnonzero(fitted.ok & wanted)
+    chosen = np.flatnonzero(fitted.has_estimates & wanted)
     groups = [chosen[start : start + group_size] for start in range(0, len(chosen), group_size)]
 
     def measure_group(group: _Group) -> Float[np.ndarray, "group resamples width"]:
@@ -173,6 +194,8 @@ def over_resamples(
     result = np.full(shape, np.nan)
     for group, values in zip(groups, in_parallel(measure_group, groups)):
         result[group] = values
+        if progress:
+            progress(len(group) * resampling.resamples)
     return result
 
 

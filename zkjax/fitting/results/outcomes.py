@@ -19,7 +19,8 @@ class TestResult:
         name: The test's name.
         statistic: The test statistic.
         pvalue: Its p-value.
-        law: The null law behind the p-value, such as "chi-square(1)" or "bootstrap".
+        law: The null law behind the p-value, such as "chi-square(1)" or "bootstrap". After "bound:" stands a law with
+            a heavier tail than the statistic's, so the p-value is valid and may be larger than it need be.
         df: The degrees of freedom, if the test has any.
         failed_resamples: For a bootstrap test, the number of resamples whose fits failed.
         estimate: For `theta_test`, the estimate that matches the test.

@@ -32,12 +32,12 @@ def _solve(
         is_unusable = ~np.isfinite(correlation).all((-2, -1))
         correlation = np.where(is_unusable[..., None, None], identity, correlation)
         is_unusable |= np.linalg.slogdet(correlation).sign <= 0
-        inverse = np.linalg.inv(np.where(is_unusable[..., None, None], identity, correlation))
-        solution = (inverse @ (vector / scale)[..., None])[..., 0] / scale
+        precision = np.linalg.inv(np.where(is_unusable[..., None, None], identity, correlation))
+        solution = (precision @ (vector / scale)[..., None])[..., 0] / scale
         return np.where(is_unusable[..., None], np.nan, solution)
 
 
-def _inverse(matrix: Float[np.ndarray, "*batch size size"]) -> Float[np.ndarray, "*batch size size"]:
+def inverse(matrix: Float[np.ndarray, "*batch size size"]) -> Float[np.ndarray, "*batch size size"]:
     """Return the inverse by `_solve`, a column at a time."""
     unit_vectors = np.eye(matrix.shape[-1])
     return np.stack([_solve(matrix, np.broadcast_to(unit, matrix.shape[:-1])) for unit in unit_vectors], -1)
@@ -56,7 +56,7 @@ def projection(covariance: Float[np.ndarray, "*#batch size size"], z: Float[np.n
     It is the longest of the projections on the faces' planes that fall inside their face.
     """
     size = z.shape[-1]
-    precision = _inverse(covariance)
+    precision = inverse(covariance)
     score = (precision @ z[..., None])[..., 0]
     longest = np.where(np.isnan(score).any(-1), np.nan, 0.0)
     positive_components = np.zeros(score.shape[:-1], int)
@@ -81,7 +81,7 @@ def weights(covariance: Float[np.ndarray, "datasets size size"]) -> Float[np.nda
     all_leave = _orthant_probability(covariance)
     if size == 2:
         return np.column_stack([0.5 - all_leave, np.full(len(covariance), 0.5), all_leave])
-    none_leaves = _orthant_probability(_inverse(covariance))
+    none_leaves = _orthant_probability(inverse(covariance))
     return np.column_stack([none_leaves, 0.5 - all_leave, 0.5 - none_leaves, all_leave])
 
 
@@ -111,14 +111,25 @@ def _simulated_weights(covariance: Float[np.ndarray, "datasets size size"]) -> F
 
 
 def p_value(
-    statistic: Float[np.ndarray, " datasets"], two_sided: int, mixture: Float[np.ndarray, "#datasets components"]
+    statistic: Float[np.ndarray, " datasets"],
+    two_sided: Int[np.ndarray, " datasets"] | int,
+    mixture: Float[np.ndarray, "#datasets components"],
 ) -> Float[np.ndarray, " datasets"]:
     """Return the sum over j of mixture[j] P(chi-square(two_sided + j) >= statistic)."""
     from scipy.special import chdtrc
 
-    degrees_of_freedom = range(two_sided, two_sided + mixture.shape[1])
+    degrees_of_freedom = np.reshape(two_sided, (-1, 1)) + np.arange(mixture.shape[1])
     # With no degree of freedom the law is a point at 0.
-    tails = [chdtrc(df, statistic) if df else statistic <= 0 for df in degrees_of_freedom]
-    # The last term makes the p-value NaN wherever the statistic is not finite.
-    pvalue = (mixture * np.column_stack(tails)).sum(1) + 0 * statistic
+    tails = np.where(degrees_of_freedom > 0, chdtrc(degrees_of_freedom, statistic[:, None]), 0)
+    pvalue = (mixture * tails).sum(1)
+    pvalue = np.where(np.isnan(statistic), np.nan, pvalue)
     return np.where(statistic <= 0, 1.0, pvalue)
+
+
+def name(df: int, one_sided: int) -> str:
+    """Return the name of the law of `df` restrictions, of which so many are `one_sided`."""
+    if one_sided == 0:
+        return f"chi-square({df})"
+    if one_sided == 1:
+        return f"half chi-square({df - 1}), half chi-square({df})"
+    return "chi-bar-square"

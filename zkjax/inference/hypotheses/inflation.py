@@ -11,8 +11,8 @@ from zkjax.data.rows import Rows
 from zkjax.errors import InputError
 from zkjax.inference.diagnostics import expected_in
 from zkjax.inference.fitted import Fitted, ratio
-from zkjax.inference.hypotheses.nested import likelihood_ratio
 from zkjax.inference.hypotheses.outcome import TIE, bootstrap_p_value
+from zkjax.inference.hypotheses.statistics import likelihood_ratio
 from zkjax.inference.resampling import Resamples, Resampling, over_resamples, refit
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import INFLATE

@@ -44,8 +44,15 @@ class Nesting(NamedTuple):
     """The positions of the single parameters that the null puts at 0, the end of their range."""
     held: Bool[np.ndarray, "datasets parameters"]
     """Which other parameters the null fit has on their boundary."""
-    regular: bool
-    """False if the null lies at an infinite coefficient, where the others of that part vanish from the model."""
+    runaway: Bool[np.ndarray, "datasets parameters"]
+    """Which parameters are infinite in a null fit that is a limit. `params` has them very far out."""
+    removed: list[int]
+    """The parts with covariates that the null puts at 0. Their coefficients then have no value, and are NaN."""
+
+    @property
+    def regular(self) -> bool:
+        """Whether the null hypothesis lies at finite parameters."""
+        return not self.removed
 
     @property
     def df(self) -> int:
@@ -66,6 +73,7 @@ class _PartUnderNull(NamedTuple):
     """A single column stands for all the part's parameters."""
     restrictions: Float[np.ndarray, "#datasets restrictions columns"]
     held: Bool[np.ndarray, "datasets 1"] | bool = False
+    runaway: Bool[np.ndarray, "datasets _columns"] | bool = False
     is_one_sided: bool = False
     is_regular: bool = True
 
@@ -93,6 +101,11 @@ def is_nested(null: Fitted, full: Fitted) -> bool:
     except NotNested:
         return False
     return True
+
+
+def runaway_terms(fitted: Fitted) -> Bool[np.ndarray, "datasets parameters"]:
+    """Return which parameters have no finite estimate, in the fits that are limits."""
+    return np.isnan(fitted.params) & fitted.has_estimates[:, None]
 
 
 def _counterparts(null: Problem, full: Problem) -> list[int | _Fixed]:
@@ -135,13 +148,13 @@ def _estimates_in_full_form(null: Fitted, full: Structure) -> Float[np.ndarray, 
     """Return the null's estimates, converted where the full model has other parameters for the same distribution."""
     structure = null.problem.structure
     if structure.kind == MODIFY and full.kind == HURDLE:
-        return null.problem.run(hurdle_params, null.params)
+        return null.problem.run(hurdle_params, null.point)
     if (structure.base, full.base) == (NAMED["geometric"], NAMED["cmp"]):
         if full.widths[0]:
             raise NotNested("a geometric regression models the mean, and a CMP regression the rate")
-        mean = null.params[:, 0]
-        return np.column_stack([mean / (1 + mean), null.params[:, 1:]])
-    return null.params
+        mean = null.point[:, 0]
+        return np.column_stack([mean / (1 + mean), null.point[:, 1:]])
+    return null.point
 
 
 def _fixed_part(full: Problem, part: int, value: float, datasets: int) -> _PartUnderNull:
@@ -164,12 +177,13 @@ def _estimated_part(
     null_structure = null.problem.structure
     null_place = null_structure.slices[null_part]
     held = np.any(null.on_boundary[:, null_place], axis=1, keepdims=True)
+    null_runaway = runaway_terms(null)[:, null_place]
     design = full.rows.design(part)
     null_design = null.problem.rows.design(null_part)
     if design is None:
         if null_design is not None:
             raise NotNested("it has covariates on a part where the second has none")
-        return _PartUnderNull(estimates[:, null_place], restrictions=np.zeros((1, 0, 1)), held=held)
+        return _PartUnderNull(estimates[:, null_place], np.zeros((1, 0, 1)), held, null_runaway)
 
     if null_design is None:
         if part in full.structure.mass_parts and null_structure.varying_masses:
@@ -182,9 +196,11 @@ def _estimated_part(
         null_coefficients = estimates[:, null_place]
     null_coefficients = np.where(np.isinf(null_coefficients), np.nan, null_coefficients)
     coefficients = (mixing @ null_coefficients[:, :, None])[:, :, 0]
+    is_mixed_in = np.abs(mixing) > _SPAN_TOLERANCE * np.abs(mixing).max(1, keepdims=True)
+    runaway = np.any(is_mixed_in & null_runaway[:, None, :], axis=2)
     # The null has no component along the directions that are orthogonal to its own.
     orthogonal = np.linalg.qr(mixing, "complete").Q[:, :, mixing.shape[2] :]
-    return _PartUnderNull(coefficients, orthogonal.transpose(0, 2, 1), held)
+    return _PartUnderNull(coefficients, orthogonal.transpose(0, 2, 1), held, runaway)
 
 
 def _in_span(
@@ -223,11 +239,13 @@ def _joined(parts: list[_PartUnderNull], structure: Structure, datasets: int) ->
     """Return the nesting that the parts make up, with the one-sided restrictions first."""
     params = np.empty((datasets, structure.size))
     held = np.zeros((datasets, structure.size), bool)
+    runaway = np.zeros((datasets, structure.size), bool)
     one_sided = []
     two_sided_blocks = []
     for part, place in zip(parts, structure.slices):
         params[:, place] = part.params
         held[:, place] = part.held
+        runaway[:, place] = part.runaway
         if part.is_one_sided:
             one_sided.append(place.start)
         else:
@@ -235,5 +253,5 @@ def _joined(parts: list[_PartUnderNull], structure: Structure, datasets: int) ->
             two_sided_blocks.append(np.pad(part.restrictions, ((0, 0), (0, 0), other_parameters)))
     blocks = [np.eye(structure.size)[None, one_sided], *two_sided_blocks]
     restrictions = np.concatenate([np.broadcast_to(block, (datasets, *block.shape[1:])) for block in blocks], 1)
-    is_regular = all(part.is_regular for part in parts)
-    return Nesting(params, restrictions, np.array(one_sided, int), held, is_regular)
+    removed = [position for position, part in enumerate(parts) if not part.is_regular]
+    return Nesting(params, restrictions, np.array(one_sided, int), held, runaway, removed)

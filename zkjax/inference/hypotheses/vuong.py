@@ -58,4 +58,4 @@ def _log_probabilities(fitted: Fitted, common: Problem) -> Float[np.ndarray, "da
     problem = fitted.problem
     if problem.structure.is_table:
         problem = problem.with_rows(common.rows._replace(designs=(), offset=None))
-    return np.where(common.rows.weight > 0, problem.quantity("loglik", fitted.params), 0)
+    return np.where(common.rows.weight > 0, problem.quantity("loglik", fitted.point), 0)
