@@ -81,11 +81,14 @@ def test_the_null_law_follows_the_models():
     )
 
 
-def test_a_nuisance_parameter_on_its_boundary_calls_for_the_bootstrap():
+def test_a_nuisance_parameter_on_its_boundary_changes_the_law():
     tables = [[10, 40, 60, 20, 8, 2], [80, 30, 50, 20, 8, 2]]
     found = zk.lr_test(*(zk.fit_batch(model, frequencies=tables) for model in (ZIP, ZKIP)), resamples=99)
-    assert found.law.tolist() == ["bootstrap", "half chi-square(0), half chi-square(1)"]
-    assert found.pvalue[0] == 0.01
+    assert found.law.tolist() == [
+        "bound: half chi-square(1), half chi-square(2)",
+        "half chi-square(0), half chi-square(1)",
+    ]
+    assert found.pvalue[0] == pytest.approx(stats.chi2.sf(found.statistic[0], [1, 2]).mean())
 
 
 @pytest.mark.slow
@@ -96,7 +99,7 @@ def test_tests_between_regressions():
     assert zk.wald_test(small, big).statistic == pytest.approx((big.params["z"] / big.se("expected")["z"]) ** 2)
     plain, varying = zk.fit(POISSON, frame, formula="y ~ x"), zk.fit(ZIP, frame, formula="y ~ x", inflation="~ z")
     assert zk.lr_test(small, varying).law == "chi-square(1)"
-    found = zk.lr_test(plain, varying, resamples=19)
+    found = zk.lr_test(plain, varying, method="bootstrap", resamples=19)
     assert (found.law, found.pvalue) == ("bootstrap", 0.05)
     with pytest.raises(ValueError, match="only the likelihood-ratio test"):
         zk.wald_test(plain, varying)
@@ -113,6 +116,11 @@ def test_chi_bar_weights_match_projections_by_scipy(size):
     np.testing.assert_allclose(
         chi_bar.weights((root @ root.T)[None])[0], np.bincount(positive, minlength=size + 1) / 20_000, atol=0.02
     )
+
+
+def test_chi_bar_p_values_at_the_ends():
+    found = chi_bar.p_value(np.array([0, np.inf, np.nan]), 0, np.full((1, 2), 0.5))
+    np.testing.assert_array_equal(found, [1, 0, np.nan])
 
 
 def test_patils_tests_intervals_and_power():

@@ -66,7 +66,8 @@ def bound_on(statistic: _ByDataset, null: Fitted, full: Problem) -> Bound:
     one_sided_rows = _one_sided_rows(nesting, groups)
     one_sided = one_sided_rows.shape[1]
     weights = _weights(one_sided_rows @ covariance @ one_sided_rows.transpose(0, 2, 1))
-    correlation = _squared_correlation(covariance, nesting.restrictions, edge_rows(full, nesting))
+    nuisance_rows = edge_rows(full, nesting, covariance)
+    correlation = _squared_correlation(covariance, nesting.restrictions, nuisance_rows)
     candidates = [
         _by_more_freedom(statistic, nesting.df, at_edge + spare_groups, weights),
         _by_correlation(statistic, nesting.df, at_edge, correlation),
@@ -174,6 +175,8 @@ def _by_cells(statistic: _ByDataset, full: Problem, vanishing: dict[int, Bool[np
     the same observations come from the mass. So the likelihood ratio, maximised over the coefficients, has a mean of
     at most N at every n, and by Markov's inequality P(statistic >= c) <= N exp(-c / 2). The last factor is the tail of
     chi-square(2). That takes the other parameters as known; each adds a degree of freedom, as in Wilks's theorem.
+
+    A dispersion is given the same bound. That rests on simulation, and not on this argument.
     """
     from scipy.special import chdtrc
 

@@ -98,13 +98,16 @@ def _orthant_probability(covariance: Float[np.ndarray, "datasets size size"]) ->
 
 
 def _simulated_weights(covariance: Float[np.ndarray, "datasets size size"]) -> Float[np.ndarray, "datasets size+1"]:
-    """Return `weights` from the projections of normal draws, which are the same in every call."""
+    """Return `weights` from the projections of normal draws, which are the same in every call; NaN if singular."""
     size = covariance.shape[-1]
     standard_draws = np.random.default_rng(0).normal(size=(_DRAWS, size))
     result = np.full((len(covariance), size + 1), np.nan)
     for dataset_index in np.flatnonzero(np.isfinite(covariance).all((1, 2))):
         matrix = covariance[dataset_index]
-        draws = standard_draws @ np.linalg.cholesky(matrix).T
+        try:
+            draws = standard_draws @ np.linalg.cholesky(matrix).T
+        except np.linalg.LinAlgError:
+            continue
         leaving = projection(matrix, draws).positive_components
         result[dataset_index] = np.bincount(leaving, minlength=size + 1) / _DRAWS
     return result

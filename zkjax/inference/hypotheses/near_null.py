@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from zkjax.inference.covariance import covariance_at
+from zkjax.inference.hypotheses import chi_bar
 from zkjax.inference.hypotheses.nesting import Nesting
 from zkjax.likelihood.problem import Problem
 
@@ -63,7 +64,7 @@ def vanishing_parts(full: Problem, nesting: Nesting) -> dict[int, Bool[np.ndarra
 
 
 def covariance_near(full: Problem, nesting: Nesting) -> Float[np.ndarray, "datasets parameters parameters"]:
-    """Return the inverse information, with nothing held, at a finite point next to the null fit."""
+    """Return the inverse Fisher information, with nothing held, at a finite point next to the null fit."""
     structure = full.structure
     params = nesting.params.copy()
     for part, place in enumerate(structure.slices):
@@ -73,15 +74,15 @@ def covariance_near(full: Problem, nesting: Nesting) -> Float[np.ndarray, "datas
     # At exactly 0, a mass on a count that the base hardly produces has an infinite information.
     is_empty_mass = nesting.held & structure.bounded & structure.mask(structure.mass_parts)
     params[is_empty_mass] = np.exp(-2 * _FAR)
-    # A regression's Fisher information sums over all counts in every row, which costs more than the fit.
-    method = "expected" if structure.is_table else "opg"
-    return covariance_at(full, method, params, np.zeros(params.shape, bool))
+    return covariance_at(full, "expected", params, np.zeros(params.shape, bool))
 
 
-def edge_rows(full: Problem, nesting: Nesting) -> Float[np.ndarray, "datasets parameters parameters"]:
+def edge_rows(
+    full: Problem, nesting: Nesting, covariance: Float[np.ndarray, "datasets parameters parameters"]
+) -> Float[np.ndarray, "datasets parameters parameters"]:
     """Return the nuisance parameters at an end of their range, as linear functions of all; other rows are 0.
 
-    Where the null's constant is 0 and the full model gives it covariates, its average over the rows stands for it.
+    Where the null's constant is 0 and the full model gives it covariates, an average of its groups stands for it.
     """
     structure = full.structure
     is_single = ~structure.mask(part for part, width in enumerate(structure.widths) if width)
@@ -90,9 +91,21 @@ def edge_rows(full: Problem, nesting: Nesting) -> Float[np.ndarray, "datasets pa
     for part, place in enumerate(structure.slices):
         is_held = nesting.held[:, place.start]
         if structure.widths[part] and is_held.any():
-            total = (_design(full, part) * full.rows.weight[:, None, :]).sum(2)
-            rows[:, place.start, place] += is_held[:, None] * total
+            average = _average_of(groups_of(full, part), covariance)
+            rows[is_held, place.start] = average[is_held]
     return rows
+
+
+def _average_of(
+    groups: Groups, covariance: Float[np.ndarray, "datasets parameters parameters"]
+) -> Float[np.ndarray, "datasets parameters"]:
+    """Return a weighted sum of the groups' predictors, which is correlated as little as it can be with their contrasts.
+
+    The weights are those of generalised least squares, but none is negative, so that the sum has the groups' bound.
+    """
+    precision = chi_bar.inverse(groups.rows @ covariance @ groups.rows.transpose(0, 2, 1))
+    weights = np.maximum(precision.sum(1, keepdims=True), 0)
+    return (weights @ groups.rows)[:, 0]
 
 
 def _design(full: Problem, part: int) -> Float[np.ndarray, "#datasets columns rows"]:

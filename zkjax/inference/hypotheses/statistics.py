@@ -58,7 +58,8 @@ def _stays_at_null(full: Fitted, nesting: Nesting) -> Bool[np.ndarray, " dataset
 def _ratio_statistic(null: Fitted, full: Fitted, nesting: Nesting) -> _ByDataset:
     """Return `likelihood_ratio`, after a second search wherever the full fit ended below a finite null estimate."""
     statistic = likelihood_ratio(null, full)
-    statistic[_stays_at_null(full, nesting) & (statistic > 0)] = 0
+    is_rounding = (null.ok & full.ok) | (statistic < _LIKELIHOOD_SLACK)
+    statistic[_stays_at_null(full, nesting) & is_rounding] = 0
     ended_below = 2 * (_supremum(null) - _supremum(full)) > _LIKELIHOOD_SLACK
     has_start = null.ok & np.isfinite(nesting.params).all(1)
     again = np.flatnonzero(ended_below & has_start)
