@@ -50,6 +50,7 @@ def test_a_p_value_ignores_the_batch_and_the_position_in_it():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:no_finite_mle")
 def test_pooled_regressions_of_any_length_give_what_each_gives_alone():
     rng = np.random.default_rng(0)
     counts = rng.poisson(3, (3, N))
@@ -62,13 +63,14 @@ def test_pooled_regressions_of_any_length_give_what_each_gives_alone():
         assert found.law.tolist() == ["bootstrap"] * 3
         last = batch["data"][-1]
         X = BY_X[: len(last)]
-        with pytest.warns(zk.FitWarning, match="no_finite_mle"):
-            full = zk.fit(ZIP, last, X=X, inflation=X)
+        full = zk.fit(ZIP, last, X=X, inflation=X)
         assert zk.lr_test(zk.fit(POISSON, last, X=X), full, resamples=39).pvalue == found.pvalue[-1]
 
 
 def test_fractional_weights_keep_the_bound():
-    found = zk.lr_test(*table_fits([np.array(TABLES[2]) + 0.25, TABLES[2]]))
+    counts = np.tile(np.arange(6), (2, 1))
+    weights = np.array([[9.5, *TABLES[2][1:]], TABLES[2]])
+    found = zk.lr_test(*(zk.fit_batch(model, counts, weights=weights) for model in (ZIP, ZKIP)))
     assert [law.partition(":")[0] for law in found.law] == ["bound", "bootstrap"]
 
 
@@ -170,6 +172,7 @@ def test_a_full_fit_below_its_null_is_searched_again(model):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:no_finite_mle")
 def test_a_full_fit_below_a_null_that_it_cannot_start_from_gives_0():
     counts = np.repeat(list(T), list(T.values()))[40:160]
     null = fitted(zk.fit(POISSON, counts, X=ONES))

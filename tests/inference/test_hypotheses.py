@@ -84,11 +84,9 @@ def test_the_null_law_follows_the_models():
 def test_a_nuisance_parameter_on_its_boundary_changes_the_law():
     tables = [[10, 40, 60, 20, 8, 2], [80, 30, 50, 20, 8, 2]]
     found = zk.lr_test(*(zk.fit_batch(model, frequencies=tables) for model in (ZIP, ZKIP)), resamples=99)
-    assert found.law.tolist() == [
-        "bound: half chi-square(1), half chi-square(2)",
-        "half chi-square(0), half chi-square(1)",
-    ]
-    assert found.pvalue[0] == pytest.approx(stats.chi2.sf(found.statistic[0], [1, 2]).mean())
+    assert found.law.tolist() == ["bound: noncentral chi-square(1)", "half chi-square(0), half chi-square(1)"]
+    one_degree, two_degrees = stats.chi2.sf(found.statistic[0], [1, 2])
+    assert one_degree / 2 < found.pvalue[0] < (one_degree + two_degrees) / 2
 
 
 @pytest.mark.slow

@@ -139,7 +139,7 @@ def _squared_correlation(
     nuisance: Float[np.ndarray, "datasets parameters parameters"],
 ) -> _ByDataset:
     """Return the sum of the squared canonical correlations of two sets of linear functions, which bounds the first."""
-    is_unused = ~nuisance.any(2)
+    is_unused = ~np.any(nuisance, axis=2)
     of_tested = tested @ covariance @ tested.transpose(0, 2, 1)
     of_nuisance = nuisance @ covariance @ nuisance.transpose(0, 2, 1)
     of_nuisance += is_unused[:, :, None] * np.eye(nuisance.shape[1])

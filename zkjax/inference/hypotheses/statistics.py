@@ -52,7 +52,7 @@ def _supremum(fitted: Fitted) -> _ByDataset:
 def _stays_at_null(full: Fitted, nesting: Nesting) -> Bool[np.ndarray, " datasets"]:
     """Return where every tested parameter stays at 0. The two fits are then one, but for rounding."""
     all_one_sided = len(nesting.one_sided) == nesting.df
-    return full.on_boundary[:, nesting.one_sided].all(1) & all_one_sided
+    return np.all(full.on_boundary[:, nesting.one_sided], axis=1) & all_one_sided
 
 
 def _ratio_statistic(null: Fitted, full: Fitted, nesting: Nesting) -> _ByDataset:
