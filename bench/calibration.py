@@ -84,6 +84,12 @@ EDGES = {
     "a mass's group effect; `pi_0` is 0": Edge(
         poisson_counts(2), {"model": ZIP, "X": BY_GROUP}, {"model": ZIP, "X": BY_GROUP, "inflation": BY_GROUP}, 20_000
     ),
+    "a coefficient; a mass with a group effect is 0": Edge(
+        poisson_counts(2),
+        {"model": ZIP, "X": ONES, "inflation": BY_GROUP},
+        {"model": ZIP, "X": BY_GROUP, "inflation": BY_GROUP},
+        5000,
+    ),
     "no mass in two groups, NB": Edge(
         negbin_counts(2, 0.5), {"model": NB, "X": ONES}, {"model": ZINB, "X": ONES, "inflation": BY_GROUP}, 20_000
     ),

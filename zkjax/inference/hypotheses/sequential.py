@@ -4,7 +4,7 @@ It stops at the h-th resample that reaches the observed statistic. If that is th
 as valid as that of a fixed number of resamples.
 
 Only resamples whose null fit has the same parameters on their boundary count. A dataset comes here because of which
-those are, so its p-value must be valid given that.
+those are, so its p-value must be valid given that. Likewise, those of a null fit that is a limit must be limits.
 """
 
 import zlib
@@ -159,7 +159,9 @@ def _comparable_statistics(
     origin = np.concatenate([run.origin for run in runs])
     null_refits = Fitted.of(pooled(null.problem, runs, workload))
     has_same_boundary = (null_refits.on_boundary == null.on_boundary[origin]).all(1)
-    kept = np.flatnonzero(has_same_boundary | ~has_supremum(null_refits.solution.status))
+    leaves_the_limit = null_refits.ok & ~null.ok[origin]
+    is_comparable = has_same_boundary & ~leaves_the_limit
+    kept = np.flatnonzero(is_comparable | ~has_supremum(null_refits.solution.status))
     if not len(kept):
         return origin[kept], np.empty(0)
     null_refits = null_refits.take(kept)
