@@ -125,6 +125,8 @@ class Base:
     normalised: ClassVar[bool] = True
     _linear: ClassVar[bool] = False
     """True if the kernel is affine in the statistics, so that their means stand for a whole sample."""
+    _largest_mean: ClassVar[float | None] = None
+    """Counts with a larger mean are not fitted, because the fitted distribution could not be summed."""
 
     def log_pmf(self, y: Elementwise, *params: Elementwise) -> Elementwise:
         """Return log f(y), perhaps without its normalising constant if `normalised` is false.

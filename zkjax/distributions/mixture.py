@@ -208,8 +208,14 @@ class Mixture:
         closed_form = self.truncated.base.moments(*self.params) if self.truncated.whole else None
         if closed_form is not None:
             return closed_form
-        sums = self._tilted(None)
-        return sums.score[0], sums.hessian[0, 0]
+        truncated = self.truncated
+        if not truncated.by_quadrature:
+            sums = self._tilted(None)
+            return sums.score[0], sums.hessian[0, 0]
+        # A CMP is an exponential family in log(lam), so these are the derivatives of its normaliser.
+        sums = truncated.mass(truncated.lower, truncated.upper, self.params, derive=True)
+        diverges = jnp.isposinf(sums.value)
+        return jnp.where(diverges, jnp.inf, sums.score[0]), jnp.where(diverges, jnp.inf, sums.hessian[0, 0])
 
     def moments(self) -> tuple[Elementwise, Elementwise]:
         """Return the mean and the variance of Y."""

@@ -15,6 +15,7 @@ from zkjax.likelihood.predictors import (
     base_params,
     on_working_scale,
     points_of,
+    short_of_overflow,
     softmax_against_base,
     stacked,
 )
@@ -59,7 +60,7 @@ def base_terms(
     A hurdle's base has holes at the points.
     """
     truncated = structure.truncated.for_likelihood()
-    params = base_params(structure, eta)
+    params = base_params(structure, short_of_overflow(structure, eta))
     holes = points if structure.kind == HURDLE else None
     terms = unnormalised_terms(structure, cells.statistics, cells.constant, params, derive)
     if holes is not None:

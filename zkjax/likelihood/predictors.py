@@ -19,6 +19,9 @@ Predictors = list[Float[Array, "*#rows"]]
 """Called `eta`. For each part, a value for each row, or a single value if the part has no covariates."""
 
 _LARGEST_LOG_ODDS = 300
+_FAR_LOG = 200.0
+HIGHEST_LOGIT = 36.0
+"""Past this, a probability rounds to 1."""
 
 
 def predictors(structure: Structure, rows: Rows[Array], x: Float[Array, " parameters"]) -> Predictors:
@@ -29,6 +32,21 @@ def predictors(structure: Structure, rows: Rows[Array], x: Float[Array, " parame
         eta.append(x[where] if design is None else compute_once(matvec(design.T, x[where])))
     if rows.offset is not None:
         eta[0] = eta[0] + rows.offset
+    return eta
+
+
+def short_of_overflow(structure: Structure, eta: Predictors) -> Predictors:
+    """Return the predictors, with the base's held back from where its terms would not be finite.
+
+    A row out there has the probability 0 or 1 under the base either way, and must not stop a search for the others.
+    """
+    eta = list(eta)
+    for part, parameter in enumerate(structure.base.parameters):
+        if not structure.widths[part] or parameter.range == "real":
+            continue
+        # The rate of a series competes with its other parameters, so it matters at any size.
+        highest = _FAR_LOG if structure.base.normalised else None
+        eta[part] = jnp.clip(eta[part], -_FAR_LOG, HIGHEST_LOGIT if parameter.range == "unit" else highest)
     return eta
 
 

@@ -1,5 +1,6 @@
 """Kernels for what a model says about each row: probabilities, moments, draws, and their gradients."""
 
+from dataclasses import replace
 from enum import IntEnum
 
 import jax
@@ -14,13 +15,12 @@ from zkjax.distributions.sampling import invert
 from zkjax.likelihood.cells import cells_of, holds
 from zkjax.likelihood.coordinates import Coordinates, Matrix, Vector
 from zkjax.likelihood.loglik import base_terms, row_loglik
-from zkjax.likelihood.predictors import Predictors, base_params, mass_shares, predictors
+from zkjax.likelihood.predictors import HIGHEST_LOGIT, Predictors, base_params, mass_shares, predictors
 from zkjax.likelihood.structure import HURDLE, Structure
 from zkjax.runtime.blocks import map_over_blocks, sum_over_blocks
 
-# Past these predictors a parameter rounds to an end of its range, where the base has no log-pmf.
+# Below this predictor a parameter rounds to 0, where the base has no log-pmf.
 _LOWEST_PREDICTOR = -700.0
-_HIGHEST_LOG_ODDS = 36.0
 # A row whose masses leave less than this to the base can be drawn, whatever the base is.
 _NEGLIGIBLE_WEIGHT = 1e-12
 
@@ -43,7 +43,7 @@ def _short_of_rounding(structure: Structure, eta: Predictors) -> Predictors:
     eta = list(eta)
     for part, parameter in enumerate(structure.base.parameters):
         if structure.widths[part] and parameter.range != "real":
-            highest = _HIGHEST_LOG_ODDS if parameter.range == "unit" else None
+            highest = HIGHEST_LOGIT if parameter.range == "unit" else None
             eta[part] = jnp.clip(eta[part], _LOWEST_PREDICTOR, highest)
     return eta
 
@@ -124,6 +124,8 @@ def _quantity_in_block(
         value = _posterior(structure, rows, points, eta)
     else:
         is_hurdle = structure.kind == HURDLE and which != "base_mean"
+        if which != "draw":
+            structure = replace(structure, truncated=structure.truncated.for_likelihood())
         value = _of_distribution(_distribution(structure, points, eta, is_hurdle), which, rows)
     return jnp.broadcast_to(value, (*value.shape[:-1], rows.length))
 

@@ -128,7 +128,10 @@ def overview_of(structure: Structure, rows: Rows[Array], points: Float[Array, " 
         runs_off = (totals.above_lowest == 0) | (totals.below_highest == 0)
 
     status = jnp.where(unidentified, NOT_IDENTIFIED, jnp.where(runs_off, NO_FINITE_MLE, RUNNING))
-    status = jnp.where((totals.impossible > 0) | ~(totals.n > 0), INVALID, status)
+    is_invalid = (totals.impossible > 0) | ~(totals.n > 0)
+    if structure.base._largest_mean is not None:
+        is_invalid |= mean > structure.base._largest_mean
+    status = jnp.where(is_invalid, INVALID, status)
     mean = jnp.maximum(mean, _LEAST_MOMENT)
     variance = jnp.maximum(variance, _LEAST_MOMENT)
     return compute_once(Overview(totals.n, frequencies, totals.others, mean, variance, status))

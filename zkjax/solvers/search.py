@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from zkjax.data.rows import ArrayT, Rows
-from zkjax.likelihood.cells import Cells, sufficient_cells
+from zkjax.likelihood.cells import Cells, holds, sufficient_cells
 from zkjax.likelihood.coordinates import Coordinates, Vector, reach
 from zkjax.likelihood.hurdle import hurdle_from_signed, signed_from_hurdle
 from zkjax.likelihood.louis import COMPLETE, OBSERVED, Evaluation, Louis
@@ -18,9 +18,11 @@ from zkjax.likelihood.predictors import predictors
 from zkjax.likelihood.prior import Prior, PriorSd
 from zkjax.likelihood.structure import MODIFY, Structure
 from zkjax.runtime.blocks import sum_over_blocks
+from zkjax.runtime.linear import total
+from zkjax.solvers.outliers import is_outlying
 from zkjax.solvers.overview import overview_of
 from zkjax.solvers.series_limit import with_series_limit
-from zkjax.solvers.solution import Solution, solution_at
+from zkjax.solvers.solution import Maximum, Solution, solution_at
 from zkjax.solvers.starts import flat_start
 from zkjax.solvers.status import INVALID, NO_FINITE_MLE, NOT_IDENTIFIED, RUNNING
 from zkjax.solvers.steps import newton, runaway
@@ -30,9 +32,11 @@ from zkjax.solvers.steps.loop import Objective, Proposal, State, StepLimit, firs
 from zkjax.solvers.steps.runaway import RunawayMemory
 
 FROM_DATA = math.nan
-"""As a `start`, it asks for the one that the data suggest."""
+"""As a `start`, or a whole part of one, it asks for what the data suggest."""
 FAR_PREDICTOR = 12.0
 """A log-mean or log-odds beyond this in size marks a row that is fitted at the end of its range."""
+_OVERFLOWING_LOG = 700.0
+_NEARLY_FLAT_GAIN = 1e-3
 _INFORMATION_USED_BY = {"newton": OBSERVED, "em": COMPLETE, "lbfgs": None}
 
 
@@ -94,10 +98,27 @@ class Search:
         )
         return likelihood if self._prior is None else likelihood.plus(self._prior.evaluation)
 
-    def is_far_out(self, x: Vector) -> Bool[Array, ""]:
-        """Return whether some row's predictor is as extreme as only a run to infinity makes it."""
-        extremes = [jnp.abs(eta).max() for eta in predictors(self.structure, self.rows, x)]
-        return jnp.stack(extremes).max() > FAR_PREDICTOR
+    def regression_end(self, maximum: Maximum, gain: Float[Array, ""]) -> Maximum:
+        """Return the end of a regression's search with what only its rows can tell, given its next step's gain."""
+        extremes = jnp.stack([jnp.abs(eta).max() for eta in predictors(self.structure, self.rows, maximum.x)])
+        # The likelihood is flat both at infinity and on a ridge, but only the first makes predictors extreme.
+        is_ridge = (maximum.status == NO_FINITE_MLE) & (self.status == RUNNING) & (extremes.max() < FAR_PREDICTOR)
+        status = jnp.where(is_ridge, NOT_IDENTIFIED, maximum.status)
+        if not self.structure.base.normalised and len(self.structure.base_parts) > 1:
+            # A rate that runs away together with its dispersion can overflow just short of the limit.
+            overflows = (extremes[0] > _OVERFLOWING_LOG) & (extremes[1] > FAR_PREDICTOR)
+            status = jnp.where((status == RUNNING) & overflows & (gain < _NEARLY_FLAT_GAIN), NO_FINITE_MLE, status)
+        variance = jnp.where(self._has_outlier_at_point(), jnp.inf, maximum.variance)
+        return maximum._replace(status=status, variance=variance)
+
+    def _has_outlier_at_point(self) -> Bool[Array, ""] | bool:
+        """Return whether a row that a mass could explain is an outlier in the base's covariates."""
+        design = self.rows.design(0)
+        if design is None or not self.structure.is_inflated:
+            return False
+        at_point = holds(self.rows, self.points).any(0) & (self.rows.weight > 0)
+        furthest = jnp.where(at_point, total(design**2), 0).max()
+        return is_outlying(furthest, len(design), self.overview.n)
 
     def _has_positive_probabilities(self, x: Vector) -> Bool[Array, ""]:
         """Return whether signed masses leave each point a probability. The data check only the points they hold."""
@@ -142,7 +163,8 @@ def search_by_newton(
     as_hurdle = structure.kind == MODIFY and not keep_signed
     search = Search(structure.as_hurdle() if as_hurdle else structure, rows, points, held, prior_sd)
     objective = search.objective("newton")
-    first_x = jnp.where(jnp.isnan(start).any(), search.flat_start(), search.coordinates.working(start))
+    given = search.coordinates.working(start)
+    first_x = jnp.where(jnp.isnan(start), search.flat_start(), given)
     state = first_state(first_x, search.status, runaway.first_memory())
     if paused is not None:
         state = jax.tree.map(lambda old, new: jnp.where(paused.steps > 0, old, new), paused, state)
@@ -150,8 +172,7 @@ def search_by_newton(
 
     maximum = newton.end_of(objective, state)
     if not structure.is_table:
-        is_ridge = (maximum.status == NO_FINITE_MLE) & (search.status == RUNNING) & ~search.is_far_out(maximum.x)
-        maximum = maximum._replace(status=jnp.where(is_ridge, NOT_IDENTIFIED, maximum.status))
+        maximum = search.regression_end(maximum, state.proposal.memory.gain)
     params = jnp.where(held, start, search.coordinates.natural(maximum.x))
     if as_hurdle:
         params = signed_from_hurdle(structure, points, params)

@@ -34,7 +34,8 @@ class Solution(NamedTuple, Generic[ArrayT]):
     steps: Int[ArrayT, "*datasets"]
     """The number of evaluations, the start and rejected trials included; 0 if no search ran."""
     variance: Float[ArrayT, "*datasets"]
-    """The largest variance on the working scale: a weakly determined fit may have other maxima."""
+    """The largest variance on the working scale: a weakly determined fit may have other maxima. It is infinite if an
+    outlier may be making it look small."""
 
     def take(self, index: DatasetIndex) -> "Solution[np.ndarray]":
         """Return some datasets of a batch."""

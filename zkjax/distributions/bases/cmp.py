@@ -26,6 +26,7 @@ class ConwayMaxwellPoisson(HandDerived):
     parameters = (Parameter("lam"), Parameter("nu", "nonnegative"))
     normalised = False
     _linear = True
+    _largest_mean = LARGEST_MODE
 
     def _statistics(self, y: Elementwise) -> Statistics:
         return y, log_factorial(y)

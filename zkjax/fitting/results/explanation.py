@@ -83,12 +83,33 @@ def _no_finite_mle(state: FitState) -> str:
     return f"the likelihood keeps rising as these run to the end of their range: {_runaways(state)}"
 
 
+def _too_large(state: FitState) -> str | None:
+    """Return words for the largest count, if the base has a limit that the counts pass."""
+    base = state.model.base
+    rows = state.dataset.rows
+    largest = rows.count[0][rows.weight[0] > 0].max()
+    if base._largest_mean is None or largest <= base._largest_mean:
+        return None
+    return (
+        f"the count {largest:,.0f} takes the base's mean past the limit of {base._largest_mean:,.0f}, "
+        f"beyond which a {base.name} distribution is not summed: check that count, or use the base negbin"
+    )
+
+
+def _still_running(state: FitState) -> str:
+    """Return why the steps ran out."""
+    steps = state.fitted.solution.steps[0]
+    return f"no maximum was found in {steps} steps; the likelihood was flattest in {_runaways(state)}"
+
+
 def _invalid(state: FitState) -> str:
     """Return why no search could begin."""
     if words := invalid_data(state.model, state.dataset):
         return words
     if not state.fitted.problem.sizes[0]:
         return "there are no data"
+    if words := _too_large(state):
+        return words
     return "the likelihood is not finite at the start: the base cannot be summed there, or its start is invalid"
 
 
@@ -116,5 +137,5 @@ def _cause(state: FitState) -> str:
         case status.NO_FINITE_MLE:
             return _no_finite_mle(state)
         case status.MAX_STEPS:
-            return f"no maximum was found in {solution.steps[0]} steps"
+            return _still_running(state)
     return _invalid(state)

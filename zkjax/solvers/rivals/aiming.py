@@ -26,7 +26,7 @@ _STEEP_SLOPE = 10.0
 _HEIGHTS = ((0, -2.5), (0, -0.7), (1, -0.5), (2, 0.0), (5, 0.0))
 # By the number of covariates: the directions kept for each slope, and how much a search may still gain from its start.
 _KEPT = (2, 4, 6)
-_PROMISE = (2, 4, 6)
+_PROMISE = (2, 4, 6, 8, 10)
 # Scores are taken in float32, in which the product of two such exponentials is still finite.
 _LARGEST_LOG = 40.0
 
@@ -64,13 +64,16 @@ def _logistic_steps(
 
 
 def promising_steps(
-    basis: Basis, rows: MassRows, needed: Float[np.ndarray, " datasets"]
+    basis: Basis, rows: MassRows, needed: Float[np.ndarray, " datasets"], shared: bool
 ) -> Float[np.ndarray, "datasets candidates columns"]:
-    """Return the coefficients of the steps from which a search might gain the `needed` amount; NaN for the others."""
+    """Return the coefficients of the steps from which a search might gain the `needed` amount; NaN for the others.
+
+    `shared` says that the step is for several masses at once.
+    """
     directions = first_directions(basis, rows)
     least_gain = needed - for_covariates(_PROMISE, directions.shape[2])
     kinds = _logistic_steps(basis, rows, directions, _SLOPES, for_covariates(_KEPT, directions.shape[2]))
-    kinds.append(separating_steps(basis, rows, directions, least_gain))
+    kinds += separating_steps(basis, rows, directions, least_gain, shared)
     coefficients, gain = (np.concatenate(arrays, 1) for arrays in zip(*kinds))
     return np.where((gain > least_gain[:, None])[:, :, None], coefficients, np.nan)
 

@@ -37,6 +37,8 @@ _LEAST_GAP = 2e-5
 _HEIGHT = 3.0
 _NARROW_GAP = 3e-3
 _HEIGHT_IF_NARROW = 25.0
+_WIDEST_GAP = 1.0
+_NESTED = 4
 _SAME_GAIN = 1e-4
 # Refitting the other parameters is unlikely to lift a half-space by more than this above a better one.
 _CONTENDER = 1.5
@@ -130,9 +132,12 @@ def _refined(basis: Basis, rows: MassRows, first: _HalfSpaces) -> _HalfSpaces:
 
 
 def separating_steps(
-    basis: Basis, rows: MassRows, directions: Directions, needed: Float[np.ndarray, " datasets"]
-) -> Steps:
-    """Return steps into the best half-spaces. A dataset's are refined only if one has gained the `needed` amount."""
+    basis: Basis, rows: MassRows, directions: Directions, needed: Float[np.ndarray, " datasets"], shared: bool
+) -> list[Steps]:
+    """Return steps into the best half-spaces. A dataset's are refined only if one has gained the `needed` amount.
+
+    Masses that have `shared` a half-space must also split it, which may cost less if it gives up its innermost rows.
+    """
     covariates = directions.shape[2]
     first = _scored(basis, rows, directions)
     best = _best_distinct(first, for_covariates(_KEPT, covariates))
@@ -141,9 +146,17 @@ def separating_steps(
         their_first = _HalfSpaces(first.directions[hopeful], first.gain[hopeful])
         best.directions[hopeful], best.gain[hopeful] = _refined(basis.take(hopeful), rows.take(hopeful), their_first)
 
-    distance, edge = _beyond_edge(basis.project(best.directions), rows)
-    gap = np.where((distance > _LEAST_GAP) & (rows.weight > 0)[:, None], distance, 1).min(2).clip(max=1)
-    height = np.where(gap < _NARROW_GAP, _HEIGHT_IF_NARROW, _HEIGHT)
-    slope = 2 * height / gap
-    coefficients = basis.step(best.directions, slope, -height - slope * edge)
-    return Steps(coefficients, np.where(best.gain > 0, best.gain, -np.inf))
+    projection = basis.project(best.directions)
+    _, edge = _beyond_edge(projection, rows)
+    steps = []
+    for _ in range(_NESTED if shared else 1):
+        distance = projection - edge[:, :, None]
+        is_inside = (distance > _LEAST_GAP) & (rows.weight > 0)[:, None] & (best.gain > 0)[:, :, None]
+        gain = (is_inside * (rows.weight * rows.surprise)[:, None]).sum(2)
+        gap = np.where(is_inside, distance, _WIDEST_GAP).min(2)
+        height = np.where(gap < _NARROW_GAP, _HEIGHT_IF_NARROW, _HEIGHT)
+        slope = 2 * height / gap
+        coefficients = basis.step(best.directions, slope, -height - slope * edge)
+        steps.append(Steps(coefficients, np.where(gain > 0, gain, -np.inf)))
+        edge = edge + gap
+    return steps

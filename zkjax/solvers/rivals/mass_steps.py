@@ -63,7 +63,8 @@ def _step_starts(trials: Trials, masses: list[int], anchor: Points, held: Held) 
     as_nothing = np.where((needed < 0)[:, None], without, np.nan)[:, None]
     if not _covariate_count(trials, masses[0]):
         return as_nothing
-    steps = trials.aim(masses, surprise, lambda basis, rows, members: promising_steps(basis, rows, needed[members]))
+    shared = len(masses) > 1
+    steps = trials.aim(masses, surprise, lambda basis, rows, some: promising_steps(basis, rows, needed[some], shared))
     as_steps = np.repeat(without[:, None], steps.shape[1], 1)
     for mass in masses:
         _place_steps(trials, as_steps, mass, steps)

@@ -11,6 +11,7 @@ from zkjax.runtime.threads import in_parallel, over_slabs
 from zkjax.solvers.rivals.ends import Ends
 from zkjax.solvers.rivals.geometry import Basis, MassRows, direction_count
 from zkjax.solvers.rounds import newton_on_all, rerun_index
+from zkjax.solvers.search import FROM_DATA
 from zkjax.solvers.solution import Solution
 
 Points = Float[np.ndarray, "datasets parameters"]
@@ -23,6 +24,8 @@ _Aimed = TypeVar("_Aimed", bound=np.ndarray)
 _EVERYONE = slice(None)
 _VANISHED_LOG_ODDS = -40.0
 _IMPOSSIBLE_SURPRISE = 1e3
+_FULL_SHARE = 0.9
+_PSEUDO_COUNT = 0.1
 # A search is given up if it lies this far below the bar, even after so many times its next step's gain.
 _HOPELESS = 1.0
 _GAINS_AHEAD = 10
@@ -62,13 +65,20 @@ class Trials:
         """Search from these starts, and count the ends among the rivals."""
         self.ends = self.ends.joined(self.search(starts, self.held))
 
-    def search(self, starts: Starts, held: Held, give_up: bool = True) -> Ends:
+    def search(self, starts: Starts, held: Held) -> Ends:
         """Return the ends of the searches from these starts, in which the dataset's own held parameters are set."""
         dataset, candidate = np.nonzero(~np.isnan(starts).any(2))
-        chosen = starts[dataset, candidate]
-        if give_up:
-            chosen = np.where(self.held[dataset], self.first.params[dataset], chosen)
-        hopeless_below = self.bar() - _HOPELESS
+        chosen = np.where(self.held[dataset], self.first.params[dataset], starts[dataset, candidate])
+        return self._run(dataset, chosen, held, hopeless_below=self.bar() - _HOPELESS)
+
+    def _run(
+        self,
+        dataset: Int[np.ndarray, " searches"],
+        starts: Float[np.ndarray, "searches parameters"],
+        held: Held,
+        hopeless_below: Float[np.ndarray, " datasets"],
+    ) -> Ends:
+        """Return the end of each search, which is given up if it cannot hope to get high enough."""
 
         def search_slab(slab: np.ndarray) -> Ends:
             owners = dataset[slab]
@@ -77,8 +87,7 @@ class Trials:
                 return loglik + _GAINS_AHEAD * gain < hopeless_below[owners[running]]
 
             problem = self._problem.take(self._index[owners])
-            abandon = is_hopeless if give_up else None
-            return Ends(owners, newton_on_all(problem, chosen[slab], held=held[owners], abandon=abandon))
+            return Ends(owners, newton_on_all(problem, starts[slab], held=held[owners], abandon=is_hopeless))
 
         ends = Ends(dataset[:0], self.first.take([]))
         for found in in_parallel(search_slab, self._slabs(len(dataset))):
@@ -99,8 +108,36 @@ class Trials:
             is_constant = self.structure.widths[mass] is None
             nothing = 0 if is_constant else _VANISHED_LOG_ODDS * self.basis(mass).constant
             start[:, self.structure.slices[mass]] = nothing
-        ends = self.search(start[:, None], held | self.structure.mask(masses), give_up=False)
-        params = np.full_like(anchor, np.nan)
+        return self._holding(masses, start, held, ~np.isnan(anchor).any(1))
+
+    def with_full_masses(self, wanted: Bool[np.ndarray, " datasets"]) -> Points:
+        """Return the maximum with each mass held constant at nearly all of its point's share of the rows.
+
+        The base begins afresh from the data, unless it has a held parameter.
+        """
+        structure = self.structure
+        masses = list(structure.mass_parts)
+        weight = self.weight()
+        frequencies = np.stack([(weight * self.at_any_point([mass])).sum(1) for mass in masses], 1) + _PSEUDO_COUNT
+        # Bins can hold several points, so the frequencies may add up to more than n.
+        shares = _FULL_SHARE * frequencies / np.maximum(weight.sum(1), frequencies.sum(1))[:, None]
+        log_odds = np.log(shares / (1 - shares.sum(1, keepdims=True)))
+
+        is_base = structure.mask(structure.base_parts)
+        is_fresh = is_base & ~(self.held & is_base).any(1, keepdims=True)
+        start = np.where(is_fresh, FROM_DATA, self.first.params)
+        for mass, share, level in zip(masses, shares.T, log_odds.T):
+            is_constant = structure.widths[mass] is None
+            start[:, structure.slices[mass]] = (
+                share[:, None] if is_constant else level[:, None] * self.basis(mass).constant
+            )
+        return self._holding(masses, start, self.held, wanted)
+
+    def _holding(self, masses: list[int], start: Points, held: Held, wanted: Bool[np.ndarray, " datasets"]) -> Points:
+        """Return the maximum of each wanted dataset with these masses held as they start."""
+        (dataset,) = wanted.nonzero()
+        ends = self._run(dataset, start[dataset], held | self.structure.mask(masses), np.full(len(self), -np.inf))
+        params = np.full_like(start, np.nan)
         params[ends.dataset] = ends.solution.params
         return params
 
