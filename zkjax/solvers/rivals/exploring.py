@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float, Int
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import Structure
 from zkjax.solvers.outliers import is_outlying
-from zkjax.solvers.rivals.ends import Ends
+from zkjax.solvers.rivals.ends import DECISIVE_GAIN, Ends
 from zkjax.solvers.rivals.geometry import Basis
 from zkjax.solvers.rivals.mass_steps import try_mass_steps
 from zkjax.solvers.rivals.trials import Trials
@@ -22,6 +22,7 @@ _BASE_TILT = 2.0
 _MASS_TILT = 1.0
 _MOST_MASS_TILTS = 3
 _STEEPER_BY = (3, 10)
+_FLATTER_TO = (6, 20, 80)
 _STEEPENINGS = 3
 # The outliers that are tried, and how far each one's predictor is moved.
 _OUTLIERS = 4
@@ -62,7 +63,9 @@ def explore(
     if problem.structure.varying_masses:
         try_mass_steps(trials)
     _try_full_masses(trials)
-    _try_steeper(trials)
+    if _mass_covariates(problem.structure) > 1:
+        _try_flatter(trials)
+        _try_steeper(trials)
     return trials.ends
 
 
@@ -97,14 +100,29 @@ def _try_full_masses(trials: Trials) -> None:
     trials.try_from(np.concatenate(starts, 1))
 
 
+def _try_flatter(trials: Trials) -> None:
+    """Search from the highest supremum with each mass made less steep, since a finite maximum often lies close by."""
+    ends = trials.ends
+    best = ends.highest(len(trials), ~ends.is_finite)
+    is_contender = ends.value_at(best) > trials.bar() - DECISIVE_GAIN
+    anchor = np.where(is_contender[:, None], ends.solution.params[best], np.nan)
+    starts = []
+    for mass in trials.structure.varying_masses:
+        where = trials.structure.slices[mass]
+        steepness = trials.steepness(mass, anchor)
+        for wanted in _FLATTER_TO:
+            start = np.where((steepness > wanted)[:, None], anchor, np.nan)
+            start[:, where] *= wanted / np.maximum(steepness, wanted)[:, None]
+            starts.append(start)
+    trials.try_from(np.stack(starts, 1))
+
+
 def _try_steeper(trials: Trials) -> None:
     """Search from the best finite maximum with each mass made steeper, and again where that finds a higher one.
 
     Among several covariates the next maximum is often steeper in much the same direction, which no grid would hit.
     """
     structure = trials.structure
-    if _mass_covariates(structure) < 2:
-        return
     tried = 0
     for _ in range(_STEEPENINGS):
         best = trials.ends.highest(len(trials), trials.ends.is_finite)

@@ -4,7 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from zkjax.solvers.rivals.aiming import promising_steps, steep_steps
 from zkjax.solvers.rivals.ends import DECISIVE_GAIN
@@ -16,9 +16,10 @@ _SWEEPS = 2
 _COMBINATION_PROMISE = 2.0
 _SAME_MAXIMUM = 1e-4
 # For each mass: the steps towards its own point, and towards all the points, that are crossed with the others' steps.
-_OWN_STEPS = 4
-_SHARED_STEPS = 3
-_MOST_CROSSINGS = 49
+_OWN_STEPS = 5
+_SHARED_STEPS = 4
+_MOST_CROSSINGS = 81
+_YIELDING_SLOPE = 20.0
 
 _Coefficients = Float[np.ndarray, "datasets candidates columns"]
 
@@ -156,3 +157,25 @@ def _try_crossings(trials: Trials) -> None:
     for mass, of_mass, taken in zip(masses, steps, crossings.T):
         _place_steps(trials, starts, mass, of_mass[:, taken])
     trials.try_from(starts)
+    _try_replacing(trials, masses, steps, is_contested)
+
+
+def _try_replacing(
+    trials: Trials, masses: list[int], steps: list[_Coefficients], wanted: Bool[np.ndarray, " datasets"]
+) -> None:
+    """Search from the best end with one mass replaced by each of its steps; and again where that finds a higher end.
+
+    The other masses are made as flat as the new step, so that they can give way to it.
+    """
+    tried = 0
+    for _ in range(_SWEEPS):
+        best = trials.ends.highest(len(trials))
+        anchor = np.where((wanted & (best >= tried))[:, None], trials.ends.solution.params[best], np.nan)
+        tried = len(trials.ends.dataset)
+        for mass in masses:
+            flattening = _YIELDING_SLOPE / np.maximum(trials.steepness(mass, anchor), _YIELDING_SLOPE)
+            anchor[:, trials.structure.slices[mass]] *= flattening[:, None]
+        starts = [np.repeat(anchor[:, None], of_mass.shape[1], 1) for of_mass in steps]
+        for mass, of_mass, their_starts in zip(masses, steps, starts):
+            _place_steps(trials, their_starts, mass, of_mass)
+        trials.try_from(np.concatenate(starts, 1))

@@ -157,6 +157,14 @@ class Trials:
         assert design is not None, "only a part with covariates has a basis"
         return Basis.of(self._of_members(design, members), self.weight(members))
 
+    def steepness(self, part: int, params: Points) -> Float[np.ndarray, " datasets"]:
+        """Return the standard deviation of a part's predictor."""
+        design = self._of_members(np.asarray(self._problem.rows.design(part)), _EVERYONE)
+        predictor = (params[:, None, self.structure.slices[part]] @ design)[:, 0]
+        weight = self.weight()
+        centred = predictor - np.average(predictor, 1, weight, keepdims=True)
+        return np.sqrt(np.average(centred**2, 1, weight))
+
     def share_design(self, masses: list[int]) -> bool:
         """Return whether these masses all have the same covariates."""
         first, *others = (np.asarray(self._problem.rows.design(mass)) for mass in masses)
