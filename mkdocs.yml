@@ -53,6 +53,7 @@ nav:
       - models.md
       - fitting.md
       - regression.md
+      - hard-regressions.md
       - inference.md
       - choosing-methods.md
       - plots.md
