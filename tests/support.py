@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -21,6 +22,23 @@ POISSON, ZIP, ZKIP = (
     zk.Model("poisson", inflate=[0]),
     zk.Model("poisson", inflate=[0, 2]),
 )
+ZINB = zk.Model("negbin", inflate=[0])
+
+
+def quiet_fit(model, data, **options):
+    """Return a fit that need not be ok."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", zk.FitWarning)
+        return zk.fit(model, data, **options)
+
+
+def hard_frame(name):
+    """Return one of the simulated regressions whose maximum is hard to find."""
+    return pd.read_csv(REFERENCE / "regressions" / f"{name}.csv")
+
+
+def hard_case(name, model, inflation="~ x1", **options):
+    return quiet_fit(model, hard_frame(name), formula="y ~ x1 + x2", inflation=inflation, **options)
 
 
 def private_file(name):

@@ -156,10 +156,10 @@ def test_the_scale_of_a_column_changes_only_its_coefficient(fit, scale, shift):
 )
 def test_separation_names_its_term(count, options, term):
     frame = FRAME.assign(y=FRAME.y.mask((FRAME.g == "c") | (FRAME.index % 5 == 0), count))
-    with pytest.warns(zk.FitWarning, match=f"separation.*range: {term}\\."):
+    with pytest.warns(zk.FitWarning, match=f"separation.*rising as {term} runs to .inf\\."):
         fit = zk.fit(zk.Model(inflate=[count]), frame, **options)
     assert fit.status == "no_finite_mle"
-    assert fit.se().isna().all()
+    assert fit.se().isna().sum() == 1
 
 
 def test_missing_values_are_dropped_from_all_parts():

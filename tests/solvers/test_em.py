@@ -13,8 +13,8 @@ from support import ZKIP, oracle_loglik, quickly
 import zkjax as zk
 from zkjax.data.rows import Rows
 from zkjax.likelihood.structure import Structure
-from zkjax.solvers.steps.em import em_update
 from zkjax.solvers.search import Search, search_by_em_or_lbfgs
+from zkjax.solvers.steps.em import em_update
 
 
 @quickly

@@ -102,6 +102,8 @@ def profile_interval(fitted: Fitted, level: float) -> Interval:
 def bootstrap_interval(fitted: Fitted, method: str, level: float, resampling: Resampling) -> Interval:
     """Return quantiles of the resamples' estimates, by one of `BOOTSTRAP_INTERVALS`."""
     resampling = replace(resampling, parametric=not method.startswith("nonparametric"))
+    if method.endswith("bca"):
+        fitted.require_likelihood("a BCa interval")
     z = critical_value(level)  # refuses a bad level before any resample is drawn
     ordered, failed = fitted.cached((resampling, "sorted"), lambda: _sorted_estimates(fitted, resampling))
     valid = np.broadcast_to(resampling.resamples - failed[:, None], ordered.shape[:2])
@@ -151,7 +153,6 @@ def _bca_levels(
     """
     from scipy.special import ndtr, ndtri
 
-    fitted.require_likelihood("a BCa interval")
     estimate = fitted.params[..., None]
     is_tied = np.abs(ordered - estimate) <= _TIE * np.abs(estimate)
     is_below = (ordered < estimate) & ~is_tied

@@ -69,10 +69,11 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
 
         Examples:
             >>> import zkjax as zk
-            >>> frame = {"y": [1, 2, 3, 0, 0, 0], "dose": [0, 0, 0, 1, 1, 1], "site": "a"}
-            >>> batch = zk.fit_batch(zk.Model("poisson"), frame, by="site", formula="y ~ dose")
-            >>> batch["a"].identified.to_dict()
-            {'Intercept': True, 'dose': False}
+            >>> design = [[1, 0], [1, 0], [1, 1], [1, 1]]
+            >>> zk.fit_batch(zk.Model("poisson"), [[1, 2, 3, 0], [1, 2, 0, 0]], X=[design, design]).identified
+                 x0     x1
+            0  True   True
+            1  True  False
         """
         return cast(ByParameter, self._state.vector(self._state.fitted.identified))
 

@@ -26,6 +26,7 @@ _RELATIVE_RIDGE = 1e-13
 _STEEP = 100
 _FLAT_GAIN = 1e-10
 _FLAT_GAIN_PER_MAGNITUDE = 1e-17
+_LAST_GAIN_RATIO = 100
 # A variance this many times what its own information implies belongs to a flat direction.
 _HUGE_INFLATION = 1e11
 # A run is suspected when steps keep this share of their length, and the gain is this small.
@@ -60,11 +61,17 @@ def _with_ridge(x: Vector, at_x: Evaluation) -> Evaluation:
     return at_x._replace(information=at_x.information + jnp.eye(len(ridge)) * ridge[None])
 
 
+def _is_flat(objective: Objective, gain: Float[Array, ""]) -> Bool[Array, ""]:
+    """Return whether nothing is left to gain."""
+    return gain < _FLAT_GAIN + _FLAT_GAIN_PER_MAGNITUDE * objective.magnitude
+
+
 def _status(
-    objective: Objective, direction: Direction, gain: Float[Array, ""], length: Float[Array, ""]
+    objective: Objective, direction: Direction, gain: Float[Array, ""], length: Float[Array, ""], last: RunawayMemory
 ) -> Int[Array, ""]:
     """Return the status. A flat likelihood counts as `NO_FINITE_MLE` here, even if it is a ridge at a finite place."""
-    is_flat = gain < _FLAT_GAIN + _FLAT_GAIN_PER_MAGNITUDE * objective.magnitude
+    # A small plain step must come last, because only that puts the other parameters exactly at their limits.
+    is_flat = _is_flat(objective, gain) & _is_flat(objective, last.gain / _LAST_GAIN_RATIO) & (last.stride == 1)
     is_regular = is_strict(direction._replace(pivot=jnp.abs(direction.pivot))) & (direction.inflation < _HUGE_INFLATION)
     at_stationary_point = is_regular & is_settled(objective, gain, length)
     status = jnp.where(at_stationary_point, jnp.where(direction.pivot > 0, CONVERGED, NOT_IDENTIFIED), RUNNING)
@@ -94,8 +101,8 @@ def regression_step(
     direction = newton_direction(objective, x, _with_ridge(x, at_x))
     moves = direction.step * objective.reach
     gain, length = compute_once((inner(direction.step, at_x.gradient) / 2, max_norm(moves)))
-    status = _status(objective, direction, gain, length)
-    stride = compute_once(_stride(gain, length, memory))
+    status = _status(objective, direction, gain, length, memory)
+    stride = compute_once(jnp.where(_is_flat(objective, gain), 1, _stride(gain, length, memory)))
 
     plain = compute_once(limit_step(objective, x, direction.step))
     is_lengthened = _in_moving_part(objective, moves) & ~(objective.bounded & (plain < 0))

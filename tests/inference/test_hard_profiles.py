@@ -1,0 +1,61 @@
+"""Profile intervals where the likelihood has several maxima, no end, or a wall."""
+
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+from support import ZIP, hard_case, hard_frame
+
+import zkjax as zk
+
+pytestmark = pytest.mark.xdist_group("hard_regressions")
+CRITICAL = stats.chi2.ppf(0.95, 1)
+
+
+def profile_by_scipy(name, position, value):
+    """Return the highest log-likelihood of a ZIP with one parameter held, from flat and steep starts."""
+    frame = hard_frame(name)
+
+    def loss(others):
+        params = np.insert(others, position, value)
+        log_odds = params[3] + params[4] * frame.x1.to_numpy()
+        base = stats.poisson.logpmf(frame.y, np.exp(params[0] + params[1] * frame.x1 + params[2] * frame.x2))
+        return (np.logaddexp(0, log_odds) - np.where(frame.y == 0, np.logaddexp(log_odds, base), base)).sum()
+
+    starts = [[0.5, 0.3, 0, -depth * max(abs(slope), 1), slope] for slope in (-20, -3, 0, 3, 20) for depth in (1, 2)]
+    return -min(optimize.minimize(loss, np.delete(start, position)).fun for start in starts)
+
+
+def test_a_limit_follows_the_highest_branch():
+    fit = hard_case("profile_narrow", ZIP)
+    limits = fit.confint(method="profile").loc["x1"]
+    assert limits["upper"] > 0.65
+    for value in limits:
+        assert 2 * (fit.loglik - profile_by_scipy("profile_narrow", 1, value)) == pytest.approx(CRITICAL, abs=1e-3)
+
+
+def test_a_limit_that_does_not_exist_is_infinite():
+    limits = hard_case("profile_unbounded", ZIP).confint(method="profile")
+    assert limits.loc["pi_0:x1"].tolist() == [-np.inf, np.inf]
+    assert limits.notna().all(axis=None)
+
+
+@pytest.mark.parametrize("zeros", [0, 3, 60])
+def test_a_modified_mass(zeros):
+    frequencies = np.array([zeros, 40, 30, 15, 8, 3])
+    fit = zk.fit(zk.Model(modify=[0]), dict(enumerate(frequencies)))
+    limits = fit.confint(method="profile")
+
+    def loglik(lam, mass):
+        pmf = (1 - mass) * stats.poisson.pmf(np.arange(6), lam) + mass * (np.arange(6) == 0)
+        return special.xlogy(frequencies, np.maximum(pmf, 0)).sum()
+
+    def highest(function, lowest, largest):
+        inside = optimize.minimize_scalar(lambda x: -function(x), bounds=(lowest, largest), options={"xatol": 1e-12})
+        return max(-inside.fun, function(lowest), function(largest))
+
+    for lam in limits.loc["lam"]:
+        profile = highest(lambda mass, lam=lam: loglik(lam, mass), -1 / np.expm1(lam), 0.9)
+        assert 2 * (fit.loglik - profile) == pytest.approx(CRITICAL, abs=1e-5)
+    for mass in limits.loc["pi_0"]:
+        profile = highest(lambda lam, mass=mass: loglik(lam, mass), 0.5, np.log1p(-1 / mass) if mass < 0 else 5)
+        assert 2 * (fit.loglik - profile) == pytest.approx(CRITICAL, abs=1e-5)
