@@ -49,6 +49,8 @@ class Problem:
     """The number of datasets in the whole job, if this batch is only a part of it."""
     prior_sd: float | None = None
     """The spread of the prior of a penalised fit."""
+    searches: int = 1
+    """How many searches a single dataset may need. Like `workload`, it decides how much compiling pays."""
     is_merged: bool = False
     """Whether the rows are `merged_rows` already."""
 
@@ -143,7 +145,10 @@ class Problem:
         progress: Progress | None = None,
     ) -> PyTree:
         """Return the function's results on these rows, by handing it to the runtime with its cost."""
-        kernel = Kernel(function, (self.structure, *static), cost_of(self.structure, rows))
+        cost = cost_of(self.structure, rows)
+        if self.searches > 1:
+            cost = cost._replace(work=cost.work * self.searches)
+        kernel = Kernel(function, (self.structure, *static), cost)
         return batching.run(kernel, (rows, self.points, *arguments), self.workload, progress)
 
     def quantity(

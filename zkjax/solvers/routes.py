@@ -26,8 +26,9 @@ METHODS = (*MAXIMUM_LIKELIHOOD, "moments", "conditional")
 _STEPS_OVER_NEWTON = 16
 
 
-# The most searches that a dataset with rivals is expected to need, which decides how much compiling pays.
+# The searches to plan for if a mass has covariates: on average in a batch, and for one hard fit.
 _SEARCHES_PER_DATASET = 8
+_SEARCHES_OF_A_SINGLE_FIT = 32
 _LEAST_GAIN_TO_MENTION = 1e-4
 
 
@@ -85,7 +86,7 @@ def _maximum_likelihood(problem: Problem, method: str, progress: Progress | None
     """Return the maximum-likelihood estimates, or the penalised ones. Their `loglik` is without the penalty."""
     if _uses_closed_masses(problem, method):
         return Answer(newton_on_base(problem, begins_unguarded(problem, method), progress))
-    problem = with_room_for_rivals(problem.merged())
+    problem = _with_room_for_rivals(problem.merged())
     solution = _first_search(problem, method, progress)
     beyond = _settle_rivals(problem, solution)
     if problem.prior is None:
@@ -94,10 +95,12 @@ def _maximum_likelihood(problem: Problem, method: str, progress: Progress | None
     return Answer(solution)
 
 
-def with_room_for_rivals(problem: Problem) -> Problem:
-    """Return the problem with a workload that counts the searches for rivals, so that all share one compiled kernel."""
+def _with_room_for_rivals(problem: Problem) -> Problem:
+    """Return the problem with the searches for rivals counted in its size, so that they share one compiled kernel."""
     if not (problem.structure.is_inflated and problem.structure.varying_masses):
         return problem
+    if problem.datasets == 1:
+        return replace(problem, searches=_SEARCHES_OF_A_SINGLE_FIT)
     return replace(problem, workload=_SEARCHES_PER_DATASET * max(problem.workload, problem.datasets))
 
 
