@@ -29,7 +29,7 @@ def padded_length(length: int, least: int, fine: bool) -> int:
     more compiled code.
     """
     power_of_two = 1 << (length - 1).bit_length()
-    if length > BLOCK_ROWS:
+    if length > (BLOCK_ROWS // 2 if fine else BLOCK_ROWS):
         step = max(power_of_two // 16, 2048)
         return -(-length // step) * step
     if fine:

@@ -12,6 +12,7 @@ from zkjax.solvers.rivals.geometry import (
     Basis,
     Directions,
     MassRows,
+    Projections,
     Steps,
     best_apart,
     first_directions,
@@ -29,6 +30,18 @@ _KEPT = (2, 4, 6)
 _PROMISE = (2, 4, 6, 8, 10)
 # Scores are taken in float32, in which the product of two such exponentials is still finite.
 _LARGEST_LOG = 40.0
+_ALL_ROWS_UP_TO = 256
+_OUTER_SHARE = 8
+
+
+def _outer_rows(projection: Projections, *by_row: Float[np.ndarray, "datasets 1 rows"]) -> list[np.ndarray]:
+    """Return the arrays for the rows that lie furthest out in each direction. Among many, a step reaches no others."""
+    length = projection.shape[2]
+    kept = max(_ALL_ROWS_UP_TO, length // _OUTER_SHARE)
+    if kept >= length:
+        return [projection, *by_row]
+    outer = np.argpartition(projection, length - kept, 2)[:, :, -kept:]
+    return [np.take_along_axis(array, outer, 2) for array in (projection, *by_row)]
 
 
 def _logistic_steps(
@@ -43,12 +56,13 @@ def _logistic_steps(
     others = np.sort(rows.of_others(projection), 2)[:, :, ::-1]
     thresholds = others[:, :, np.minimum(ranks.astype(int), others.shape[2] - 1)]
     thresholds = np.maximum(thresholds, projection.min(2, keepdims=True))
-    over_probability = (rows.at_point * np.exp(np.minimum(rows.surprise, _LARGEST_LOG))).astype(np.float32)[:, None]
-    weight = rows.weight.astype(np.float32)[:, :, None]
+    over_probability = rows.at_point * np.exp(np.minimum(rows.surprise, _LARGEST_LOG))
+    by_row = (array.astype(np.float32)[:, None] for array in (over_probability, rows.weight))
+    projection, over_probability, weight = _outer_rows(projection, *by_row)
 
     def gain_at(log_odds: np.ndarray) -> np.ndarray:
         odds = np.exp(np.clip(log_odds, -_LARGEST_LOG, _LARGEST_LOG))
-        return (np.log((1 + odds * over_probability) / (1 + odds)) @ weight)[:, :, 0]
+        return np.vecdot(np.log((1 + odds * over_probability) / (1 + odds)), weight)
 
     kept = []
     for slope in slopes:

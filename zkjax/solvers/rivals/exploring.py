@@ -21,6 +21,7 @@ _FEW_COUNTS_PER_COEFFICIENT = 5
 _BASE_TILT = 2.0
 _MASS_TILT = 1.0
 _MOST_MASS_TILTS = 3
+_MANY_ROWS_PER_COEFFICIENT = 200
 _STEEPER_BY = (3, 10)
 _FLATTER_TO = (6, 20, 80)
 _STEEPENINGS = 3
@@ -75,7 +76,7 @@ def _mass_covariates(structure: Structure) -> int:
 
 
 def _try_full_masses(trials: Trials) -> None:
-    """Search from the maximum in which the masses take nearly all of their points, and from tilts of those masses.
+    """Search from the maximum in which the masses take nearly all of their points, and in a small sample its tilts.
 
     The base is then free to be narrow. One mass with one covariate needs this only beside an outlier.
     """
@@ -90,10 +91,12 @@ def _try_full_masses(trials: Trials) -> None:
     if len(masses) > 1 and trials.share_design(masses):
         groups.append(masses)
 
+    rows_per_coefficient = trials.weight().sum(1) / len(structure.positions(structure.mass_parts))
+    to_tilt = np.where((rows_per_coefficient < _MANY_ROWS_PER_COEFFICIENT)[:, None, None], full, np.nan)
     starts = [full]
     for group in groups:
         tilts = _MASS_TILT * trials.basis(group[0]).coefficients[:, :_MOST_MASS_TILTS]
-        tilted = np.repeat(full, 2 * tilts.shape[1], 1)
+        tilted = np.repeat(to_tilt, 2 * tilts.shape[1], 1)
         for mass in group:
             tilted[:, :, structure.slices[mass]] += np.concatenate([tilts, -tilts], 1)
         starts.append(tilted)
