@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.intervals import wald
-from zkjax.inference.separation import is_unsettled
+from zkjax.inference.separation import is_unsettled, vanishes
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.rowwise import mean_effect, quantity_variance
 from zkjax.likelihood.structure import MODIFY
@@ -41,14 +41,16 @@ def predict_with_limits(
     return Prediction(estimate, se, limits.lower, limits.upper)
 
 
-def has_no_limit(problem: Problem, which: str, fitted: Fitted) -> Bool[np.ndarray, "datasets *points rows"] | bool:
-    """Return which predictions depend on how far the runaway parameters of a limit have run."""
+def limit_factor(problem: Problem, which: str, fitted: Fitted) -> Float[np.ndarray, "datasets *points rows"] | int:
+    """Return what turns a prediction at `Fitted.point` into its limit: 1, 0 if it vanishes, or NaN if it has none."""
     if not fitted.has_limits:
-        return False
+        return 1
     # A quantile has no gradient, but has a limit if the mean does.
-    which = "mean" if which == "quantile" else which
-    flat_variance = problem.run_by_row(quantity_variance, fitted.point, fitted.limits.flat, static=(which,))
-    return is_unsettled(problem.quantity(which, fitted.point), flat_variance)
+    smooth = "mean" if which == "quantile" else which
+    value = problem.quantity(smooth, fitted.point)
+    flat_variance = problem.run_by_row(quantity_variance, fitted.point, fitted.limits.flat, static=(smooth,))
+    is_zero = vanishes(value, flat_variance) & (which == smooth)
+    return np.where(is_unsettled(value, flat_variance), np.nan, ~is_zero)
 
 
 def average_effect(

@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from zkjax.data.rows import Rows
-from zkjax.likelihood.coordinates import Matrix, Vector, column_sizes
+from zkjax.likelihood.coordinates import Matrix, Vector, column_sizes, reach
 from zkjax.likelihood.information import WorkingPoint
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import Structure
@@ -26,7 +26,7 @@ _FLAT_PER_OBSERVATION = 2e-9
 _FLAT_SHARE = 2e-12
 # A unit step in the flat directions moves a parameter that has no limit by more than this, and others by rounding.
 _MOVED = 1e-4
-# A parameter has a direction if it has run so far that it adds this much to a typical predictor.
+# A parameter has a direction if it has run so far that it adds this much to some row's predictor.
 _RUN_FAR = 3.0
 # A quantity has no limit if a unit step in the flat directions moves it by this share of 1 plus its size.
 _UNSETTLED = 1e-5
@@ -42,12 +42,16 @@ class Limits(NamedTuple):
     """The sum of d d' over orthonormal flat directions d, in the reported parameters."""
     heading: Float[np.ndarray, "datasets parameters"]
     """1 or -1 for a parameter that runs up or down, and 0 for one that does not."""
+    run: Float[np.ndarray, "datasets parameters"]
+    """How far each coefficient has gone in the flat directions."""
 
     @classmethod
     def none(cls, datasets: int, size: int) -> "Limits":
         """Return the limits of fits without separation."""
         shape = (datasets, size)
-        return cls(np.ones(shape, bool), np.zeros(shape, bool), np.zeros((*shape, size)), np.zeros(shape))
+        return cls(
+            np.ones(shape, bool), np.zeros(shape, bool), np.zeros((*shape, size)), np.zeros(shape), np.zeros(shape)
+        )
 
 
 class _FarPoint(NamedTuple):
@@ -58,16 +62,18 @@ class _FarPoint(NamedTuple):
     unwhitening: np.ndarray
     link_slopes: np.ndarray
     column_sizes: np.ndarray
+    reach: np.ndarray
 
 
 def _far_point(
     structure: Structure, rows: Rows[Array], points: Float[Array, " points"], params: Vector
-) -> tuple[Vector, Matrix, Matrix, Vector, Vector]:
+) -> tuple[Vector, Matrix, Matrix, Vector, Vector, Vector]:
     """Return the fields of `_FarPoint`."""
     point = WorkingPoint(structure, rows, points, params)
     coordinates = point.coordinates
     link_slopes, _ = coordinates.slopes(params)
-    return point.x, point.information("louis"), coordinates.unwhitening(), link_slopes, column_sizes(structure, rows)
+    sizes = column_sizes(structure, rows), reach(structure, rows)
+    return point.x, point.information("louis"), coordinates.unwhitening(), link_slopes, *sizes
 
 
 def _flat_projector(
@@ -119,13 +125,14 @@ def limits_of(problem: Problem, solution: Solution[np.ndarray], separated: Bool[
     as_share = distance / np.linalg.norm(far.unwhitening, axis=2)
     in_predictor = distance * far.column_sizes
     identified = as_share * in_predictor < _MOVED**2
-    run = (moves @ far.x[:, :, None])[:, :, 0] * far.column_sizes
+    run = np.where(identified, 0, (moves @ far.x[:, :, None])[:, :, 0])
     natural_moves = np.where(identified[:, :, None], 0, moves * far.link_slopes[:, :, None])
 
     limits.identified[index] = identified
     limits.pinned[index] = _pinned(projector)
     limits.flat[index] = natural_moves @ natural_moves.swapaxes(1, 2)
-    limits.heading[index] = np.where(~identified & (np.abs(run) > _RUN_FAR), np.sign(run * far.link_slopes), 0)
+    limits.heading[index] = np.where(np.abs(run) * far.reach > _RUN_FAR, np.sign(run * far.link_slopes), 0)
+    limits.run[index] = run
     return limits
 
 
@@ -134,3 +141,10 @@ def is_unsettled(
 ) -> Bool[np.ndarray, "*shape"]:
     """Return which values have no limit, given their delta-method variance under `Limits.flat`."""
     return flat_variance > (_UNSETTLED * (1 + np.abs(value))) ** 2
+
+
+def vanishes(
+    value: Float[np.ndarray, "*shape"], flat_variance: Float[np.ndarray, "*shape"]
+) -> Bool[np.ndarray, "*shape"]:
+    """Return which values have the limit 0: they are tiny, and the flat directions are still shrinking them."""
+    return (np.abs(value) < _UNSETTLED) & (flat_variance > (_UNSETTLED * value) ** 2)

@@ -18,7 +18,8 @@ from zkjax.runtime.logarithm import log
 Predictors = list[Float[Array, "*#rows"]]
 """Called `eta`. For each part, a value for each row, or a single value if the part has no covariates."""
 
-_LARGEST_LOG_ODDS = 300
+# Larger odds are scaled down, because the second derivative of a quotient takes their fourth power.
+_LARGEST_LOG_ODDS = 60
 _FAR_LOG = 200.0
 HIGHEST_LOGIT = 36.0
 """Past this, a probability rounds to 1."""

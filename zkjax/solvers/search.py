@@ -13,6 +13,7 @@ from zkjax.data.rows import ArrayT, Rows
 from zkjax.likelihood.cells import Cells, holds, sufficient_cells
 from zkjax.likelihood.coordinates import Coordinates, Vector, reach
 from zkjax.likelihood.hurdle import hurdle_from_signed, signed_from_hurdle
+from zkjax.likelihood.loglik import row_loglik
 from zkjax.likelihood.louis import COMPLETE, OBSERVED, Evaluation, Louis
 from zkjax.likelihood.predictors import predictors
 from zkjax.likelihood.prior import Prior, PriorSd
@@ -35,9 +36,16 @@ FROM_DATA = math.nan
 """As a `start`, or a whole part of one, it asks for what the data suggest."""
 FAR_PREDICTOR = 12.0
 """A log-mean or log-odds beyond this in size marks a row that is fitted at the end of its range."""
+_CERTAIN = 1e-8
 _OVERFLOWING_LOG = 700.0
 _NEARLY_FLAT_GAIN = 1e-3
 _INFORMATION_USED_BY = {"newton": OBSERVED, "em": COMPLETE, "lbfgs": None}
+
+
+def far_predictor(structure: Structure, part: int) -> float:
+    """Return the predictor above which a part is at the top of its range. A series' dispersion acts as an exponent."""
+    is_exponent = part in structure.base_parts[1:] and not structure.base.normalised
+    return math.log(FAR_PREDICTOR) if is_exponent and structure.widths[part] else FAR_PREDICTOR
 
 
 class Iterate(NamedTuple, Generic[ArrayT]):
@@ -100,13 +108,19 @@ class Search:
 
     def regression_end(self, maximum: Maximum, gain: Float[Array, ""]) -> Maximum:
         """Return the end of a regression's search with what only its rows can tell, given its next step's gain."""
-        extremes = jnp.stack([jnp.abs(eta).max() for eta in predictors(self.structure, self.rows, maximum.x)])
+        eta = predictors(self.structure, self.rows, maximum.x)
+        extremes = jnp.stack([jnp.abs(predictor).max() for predictor in eta])
         # The likelihood is flat both at infinity and on a ridge, but only the first makes predictors extreme.
-        is_ridge = (maximum.status == NO_FINITE_MLE) & (self.status == RUNNING) & (extremes.max() < FAR_PREDICTOR)
+        is_far_out = (extremes > np.array([far_predictor(self.structure, part) for part in range(len(eta))])).any()
+        if self.rows.is_binned:
+            # An open bin is certain long before that.
+            row_logliks = row_loglik(self._limited_structure, self._cells, self.points, eta)
+            is_far_out |= ((row_logliks > -_CERTAIN) & (self.rows.weight > 0)).any()
+        is_ridge = (maximum.status == NO_FINITE_MLE) & (self.status == RUNNING) & ~is_far_out
         status = jnp.where(is_ridge, NOT_IDENTIFIED, maximum.status)
         if not self.structure.base.normalised and len(self.structure.base_parts) > 1:
             # A rate that runs away together with its dispersion can overflow just short of the limit.
-            overflows = (extremes[0] > _OVERFLOWING_LOG) & (extremes[1] > FAR_PREDICTOR)
+            overflows = (extremes[0] > _OVERFLOWING_LOG) & (extremes[1] > far_predictor(self.structure, 1))
             status = jnp.where((status == RUNNING) & overflows & (gain < _NEARLY_FLAT_GAIN), NO_FINITE_MLE, status)
         variance = jnp.where(self._has_outlier_at_point(), jnp.inf, maximum.variance)
         return maximum._replace(status=status, variance=variance)

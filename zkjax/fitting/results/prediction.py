@@ -20,7 +20,7 @@ from zkjax.fitting.binding import mass_names, problem_of
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.uncertainty import SeOptions, covariance_of, delta_table
 from zkjax.inference.fitted import Purpose
-from zkjax.inference.prediction import Prediction, average_effect, has_no_limit, predict_with_limits
+from zkjax.inference.prediction import Prediction, average_effect, limit_factor, predict_with_limits
 from zkjax.likelihood.drawing import draw_like
 
 At = float | str | Numbers | Sequence[float | str]
@@ -109,13 +109,13 @@ def predict(
             rows = rows._replace(count=rows.upper_ends, upper=None)
         problem = whole.with_rows(rows._replace(designs=whole.rows.designs))
         named_value = value if at_is_list else None
-        is_unknown = has_no_limit(problem, which, state.fitted)
+        to_limit = limit_factor(problem, which, state.fitted)
         if covariance is None or level is None:
-            estimate = np.where(is_unknown, np.nan, problem.quantity(which, params))
+            estimate = to_limit * problem.quantity(which, params)
             columns |= _by_column(masses, which, named_value, estimate)
             continue
         prediction = predict_with_limits(problem, which, params, covariance.values, level)
-        parts = [_by_column(masses, which, named_value, np.where(is_unknown, np.nan, values)) for values in prediction]
+        parts = [_by_column(masses, which, named_value, to_limit * values) for values in prediction]
         columns |= {(name, field): part[name] for name in parts[0] for field, part in zip(Prediction._fields, parts)}
 
     used = np.broadcast_to(dataset.given_rows.weight > 0, (len(params), dataset.given_rows.length))

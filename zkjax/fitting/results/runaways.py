@@ -8,16 +8,49 @@ from zkjax.fitting.binding import designs_by_part, part_names
 from zkjax.fitting.results.state import FitState
 from zkjax.inference.separation import Limits, limits_of
 from zkjax.solvers.rivals.ends import DECISIVE_GAIN
-from zkjax.solvers.search import FAR_PREDICTOR
+from zkjax.solvers.search import FAR_PREDICTOR, far_predictor
 
 _MOST_LEVELS_NAMED = 4
 # The variance of a row's predictor under `Limits.flat`, above which it has no limit.
 _MOVED = 1e-8
+_NO_LOSS = 1e-6
 
 
 def _listed(words: list[str]) -> str:
     """Return the words joined by commas and a last "and"."""
     return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
+
+
+def _without_idle_runs(state: FitState) -> tuple[Float[np.ndarray, " parameters"], Limits]:
+    """Return a fit's point and limits, with each coefficient brought back whose run gains nothing.
+
+    Once a group's mean is 0, say, its mass may drift anywhere, and has no direction.
+    """
+    fitted = state.fitted
+    problem = fitted.problem.merged()
+    structure = problem.structure
+    used = problem.rows.weight[0] > 0
+    point = fitted.point[0]
+    limits = fitted.limits._replace(heading=fitted.limits.heading.copy())
+    for position in np.flatnonzero(~limits.identified[0])[::-1]:
+        if structure.widths[structure.part_of[position]] is None:
+            continue
+        returned = point.copy()
+        returned[position] -= limits.run[0, position]
+        loglik = problem.rows.weight[0, used] @ problem.quantity("loglik", returned[None])[0, used]
+        is_idle = loglik > fitted.loglik[0] - _NO_LOSS
+        limits.heading[0, position] = 0 if is_idle else np.sign(limits.run[0, position])
+        point = returned if is_idle else point
+    return point, limits
+
+
+def _is_log_series(state: FitState, limits: Limits) -> bool:
+    """Return whether a negative binomial without its zeros has a constant alpha that runs up."""
+    structure = state.fitted.problem.structure
+    lacks_zeros = 0 in state.model.modify or structure.truncated.lower > 0
+    if structure.base != NAMED["negbin"] or structure.widths[1] or not lacks_zeros:
+        return False
+    return bool(limits.heading[0, structure.slices[1].start] > 0)
 
 
 def _headings(state: FitState, limits: Limits) -> str:
@@ -78,7 +111,7 @@ def _ends_of_part(state: FitState, part: int, point: Float[np.ndarray, " paramet
         highest = "infinitely more likely than the base"
 
     phrases = []
-    if (is_high := has_no_limit & (predictor > FAR_PREDICTOR)).any():
+    if (is_high := has_no_limit & (predictor > far_predictor(structure, part))).any():
         phrases.append(f"{highest} in {_rows_in_words(state, part, is_high)}")
     if (is_low := has_no_limit & (predictor < -FAR_PREDICTOR)).any():
         phrases.append(f"{lowest} in {_rows_in_words(state, part, is_low)}")
@@ -90,14 +123,18 @@ def _ends_of_part(state: FitState, part: int, point: Float[np.ndarray, " paramet
 def limit_in_words(state: FitState) -> str:
     """Return which parameters of a separated fit run away and where to, and what that means for the rows."""
     fitted = state.fitted
-    limits = fitted.limits
+    point, limits = _without_idle_runs(state)
     structure = fitted.problem.structure
     sentences = [f"the likelihood keeps rising as {_headings(state, limits)}"]
     running_parts = set(structure.part_of[~limits.identified[0]].tolist())
+    ends = []
+    if _is_log_series(state, limits):
+        ends.append("the base is a log-series distribution")
+        running_parts -= set(structure.base_parts)
     if not running_parts <= set(structure.base_parts[1:]):
         sentences[0] = f"separation: {sentences[0]}"
 
-    ends = [words for part in sorted(running_parts) if (words := _ends_of_part(state, part, fitted.point[0], limits))]
+    ends += [words for part in sorted(running_parts) if (words := _ends_of_part(state, part, point, limits))]
     if ends:
         sentences.append(f"In the limit, {'; '.join(ends)}")
     is_adrift = ~limits.identified[0] & (limits.heading[0] == 0)

@@ -18,7 +18,7 @@ from zkjax.fitting.results.state import FitState
 from zkjax.inference import bias, covariance, delta, intervals, resampling
 from zkjax.inference.covariance import Covariance
 from zkjax.inference.resampling import Resampling
-from zkjax.inference.separation import is_unsettled
+from zkjax.inference.separation import is_unsettled, vanishes
 from zkjax.likelihood.structure import INFLATE
 
 ParameterFunction = Callable[[dict[str, Array]], ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]]
@@ -148,9 +148,11 @@ def delta_table(
     parameter_covariance = covariance_of(state, options)
     errors = delta.delta_errors(jacobian, parameter_covariance.values, state.fitted.on_boundary)
     if state.fitted.has_limits:
-        is_unknown = is_unsettled(values, ((jacobian @ state.fitted.limits.flat) * jacobian).sum(2))
-        values = np.where(is_unknown, np.nan, values)
-        errors = np.where(is_unknown, np.nan, errors)
+        flat_variance = ((jacobian @ state.fitted.limits.flat) * jacobian).sum(2)
+        is_unknown = is_unsettled(values, flat_variance)
+        is_zero = vanishes(values, flat_variance)
+        values = np.where(is_unknown, np.nan, np.where(is_zero, 0, values))
+        errors = np.where(is_unknown | is_zero, np.nan, errors)
     limits = intervals.wald(values, errors, level)
     table = state.table({"estimate": values, "se": errors, "lower": limits.lower, "upper": limits.upper}, names)
     return state.noting_failures(table, parameter_covariance.failed_resamples)

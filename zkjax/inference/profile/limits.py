@@ -20,7 +20,7 @@ from zkjax.solvers.rivals.exploring import may_have_rivals
 from zkjax.solvers.rounds import overwrite
 from zkjax.solvers.solution import Solution
 
-_MAX_ROUNDS = 60
+_MAX_ROUNDS = 80
 # From this round on, every second one bisects, in case the secant steps stall.
 _BISECT_FROM_ROUND = 8
 _ROOT_TOLERANCE = 1e-7
@@ -37,6 +37,9 @@ _ENDLESS = 1e9
 # So does a coefficient that adds this much to a predictor, if the root has stopped changing on the way there.
 _HUGE_TERM = 50.0
 _PLATEAU = 1e-6
+# A runaway parameter comes back by this share of its value at a time, until it adds this little to a predictor.
+_WAY_BACK = 0.6
+_FAR_OUT = 4.0
 # How often a limit may be moved on because a rival lies inside the interval there, and by how much it has to.
 _MAX_BRANCHES = 8
 _CLEARLY_INSIDE = 1e-5
@@ -105,6 +108,8 @@ class _LimitSearch:
         self.end_is_closed = structure.bounded[self.parameter] & (side == 0)
         self.cutoff = fitted.loglik - z**2 / 2
         self.column_size = _column_sizes(fitted)[self.dataset, self.parameter]
+        self.unit = np.where(self.column_size > 0, self.column_size, 1)
+        self.is_runaway = ~fitted.identified[self.dataset, self.parameter]
         self.margin = self._wald_margin()
         self.last = fitted.solution.take(self.dataset)
         """The end of each search's latest trial."""
@@ -169,13 +174,27 @@ class _LimitSearch:
         self._narrow_bracket(trial)
         self._choose_next(trial, secant, bisect)
         self._finish(trial, is_endless)
+        self._come_in(self.running)
+
+    def _come_in(self, searches: Int[np.ndarray, " chosen"]) -> None:
+        """Measure anew from the near point, for each runaway parameter that is still far out on its way back.
+
+        Its steps then shrink with its value, so that each fit starts close to its maximum.
+        """
+        value = self.start[searches, self.parameter[searches]]
+        is_far_out = -self.sign[searches] * value * self.unit[searches] > _FAR_OUT
+        is_level = np.isinf(self.far[searches]) & (self.near_root[searches] < self.z / 4)
+        is_chosen = self.is_runaway[searches] & is_far_out & is_level
+        chosen = searches[is_chosen]
+        self.estimate[chosen] = value[is_chosen]
+        self.near[chosen] = 0
+        self.next_distance[chosen] = _WAY_BACK * np.abs(value[is_chosen])
 
     def _wald_margin(self) -> Float[np.ndarray, " searches"]:
-        """Return z standard errors; for a runaway parameter, half its way back to 0; for any other, 1 / sqrt(n)."""
+        """Return z standard errors; for a runaway parameter, much of its way back to 0; for any other, 1 / sqrt(n)."""
         errors = standard_errors(self.fitted, variances(self.fitted, "hessian", Resampling()))
         margin = self.z * errors[self.dataset, self.parameter]
-        is_identified = self.fitted.identified[self.dataset, self.parameter]
-        margin = np.where(is_identified, margin, np.abs(self.estimate) / 2)
+        margin = np.where(self.is_runaway, np.maximum(_WAY_BACK * np.abs(self.estimate), 1 / self.unit), margin)
         sizes = self.fitted.problem.sizes[self.dataset]
         return np.where(margin > 0, margin, 1 / np.sqrt(np.maximum(sizes, 1)))
 

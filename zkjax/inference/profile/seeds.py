@@ -54,9 +54,7 @@ def seeds_of(fitted: Fitted, cutoff: Float[np.ndarray, " datasets"]) -> Seeds:
 
     solution = ends.solution
     limits = limits_of(for_trials(fitted.problem, ends.dataset), solution, solution.status == NO_FINITE_MLE)
-    # A parameter that has neither a limit nor a heading can take any value.
-    runs_out = ~limits.identified[:, :, None] & (limits.heading[:, :, None] * SIGNS >= 0)
-    np.logical_or.at(seeds.is_endless, ends.dataset, runs_out)
+    np.logical_or.at(seeds.is_endless, ends.dataset, limits.heading[:, :, None] * SIGNS > 0)
 
     for dataset, end, loglik in zip(ends.dataset, solution.params, solution.loglik):
         reached = np.diagonal(seeds.params[dataset], axis1=0, axis2=2).T

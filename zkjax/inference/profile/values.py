@@ -41,7 +41,7 @@ def _with_room_for_base(structure: Structure, start: Params, held: Held) -> Para
     room = 1 - (start * (held & is_mass)).sum(1)
     taken = (start * is_free_mass).sum(1)
     is_crowded = taken > 0.999 * room
-    shrinkage = 0.9 * room / np.maximum(taken, 1e-300)
+    shrinkage = np.divide(0.9 * room, taken, out=np.ones_like(room), where=is_crowded & (taken > 0))
     return np.where(is_crowded[:, None] & is_free_mass, start * shrinkage[:, None], start)
 
 
