@@ -1,12 +1,13 @@
 """A separated regression reports its limit. The values come from fits of the limiting model by other means."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import optimize, special, stats
 from support import POISSON, ZINB, ZIP, hard_case, hard_frame, numeric_hessian, private_file, quiet_fit
 
 import zkjax as zk
@@ -162,6 +163,16 @@ def test_a_hurdle_whose_base_becomes_a_log_series():
     of_zeros = special.xlogy(np.bincount(y > 0), np.bincount(y > 0) / 1500).sum()
     assert fit.loglik == pytest.approx(stats.logser.logpmf(y[y > 0], chance).sum() + of_zeros, abs=1e-6)
     assert [fit.params["x"], fit.se()["x"]] == pytest.approx([limit.params["x"], limit.se()["x"]], rel=1e-5)
+    assert "log-series" in fit.message
+
+    lower, upper = fit.confint(method="profile").loc["alpha"]
+
+    def loss(params):
+        chance = 1 / (1 + lower * np.exp(params[0] + params[1] * x[y > 0]))
+        return -(stats.nbinom.logpmf(y[y > 0], 1 / lower, chance) - stats.nbinom.logsf(0, 1 / lower, chance)).sum()
+
+    profile = of_zeros - optimize.minimize(loss, [-np.log(lower), 0], method="Nelder-Mead", tol=1e-9).fun
+    assert (2 * (fit.loglik - profile), upper) == (pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3), np.inf)
 
 
 @pytest.mark.slow
@@ -195,3 +206,35 @@ def test_a_study_counts_a_limit_as_failed():
     has_empty_group = [(study.data(replicate).groupby("g").y.sum() == 0).any() for replicate in range(100)]
     assert 10 < sum(has_empty_group) < 90
     assert estimates["Intercept"].isna().tolist() == has_empty_group
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("base", ["negbin", "geometric", "poisson_lindley", "cmp", zk.Binomial(9)], ids=str)
+def test_a_hurdle_whose_base_collapses_in_one_group(base):
+    frame = pd.DataFrame({"y": [0, 0, 1, 1, 2, 2, 3, 7, 0, 0, 1, 1, 1, 1, 1, 1], "g": ["a"] * 8 + ["b"] * 8})
+    model = zk.Model(base, modify=[0])
+    fit = quiet_fit(model, frame, formula="y ~ g")
+    alone = zk.fit(model, frame[:8], formula="y ~ 1")
+    assert fit.identified.index[~fit.identified].tolist() == ["g[T.b]"]
+    assert fit.loglik == pytest.approx(alone.loglik + 2 * np.log(1 / 4) + 6 * np.log(3 / 4), abs=1e-8)
+    assert [fit.params["Intercept"], fit.se()["Intercept"]] == pytest.approx([alone.params.iloc[0], alone.se().iloc[0]])
+    assert fit.predict().iloc[-1] == pytest.approx(3 / 4)
+
+
+def test_a_group_that_is_all_censored():
+    fit = quiet_fit(POISSON, {"y": [0, 1, 2, 1, "4+", "4+", "4+"], "g": list("aaaabbb")}, formula="y ~ g")
+    assert "g[T.b] runs to +inf" in fit.message
+    assert [fit.params["Intercept"], fit.se()["Intercept"]] == pytest.approx([0, 0.5])
+
+
+def test_errors_beside_huge_log_odds():
+    """The three rows at z = 0 are all that is left of the zero part."""
+    z = [-40, -5, -1, 0, 0, 0, 1, 2, 5, 9, 20, 30, 31, 32, 33, 40]
+    fit = quiet_fit(HURDLE, {"y": [0, 0, 0, 0, 1, 2] + [3, 1] * 5, "z": z}, formula="y ~ z", inflation="~ z")
+    assert [fit.params["p_0:Intercept"], fit.se()["p_0:Intercept"]] == pytest.approx([np.log(1 / 2), np.sqrt(1.5)])
+
+
+def test_a_limit_of_zero_is_zero(fit):
+    assert fit.predict({"g": ["b"]}, "masses", level=0.95).to_numpy().tolist() == [[0, 0, 0, 0]]
+    odds_ratio = fit.delta(lambda p: jnp.exp(p["p_0:g[T.b]"])).iloc[0]
+    assert (odds_ratio["estimate"], np.isnan(odds_ratio["se"])) == (0, True)

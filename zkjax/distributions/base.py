@@ -125,6 +125,8 @@ class Base:
     normalised: ClassVar[bool] = True
     _linear: ClassVar[bool] = False
     """True if the kernel is affine in the statistics, so that their means stand for a whole sample."""
+    _exact_at_zero: ClassVar[bool] = False
+    """True if log f(0) keeps its relative precision as it nears 0, so that 1 - f(0) can be had by subtraction."""
     _largest_mean: ClassVar[float | None] = None
     """Counts with a larger mean are not fitted, because the fitted distribution could not be summed."""
 

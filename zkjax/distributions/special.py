@@ -18,7 +18,6 @@ _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _TABULATED = 256
 _LOG_FACTORIALS = np.array([math.lgamma(y + 1) for y in range(_TABULATED)])
 _EXACT_FACTORS = 8
-_HUGE_ALPHA = 1e3
 # From this argument on, this many terms of Stirling's series are exact.
 _SMOOTH_FROM, _SMOOTH_TERMS = 16, 5
 
@@ -147,8 +146,6 @@ def log_rising(y: Elementwise, alpha: Elementwise) -> Elementwise:
     x = a * m
     ratio = log1p_ratio(x)
     remainder = _stirling_remainder(a / (1 + x), len(_STIRLING)) - _stirling_remainder(a, len(_STIRLING))
-    # With no later factor this is a rounding error, which would swamp the tiny 1 - f(0) that a huge alpha leaves.
-    remainder = jnp.where((m == 0) & (alpha > _HUGE_ALPHA), 0, remainder)
     later_factors = m * (log1p(alpha * _EXACT_FACTORS) + ratio - 1) + (m - 0.5) * x * ratio + remainder
     return later_factors + _sum_over_exact_factors(y, alpha, lambda j, alpha: log1p(alpha * j))
 

@@ -60,6 +60,8 @@ class TruncatedBase:
     """The most terms that a sum may take."""
     by_quadrature: bool = field(default=False, compare=False)
     """Whether sums are those of `cmp_series`, which need no such limit."""
+    may_collapse: bool = field(default=False, compare=False)
+    """Whether a lone hole may take all but a rounding error of the probability, as under separation."""
 
     @classmethod
     def of(cls, base: Base, support: Support | None) -> "TruncatedBase":
@@ -202,7 +204,8 @@ class TruncatedBase:
             is_inside = (hole >= lower) & (hole <= upper) & self.contains(hole)
             return log_difference(remainder, term._replace(value=jnp.where(is_inside, term.value, -jnp.inf)))
 
-        if len(holes) == 1:
+        is_exact = self.base._exact_at_zero and self.whole
+        if len(holes) == 1 and (is_exact or not self.may_collapse):
             return remove(mass, holes[0])
         shape = jnp.broadcast_shapes(mass.value.shape, *(param.shape for param in params))
         start = jax.tree.map(lambda array: jnp.broadcast_to(array, shape), mass)

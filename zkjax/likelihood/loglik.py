@@ -59,7 +59,7 @@ def base_terms(
 
     A hurdle's base has holes at the points.
     """
-    truncated = structure.truncated.for_likelihood()
+    truncated = structure.likelihood_base
     params = base_params(structure, short_of_overflow(structure, eta))
     holes = points if structure.kind == HURDLE else None
     terms = unnormalised_terms(structure, cells.statistics, cells.constant, params, derive)

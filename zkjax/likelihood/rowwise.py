@@ -125,7 +125,7 @@ def _quantity_in_block(
     else:
         is_hurdle = structure.kind == HURDLE and which != "base_mean"
         if which != "draw":
-            structure = replace(structure, truncated=structure.truncated.for_likelihood())
+            structure = replace(structure, truncated=structure.likelihood_base)
         value = _of_distribution(_distribution(structure, points, eta, is_hurdle), which, rows)
     return jnp.broadcast_to(value, (*value.shape[:-1], rows.length))
 

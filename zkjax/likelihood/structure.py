@@ -47,6 +47,11 @@ class Structure:
         return self.truncated.base
 
     @property
+    def likelihood_base(self) -> TruncatedBase:
+        """The truncated base, as it is summed for everything but draws."""
+        return replace(self.truncated.for_likelihood(), may_collapse=not self.is_table)
+
+    @property
     def base_parts(self) -> range:
         """The parts that are parameters of the base."""
         return range(len(self.base.parameters))

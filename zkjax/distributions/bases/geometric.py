@@ -22,6 +22,7 @@ class Geometric(ClosedTails):
 
     name = "geometric"
     parameters = (Parameter("lam"),)
+    _exact_at_zero = True
     _linear = True
 
     def _derivatives(self, statistics: Statistics, *params: Elementwise) -> Derivatives:

@@ -13,6 +13,8 @@ from zkjax.distributions.derivatives import Derivatives
 from zkjax.distributions.links import LOG, LOG1P, Link
 from zkjax.distributions.special import log1p_ratio, log1p_ratio_slopes, log_factorial, log_rising, log_rising_slopes
 
+_TINY_MEAN = 1e-3
+
 
 class NegativeBinomial(ClosedTails):
     """The negative binomial distribution, with mean `lam` > 0 and dispersion `alpha` >= 0.
@@ -24,6 +26,7 @@ class NegativeBinomial(ClosedTails):
 
     name = "negbin"
     parameters = (Parameter("lam"), Parameter("alpha", "nonnegative"))
+    _exact_at_zero = True
 
     def _link(self, index: int) -> Link:
         # log(1 + alpha) reaches 0, and still takes even steps where alpha is large.
@@ -35,13 +38,15 @@ class NegativeBinomial(ClosedTails):
     def _kernel(self, statistics: Statistics, *params: Elementwise) -> Elementwise:
         (y,) = statistics
         lam, alpha = params
-        return log_rising(y, alpha) + y * jnp.log(lam) - (1 + alpha * y) * lam * log1p_ratio(alpha * lam)
+        # At 0 the sum is a rounding error, which would swamp a tiny 1 - f(0). Elsewhere draws rest on its bits.
+        rising = jnp.where((y == 0) & (lam < _TINY_MEAN), 0, log_rising(y, alpha))
+        return rising + y * jnp.log(lam) - (1 + alpha * y) * lam * log1p_ratio(alpha * lam)
 
     def _derivatives(self, statistics: Statistics, *params: Elementwise) -> Derivatives:
         """Return the kernel and its derivatives in log(lam) and alpha."""
         (y,) = statistics
         lam, alpha = params
-        rising_first, rising_second = log_rising_slopes(y, alpha)
+        rising_first, rising_second = (jnp.where(y == 0, 0, slope) for slope in log_rising_slopes(y, alpha))
         ratio_first, ratio_second = log1p_ratio_slopes(alpha * lam)
         shrink = 1 / (1 + alpha * lam)
         score = ((y - lam) * shrink, rising_first - y * lam * shrink - lam**2 * ratio_first)

@@ -22,6 +22,7 @@ class Poisson(ClosedTails):
 
     name = "poisson"
     parameters = (Parameter("lam"),)
+    _exact_at_zero = True
     _linear = True
 
     def log_pmf(self, y: Elementwise, *params: Elementwise) -> Elementwise:
