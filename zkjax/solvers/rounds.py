@@ -5,7 +5,7 @@ A chunk waits for its slowest dataset, so one hard dataset would otherwise hold 
 
 from collections.abc import Callable, Hashable
 from operator import itemgetter
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -23,10 +23,21 @@ STEP_LIMITS = {"newton": 300, "em": 1500, "lbfgs": 500}
 # Enough for an ordinary dataset, so that only hard ones reach the second round.
 FIRST_ROUND_STEPS = {"newton": 14, "em": 60, "lbfgs": 40}
 # The numbers of steps after which the unfinished searches over all parameters are gathered into fewer chunks.
-_PAUSES = (9, 16, 26, 44, 80, 150)
+PAUSES = (9, 16, 26, 44, 80, 150)
 
-Abandon = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-"""Given the positions of paused searches, their values and their next steps' gains, it says which to give up."""
+
+class Paused(NamedTuple):
+    """How some unfinished searches stand."""
+
+    loglik: Float[np.ndarray, " running"]
+    gain: Float[np.ndarray, " running"]
+    """What the next step is predicted to add."""
+    length: Float[np.ndarray, " running"]
+    """The most that it moves a predictor."""
+
+
+Abandon = Callable[[Int[np.ndarray, " running"], Paused], Bool[np.ndarray, " running"]]
+"""Given the positions of paused searches and how they stand, it says which to give up."""
 
 _Result = TypeVar("_Result", Solution[np.ndarray], Iterate[np.ndarray])
 
@@ -94,6 +105,7 @@ def newton_on_all(
     held: Bool[np.ndarray, "datasets parameters"] | bool = False,
     keep_signed: bool = False,
     abandon: Abandon | None = None,
+    pauses: tuple[int, ...] = PAUSES,
     progress: Progress | None = None,
 ) -> Solution[np.ndarray]:
     """Return each dataset's `search_by_newton`; by default from the data's own start, with nothing held.
@@ -104,7 +116,7 @@ def newton_on_all(
     shape = (problem.datasets, problem.structure.size)
     starts = np.broadcast_to(start, shape)
     helds = np.broadcast_to(held, shape)
-    pauses = _PAUSES if problem.datasets > 1 or abandon else ()
+    pauses = pauses if problem.datasets > 1 or abandon else ()
     first_limit, *later_limits = (np.array([steps]) for steps in (*pauses, STEP_LIMITS["newton"]))
     static = (keep_signed,)
 
@@ -114,7 +126,9 @@ def newton_on_all(
     for limit in later_limits:
         running = running[solution.status[running] == RUNNING]
         if abandon and len(running):
-            running = running[~abandon(running, solution.loglik[running], state.proposal.memory.gain[running])]
+            memory = state.proposal.memory
+            standing = Paused(solution.loglik[running], memory.gain[running], memory.length[running])
+            running = running[~abandon(running, standing)]
         if not len(running):
             break
         index = rerun_index(problem, running)

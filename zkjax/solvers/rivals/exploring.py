@@ -141,12 +141,6 @@ def _try_constant_masses(trials: Trials) -> None:
         trials.try_from(trials.without([mass], trials.first.params, trials.held)[:, None])
 
 
-def _tilts_for_few_counts(basis: Basis, own_counts: Float[np.ndarray, " datasets"]) -> _Tilts:
-    """Return a tilt along each covariate, if few counts are the base's own."""
-    has_few = own_counts < _FEW_COUNTS_PER_COEFFICIENT * basis.constant.shape[1]
-    return np.where(has_few[:, None, None], _BASE_TILT * basis.coefficients, np.nan)
-
-
 def _tilts_for_outliers(
     basis: Basis, at_point: Bool[np.ndarray, "datasets rows"], n: Float[np.ndarray, " datasets"]
 ) -> _Tilts:
@@ -162,13 +156,16 @@ def _tilts_for_outliers(
 
 
 def _try_base_slopes(trials: Trials) -> None:
-    """Search with the base tilted each way, in the directions in which it may have rivals of its own."""
+    """Search with the base tilted each way, along each covariate if few counts are its own, and towards outliers."""
     structure = trials.structure
     weight = trials.weight()
     at_point = trials.at_any_point(list(structure.mass_parts)) & (weight > 0)
     n = weight.sum(1)
+    has_few = (weight * ~at_point).sum(1) < _FEW_COUNTS_PER_COEFFICIENT * len(structure.positions([0]))
+    if not (has_few | np.isinf(trials.first.variance)).any():
+        return
     basis = trials.basis(0)
-    for_few_counts = _tilts_for_few_counts(basis, (weight * ~at_point).sum(1))
+    for_few_counts = np.where(has_few[:, None, None], _BASE_TILT * basis.coefficients, np.nan)
     tilts = np.concatenate([for_few_counts, _tilts_for_outliers(basis, at_point, n)], 1)
 
     starts = np.repeat(trials.first.params[:, None], 2 * tilts.shape[1], 1)

@@ -45,7 +45,7 @@ class Basis(NamedTuple):
         coefficients = orthogonal_to_means.swapaxes(1, 2) @ whitening
         return cls((means * whitening).sum(1), coefficients, coefficients @ design)
 
-    def take(self, index: Int[np.ndarray, " chosen"]) -> "Basis":
+    def take(self, index: Int[np.ndarray, " chosen"] | slice) -> "Basis":
         """Return the basis of some datasets."""
         return Basis(*(array[index] for array in self))
 

@@ -10,7 +10,7 @@ from zkjax.likelihood.problem import Problem
 from zkjax.runtime.threads import in_parallel, over_slabs
 from zkjax.solvers.rivals.ends import Ends
 from zkjax.solvers.rivals.geometry import Basis, MassRows, direction_count
-from zkjax.solvers.rounds import newton_on_all, rerun_index
+from zkjax.solvers.rounds import PAUSES, Abandon, Paused, newton_on_all, rerun_index
 from zkjax.solvers.search import FROM_DATA
 from zkjax.solvers.solution import Solution
 
@@ -29,6 +29,13 @@ _PSEUDO_COUNT = 0.1
 # A search is given up if it lies this far below the bar, even after so many times its next step's gain.
 _HOPELESS = 1.0
 _GAINS_AHEAD = 10
+# A maximum that only serves as a start is left with this much to gain, which it mostly has after so many steps.
+_CLOSE_ENOUGH = 0.02
+_EARLY_PAUSE = 4
+# Most searches for rivals can be judged this soon.
+_RIVAL_PAUSES = (7, 11)
+_SETTLING_STEP = 0.1
+_NO_HIGHER = 1e-5
 
 
 class Trials:
@@ -46,6 +53,7 @@ class Trials:
         self._problem = problem.merged()
         self._index = index
         self._floor = None if floor is None else floor[index]
+        self._bases: dict[int, Basis] = {}
         self.structure = problem.structure
         self.first = solution.take(index)
         self.held = np.broadcast_to(held, solution.params.shape)[index]
@@ -63,31 +71,44 @@ class Trials:
 
     def try_from(self, starts: Starts) -> None:
         """Search from these starts, and count the ends among the rivals."""
-        self.ends = self.ends.joined(self.search(starts, self.held))
+        self.ends = self.ends.joined(self.search(starts, self.held, only_above_bar=True))
 
-    def search(self, starts: Starts, held: Held) -> Ends:
-        """Return the ends of the searches from these starts, in which the dataset's own held parameters are set."""
+    def search(self, starts: Starts, held: Held, only_above_bar: bool = False) -> Ends:
+        """Return the ends of the searches from these starts, in which the dataset's own held parameters are set.
+
+        With `only_above_bar`, a search is not finished once it is settling on a maximum that is no higher.
+        """
         dataset, candidate = np.nonzero(~np.isnan(starts).any(2))
         chosen = np.where(self.held[dataset], self.first.params[dataset], starts[dataset, candidate])
-        return self._run(dataset, chosen, held, hopeless_below=self.bar() - _HOPELESS)
+        bar = self.bar()
+
+        def is_hopeless(owners: np.ndarray, paused: Paused) -> np.ndarray:
+            is_far_below = paused.loglik + _GAINS_AHEAD * paused.gain < bar[owners] - _HOPELESS
+            is_settling = (paused.length < _SETTLING_STEP) & only_above_bar
+            return is_far_below | (is_settling & (paused.loglik + 2 * paused.gain < bar[owners] + _NO_HIGHER))
+
+        return self._run(dataset, chosen, held, is_hopeless, (*_RIVAL_PAUSES, *PAUSES[1:]))
 
     def _run(
         self,
         dataset: Int[np.ndarray, " searches"],
         starts: Float[np.ndarray, "searches parameters"],
         held: Held,
-        hopeless_below: Float[np.ndarray, " datasets"],
+        abandon: Abandon,
+        pauses: tuple[int, ...],
     ) -> Ends:
-        """Return the end of each search, which is given up if it cannot hope to get high enough."""
+        """Return the end of each search, which `abandon` judges by its dataset."""
 
         def search_slab(slab: np.ndarray) -> Ends:
             owners = dataset[slab]
 
-            def is_hopeless(running: np.ndarray, loglik: np.ndarray, gain: np.ndarray) -> np.ndarray:
-                return loglik + _GAINS_AHEAD * gain < hopeless_below[owners[running]]
+            def is_abandoned(running: np.ndarray, paused: Paused) -> np.ndarray:
+                return abandon(owners[running], paused)
 
             problem = self._problem.take(self._index[owners])
-            return Ends(owners, newton_on_all(problem, starts[slab], held=held[owners], abandon=is_hopeless))
+            return Ends(
+                owners, newton_on_all(problem, starts[slab], held=held[owners], abandon=is_abandoned, pauses=pauses)
+            )
 
         ends = Ends(dataset[:0], self.first.take([]))
         for found in in_parallel(search_slab, self._slabs(len(dataset))):
@@ -134,9 +155,12 @@ class Trials:
         return self._holding(masses, start, self.held, wanted)
 
     def _holding(self, masses: list[int], start: Points, held: Held, wanted: Bool[np.ndarray, " datasets"]) -> Points:
-        """Return the maximum of each wanted dataset with these masses held as they start."""
+        """Return roughly the maximum of each wanted dataset with these masses held as they start."""
         (dataset,) = wanted.nonzero()
-        ends = self._run(dataset, start[dataset], held | self.structure.mask(masses), np.full(len(self), -np.inf))
+        held = held | self.structure.mask(masses)
+        ends = self._run(
+            dataset, start[dataset], held, lambda _, paused: paused.gain < _CLOSE_ENOUGH, (_EARLY_PAUSE, *PAUSES)
+        )
         params = np.full_like(start, np.nan)
         params[ends.dataset] = ends.solution.params
         return params
@@ -151,11 +175,12 @@ class Trials:
         """Return the rows' weights."""
         return self._of_members(self._problem.rows.weight, members)
 
-    def basis(self, part: int, members: slice = _EVERYONE) -> Basis:
-        """Return the basis of a part's design."""
-        design = self._problem.rows.design(part)
-        assert design is not None, "only a part with covariates has a basis"
-        return Basis.of(self._of_members(design, members), self.weight(members))
+    def basis(self, part: int) -> Basis:
+        """Return the basis of a part's design, which is computed once."""
+        if part not in self._bases:
+            design = self._of_members(np.asarray(self._problem.rows.design(part)), _EVERYONE)
+            self._bases[part] = Basis.of(design, self.weight())
+        return self._bases[part]
 
     def steepness(self, part: int, params: Points) -> Float[np.ndarray, " datasets"]:
         """Return the standard deviation of a part's predictor."""
@@ -193,9 +218,11 @@ class Trials:
     ) -> np.ndarray:
         """Return a function of the rows of masses that act as one, computed for a few datasets at a time."""
 
+        basis = self.basis(masses[0])
+
         def of_slab(members: slice) -> _Aimed:
             rows = MassRows(self.weight(members), self.at_any_point(masses, members), surprise[members])
-            return function(self.basis(masses[0], members), rows, members)
+            return function(basis.take(members), rows, members)
 
         covariates = len(self.structure.positions(masses[:1])) - 1
         return np.concatenate(over_slabs(of_slab, len(self), surprise.size * direction_count(covariates)))
