@@ -13,7 +13,6 @@ from zkjax.likelihood.structure import INFLATE, MODIFY
 from zkjax.runtime.batching import Progress
 from zkjax.solvers.closed_masses import has_closed_masses
 from zkjax.solvers.moments import solve_moments
-from zkjax.solvers.rivals.ends import NONE
 from zkjax.solvers.rivals.exploring import explore, is_doubtful
 from zkjax.solvers.rounds import em_or_lbfgs, newton_on_all, newton_on_base, overwrite
 from zkjax.solvers.solution import Solution
@@ -121,14 +120,17 @@ def _settle_rivals(problem: Problem, solution: Solution[np.ndarray]) -> Beyond |
     doubtful = np.flatnonzero(is_doubtful(problem, solution))
     if not len(doubtful):
         return None
-    ends = explore(problem, solution, doubtful)
-    answer, at_infinity = ends.verdict(len(doubtful))
-    overwrite(solution, doubtful, ends.solution.take(answer))
-
     beyond = Beyond(np.full_like(solution.params, np.nan), np.full_like(solution.loglik, np.nan))
-    is_higher = (at_infinity != NONE) & (ends.value_at(at_infinity) > ends.value_at(answer) + _LEAST_GAIN_TO_MENTION)
-    higher = ends.solution.take(at_infinity[is_higher])
-    overwrite(beyond, doubtful[is_higher], Beyond(higher.params, higher.loglik))
+    # Aiming copies each dataset's rows, even those that a batch shares, so a large batch goes in parts.
+    for start in range(0, len(doubtful), problem.most_copies):
+        index = doubtful[start : start + problem.most_copies]
+        ends = explore(problem, solution, index)
+        answer, at_infinity = ends.verdict(len(index))
+        overwrite(solution, index, ends.solution.take(answer))
+
+        is_higher = ends.value_at(at_infinity) > ends.value_at(answer) + _LEAST_GAIN_TO_MENTION
+        higher = ends.solution.take(at_infinity[is_higher])
+        overwrite(beyond, index[is_higher], Beyond(higher.params, higher.loglik))
     return beyond
 
 

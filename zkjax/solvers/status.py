@@ -15,7 +15,8 @@ class Status(StrEnum):
     Attributes:
         CONVERGED: An interior maximum.
         BOUNDARY: A maximum with a mass, `alpha` or `nu` exactly 0; for `modify`, with P(Y = k) = 0.
-        NO_FINITE_MLE: The likelihood keeps rising towards the end of a range, as under separation.
+        NO_FINITE_MLE: The likelihood keeps rising towards the end of a range, as under separation. A
+            regression then has estimates for its `identified` parameters.
         NOT_IDENTIFIED: The maximum is not unique, or there are too few observations.
         MAX_STEPS: No maximum was found in the steps allowed.
         INVALID: The data cannot be used.

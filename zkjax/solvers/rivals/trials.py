@@ -1,7 +1,6 @@
 """`Trials`: further searches of some datasets of a batch, from given starts, with all their ends."""
 
 from collections.abc import Callable, Iterator
-from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -19,7 +18,6 @@ Points = Float[np.ndarray, "datasets parameters"]
 Starts = Float[np.ndarray, "datasets candidates parameters"]
 """NaN where a dataset lacks a candidate."""
 Held = Bool[np.ndarray, "datasets parameters"]
-_Aimed = TypeVar("_Aimed", bound=np.ndarray)
 
 _EVERYONE = slice(None)
 _VANISHED_LOG_ODDS = -40.0
@@ -34,6 +32,7 @@ _CLOSE_ENOUGH = 0.02
 _EARLY_PAUSE = 4
 # Most searches for rivals can be judged this soon.
 _RIVAL_PAUSES = (7, 11)
+# After a step this short, twice the predicted gain is more than is left.
 _SETTLING_STEP = 0.1
 _NO_HIGHER = 1e-5
 
@@ -106,9 +105,8 @@ class Trials:
                 return abandon(owners[running], paused)
 
             problem = self._problem.take(self._index[owners])
-            return Ends(
-                owners, newton_on_all(problem, starts[slab], held=held[owners], abandon=is_abandoned, pauses=pauses)
-            )
+            solution = newton_on_all(problem, starts[slab], held=held[owners], abandon=is_abandoned, pauses=pauses)
+            return Ends(owners, solution)
 
         ends = Ends(dataset[:0], self.first.take([]))
         for found in in_parallel(search_slab, self._slabs(len(dataset))):
@@ -214,13 +212,13 @@ class Trials:
         self,
         masses: list[int],
         surprise: Float[np.ndarray, "datasets rows"],
-        function: Callable[[Basis, MassRows, slice], _Aimed],
+        function: Callable[[Basis, MassRows, slice], np.ndarray],
     ) -> np.ndarray:
         """Return a function of the rows of masses that act as one, computed for a few datasets at a time."""
 
         basis = self.basis(masses[0])
 
-        def of_slab(members: slice) -> _Aimed:
+        def of_slab(members: slice) -> np.ndarray:
             rows = MassRows(self.weight(members), self.at_any_point(masses, members), surprise[members])
             return function(basis.take(members), rows, members)
 

@@ -62,22 +62,22 @@ class Objective(NamedTuple):
 class Proposal(NamedTuple, Generic[Memory]):
     """A solver's answer at a point: where to go next, or that the search has ended."""
 
-    step: Vector
-    fallback: Vector
+    step: Float[Array, "*datasets parameters"]
+    fallback: Float[Array, "*datasets parameters"]
     """Tried if `step` fails, and then halved until it works."""
-    status: Int[Array, ""]
+    status: Int[Array, "*datasets"]
     memory: Memory
-    trusted: Bool[Array, ""] | bool = False
+    trusted: Bool[Array, "*datasets"] | bool = False
     """Whether the step is so small that rounding could hide its gain, and so is taken without the check."""
 
 
 class State(NamedTuple, Generic[Memory]):
-    """The best point so far, with the step to try from it."""
+    """The best point so far, with the step to try from it. Between two calls of a kernel it has an axis of datasets."""
 
-    x: Vector
-    value: Float[Array, ""]
+    x: Float[Array, "*datasets parameters"]
+    value: Float[Array, "*datasets"]
     proposal: Proposal[Memory]
-    steps: Int[Array, ""]
+    steps: Int[Array, "*datasets"]
     """The number of evaluations made."""
 
 

@@ -40,13 +40,13 @@ _MOVING_PART = 0.1
 class RunawayMemory(NamedTuple):
     """What the last step leaves for the next, and for the final result."""
 
-    gain: Float[Array, ""]
+    gain: Float[Array, "*datasets"]
     """The rise in the log-likelihood that a plain step predicts."""
-    variance: Float[Array, ""]
+    variance: Float[Array, "*datasets"]
     """The largest variance on the working scale."""
-    length: Float[Array, ""]
+    length: Float[Array, "*datasets"]
     """The most that a plain step moves a predictor."""
-    stride: Float[Array, ""]
+    stride: Float[Array, "*datasets"]
     """How many plain steps were taken at once."""
 
 
