@@ -4,7 +4,6 @@ A chunk waits for its slowest dataset, so one hard dataset would otherwise hold 
 """
 
 from collections.abc import Callable, Hashable
-from operator import itemgetter
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -26,7 +25,7 @@ FIRST_ROUND_STEPS = {"newton": 14, "em": 60, "lbfgs": 40}
 PAUSES = (9, 16, 26, 44, 80, 150)
 
 
-class Paused(NamedTuple):
+class Standing(NamedTuple):
     """How some unfinished searches stand."""
 
     loglik: Float[np.ndarray, " running"]
@@ -36,7 +35,7 @@ class Paused(NamedTuple):
     """The most that it moves a predictor."""
 
 
-Abandon = Callable[[Int[np.ndarray, " running"], Paused], Bool[np.ndarray, " running"]]
+Abandon = Callable[[Int[np.ndarray, " running"], Standing], Bool[np.ndarray, " running"]]
 """Given the positions of paused searches and how they stand, it says which to give up."""
 
 _Result = TypeVar("_Result", Solution[np.ndarray], Iterate[np.ndarray])
@@ -121,20 +120,18 @@ def newton_on_all(
     static = (keep_signed,)
 
     arguments = (starts, helds, problem.prior, unstarted(*shape), first_limit)
-    solution, state = problem.run(search_by_newton, *arguments, static=static, progress=progress)
+    solution, pause = problem.run(search_by_newton, *arguments, static=static, progress=progress)
     running = np.arange(problem.datasets)
     for limit in later_limits:
         running = running[solution.status[running] == RUNNING]
         if abandon and len(running):
-            memory = state.proposal.memory
-            standing = Paused(solution.loglik[running], memory.gain[running], memory.length[running])
+            standing = Standing(solution.loglik[running], pause.gain[running], pause.length[running])
             running = running[~abandon(running, standing)]
         if not len(running):
             break
         index = rerun_index(problem, running)
-        paused = jax.tree.map(itemgetter(index), state)
-        arguments = (starts[index], helds[index], problem.prior, paused, limit)
-        overwrite((solution, state), index, problem.take(index).run(search_by_newton, *arguments, static=static))
+        arguments = (starts[index], helds[index], problem.prior, pause.state[index], limit)
+        overwrite((solution, pause), index, problem.take(index).run(search_by_newton, *arguments, static=static))
     return solution
 
 

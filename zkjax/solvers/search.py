@@ -3,10 +3,10 @@
 import math
 from typing import Generic, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, Int
 
 from zkjax.data.rows import ArrayT, Rows
@@ -54,6 +54,17 @@ class Iterate(NamedTuple, Generic[ArrayT]):
     params: Float[ArrayT, "*datasets parameters"]
     steps: Int[ArrayT, "*datasets"]
     status: Int[ArrayT, "*datasets"]
+
+
+class Pause(NamedTuple, Generic[ArrayT]):
+    """How a Newton search stands when a kernel returns."""
+
+    state: Float[ArrayT, "*datasets state"]
+    """Its `State`, as one vector."""
+    gain: Float[ArrayT, "*datasets"]
+    """What the next step is predicted to add."""
+    length: Float[ArrayT, "*datasets"]
+    """The most that it moves a predictor."""
 
 
 class Search:
@@ -140,14 +151,10 @@ class Search:
         return (as_hurdle[self.structure.mass_parts.start :] > 0).all()
 
 
-def unstarted(datasets: int, size: int) -> State[RunawayMemory]:
-    """Return, in NumPy arrays, the `paused` argument of `search_by_newton` for searches that have made no step."""
-    vector = np.zeros((datasets, size))
-    number = np.zeros(datasets)
-    count = np.zeros(datasets, np.int64)
-    memory = RunawayMemory._make([number] * len(RunawayMemory._fields))
-    proposal: Proposal[RunawayMemory] = Proposal._make([vector, vector, count, memory, np.zeros(datasets, bool)])
-    return State._make([vector, number, proposal, count])
+def unstarted(datasets: int, size: int) -> Float[np.ndarray, "datasets state"]:
+    """Return the `paused` argument of `search_by_newton` for searches of `size` parameters that have made no step."""
+    # A state has the point, the step and its fallback; and the value, the status, `trusted`, `steps` and the memory.
+    return np.zeros((datasets, 3 * size + 4 + len(RunawayMemory._fields)))
 
 
 def _table_step(objective: Objective, x: Vector, at_x: Evaluation, memory: RunawayMemory) -> Proposal[RunawayMemory]:
@@ -164,12 +171,12 @@ def search_by_newton(
     start: Vector,
     held: Bool[Array, " parameters"],
     prior_sd: PriorSd,
-    paused: State[RunawayMemory] | None,
+    paused: Float[Array, " state"] | None,
     max_steps: StepLimit,
-) -> tuple[Solution[Array], State[RunawayMemory]]:
-    """Return the solution of Newton's method from `start` or `FROM_DATA`, and the state in which it stopped.
+) -> tuple[Solution[Array], Pause[Array]]:
+    """Return the solution of Newton's method from `start` or `FROM_DATA`, and how it stands.
 
-    Given that state as `paused`, another call goes on exactly as if the search had not stopped.
+    Given that `state` as `paused`, another call goes on exactly as if the search had not stopped.
 
     `modify` is searched as a hurdle, whose bounds are simple, and `start` is then in that form too. To hold signed
     masses fixed, `keep_signed` searches them as they are.
@@ -181,7 +188,8 @@ def search_by_newton(
     first_x = jnp.where(jnp.isnan(start), search.flat_start(), given)
     state = first_state(first_x, search.status, runaway.first_memory())
     if paused is not None:
-        state = jax.tree.map(lambda old, new: jnp.where(paused.steps > 0, old, new), paused, state)
+        fresh, as_state = ravel_pytree(state)
+        state = as_state(jnp.where(as_state(paused).steps > 0, paused, fresh))
     state = maximise(objective, _table_step if structure.is_table else runaway.regression_step, state, max_steps)
 
     maximum = newton.end_of(objective, state)
@@ -190,7 +198,9 @@ def search_by_newton(
     params = jnp.where(held, start, search.coordinates.natural(maximum.x))
     if as_hurdle:
         params = signed_from_hurdle(structure, points, params)
-    return solution_at(maximum, params, on_boundary=search.structure.bounded & (maximum.x <= 0)), state
+    solution = solution_at(maximum, params, on_boundary=search.structure.bounded & (maximum.x <= 0))
+    memory = state.proposal.memory
+    return solution, Pause(ravel_pytree(state)[0], memory.gain, memory.length)
 
 
 def search_by_em_or_lbfgs(

@@ -9,7 +9,7 @@ from zkjax.likelihood.problem import Problem
 from zkjax.runtime.threads import in_parallel, over_slabs
 from zkjax.solvers.rivals.ends import Ends
 from zkjax.solvers.rivals.geometry import Basis, MassRows, direction_count
-from zkjax.solvers.rounds import PAUSES, Abandon, Paused, newton_on_all, rerun_index
+from zkjax.solvers.rounds import PAUSES, Abandon, Standing, newton_on_all, rerun_index
 from zkjax.solvers.search import FROM_DATA
 from zkjax.solvers.solution import Solution
 
@@ -81,10 +81,10 @@ class Trials:
         chosen = np.where(self.held[dataset], self.first.params[dataset], starts[dataset, candidate])
         bar = self.bar()
 
-        def is_hopeless(owners: np.ndarray, paused: Paused) -> np.ndarray:
-            is_far_below = paused.loglik + _GAINS_AHEAD * paused.gain < bar[owners] - _HOPELESS
-            is_settling = (paused.length < _SETTLING_STEP) & only_above_bar
-            return is_far_below | (is_settling & (paused.loglik + 2 * paused.gain < bar[owners] + _NO_HIGHER))
+        def is_hopeless(owners: np.ndarray, standing: Standing) -> np.ndarray:
+            is_far_below = standing.loglik + _GAINS_AHEAD * standing.gain < bar[owners] - _HOPELESS
+            is_settling = (standing.length < _SETTLING_STEP) & only_above_bar
+            return is_far_below | (is_settling & (standing.loglik + 2 * standing.gain < bar[owners] + _NO_HIGHER))
 
         return self._run(dataset, chosen, held, is_hopeless, (*_RIVAL_PAUSES, *PAUSES[1:]))
 
@@ -101,8 +101,8 @@ class Trials:
         def search_slab(slab: np.ndarray) -> Ends:
             owners = dataset[slab]
 
-            def is_abandoned(running: np.ndarray, paused: Paused) -> np.ndarray:
-                return abandon(owners[running], paused)
+            def is_abandoned(running: np.ndarray, standing: Standing) -> np.ndarray:
+                return abandon(owners[running], standing)
 
             problem = self._problem.take(self._index[owners])
             solution = newton_on_all(problem, starts[slab], held=held[owners], abandon=is_abandoned, pauses=pauses)
@@ -157,7 +157,7 @@ class Trials:
         (dataset,) = wanted.nonzero()
         held = held | self.structure.mask(masses)
         ends = self._run(
-            dataset, start[dataset], held, lambda _, paused: paused.gain < _CLOSE_ENOUGH, (_EARLY_PAUSE, *PAUSES)
+            dataset, start[dataset], held, lambda _, standing: standing.gain < _CLOSE_ENOUGH, (_EARLY_PAUSE, *PAUSES)
         )
         params = np.full_like(start, np.nan)
         params[ends.dataset] = ends.solution.params

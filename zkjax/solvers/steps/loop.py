@@ -62,22 +62,22 @@ class Objective(NamedTuple):
 class Proposal(NamedTuple, Generic[Memory]):
     """A solver's answer at a point: where to go next, or that the search has ended."""
 
-    step: Float[Array, "*datasets parameters"]
-    fallback: Float[Array, "*datasets parameters"]
+    step: Vector
+    fallback: Vector
     """Tried if `step` fails, and then halved until it works."""
-    status: Int[Array, "*datasets"]
+    status: Int[Array, ""]
     memory: Memory
-    trusted: Bool[Array, "*datasets"] | bool = False
+    trusted: Bool[Array, ""] | bool = False
     """Whether the step is so small that rounding could hide its gain, and so is taken without the check."""
 
 
 class State(NamedTuple, Generic[Memory]):
-    """The best point so far, with the step to try from it. Between two calls of a kernel it has an axis of datasets."""
+    """The best point so far, with the step to try from it."""
 
-    x: Float[Array, "*datasets parameters"]
-    value: Float[Array, "*datasets"]
+    x: Vector
+    value: Float[Array, ""]
     proposal: Proposal[Memory]
-    steps: Int[Array, "*datasets"]
+    steps: Int[Array, ""]
     """The number of evaluations made."""
 
 

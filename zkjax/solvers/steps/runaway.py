@@ -40,13 +40,13 @@ _MOVING_PART = 0.1
 class RunawayMemory(NamedTuple):
     """What the last step leaves for the next, and for the final result."""
 
-    gain: Float[Array, "*datasets"]
+    gain: Float[Array, ""]
     """The rise in the log-likelihood that a plain step predicts."""
-    variance: Float[Array, "*datasets"]
+    variance: Float[Array, ""]
     """The largest variance on the working scale."""
-    length: Float[Array, "*datasets"]
+    length: Float[Array, ""]
     """The most that a plain step moves a predictor."""
-    stride: Float[Array, "*datasets"]
+    stride: Float[Array, ""]
     """How many plain steps were taken at once."""
 
 
