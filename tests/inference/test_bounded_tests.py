@@ -189,8 +189,6 @@ def test_fits_that_are_limits():
     counts = np.where(GROUP, 1 + rng.poisson(2, (6, N)), rng.poisson(3, (6, N)) * (rng.random((6, N)) > 0.3))
     null, full = (zk.fit_batch(ZIP, counts, X=X, inflation=BY_GROUP) for X in (ONES, BY_X))
     assert (null.status == "no_finite_mle").all()
-    if not fitted(null).has_estimates.all():
-        pytest.skip("the solver reports no limits")
     found = zk.lr_test(null, full)
     np.testing.assert_allclose(found.statistic, 2 * (fitted(full).loglik - fitted(null).loglik))
     np.testing.assert_allclose(found.pvalue, stats.chi2.sf(found.statistic, 1), rtol=0.01)
