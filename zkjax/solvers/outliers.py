@@ -12,9 +12,9 @@ from jax import Array
 _Values = TypeVar("_Values", np.ndarray, Array)
 
 # The squared distance that normal covariates rarely reach, and the share of a slope's information that matters.
-_USUAL_DISTANCE = 10
-_USUAL_PER_COLUMN = 2
-_LEAST_LEVERAGE = 0.02
+_USUAL_DISTANCE = 13
+_USUAL_PER_COLUMN = 3
+_LEAST_LEVERAGE = 0.03
 
 
 def is_outlying(squared_distance: _Values, columns: int, n: _Values) -> _Values:
