@@ -34,5 +34,5 @@ Matrix = SupportsArray | Sequence[float] | Sequence[Numbers] | Sequence[Sequence
 """Rows by columns, or a single column; in a batch, perhaps one such matrix for each dataset."""
 Covariates = str | Matrix
 """A formula such as "~ age", or a matrix."""
-Clusters = str | SupportsArray | Sequence[float | str]
+Labels = str | SupportsArray | Sequence[float | str]
 """A column's name, or a label for each row."""

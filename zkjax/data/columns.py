@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from zkjax.errors import InputError
 
@@ -22,6 +22,11 @@ def numbers(what: str, values: object) -> Float[np.ndarray, "..."]:
         return np.asarray(values, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be numbers: {error}") from None
+
+
+def one_column(array: Shaped[np.ndarray, "..."]) -> Shaped[np.ndarray, "..."]:
+    """Return a matrix of one column as a vector, and any other array as it is."""
+    return array[:, 0] if array.shape[1:] == (1,) else array
 
 
 def require_aligned(rows: object, **others: object) -> None:

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Shaped
 
 from zkjax import limits
+from zkjax.data.columns import one_column
 from zkjax.errors import InputError, is_number
 
 
@@ -156,9 +157,7 @@ def place_of(values: object, position: int) -> str:
 
 def checked_ranges(values: object, what: str = "count") -> CountRanges:
     """Return the ends of one list of counts or bins, or raise `InputError` for the first value that is neither."""
-    array = as_array(values)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
+    array = one_column(as_array(values))
     if array.ndim != 1:
         raise InputError(
             f"expected one list of counts, not an array of shape {array.shape}; for many datasets use fit_batch"

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from zkjax.data.formulas import Columns
+from zkjax.data.formulas.columns import Columns
 from zkjax.data.rows import Rows
 from zkjax.errors import whole_number
 from zkjax.runtime.host_arrays import take
@@ -51,6 +51,8 @@ class Design:
     values: Float[np.ndarray, "#datasets columns rows"]
     columns: Columns | None = None
     """The formula that made them, if one did."""
+    is_named: bool = False
+    """Whether they came as a frame, whose columns' names new rows must have too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,15 @@ class Dataset:
     """The number of rows left out for a missing value."""
     faults: Mapping[int, str] = field(default_factory=dict)
     """Why a dataset cannot be used, by its position. Its rows then have no weight."""
+    left_out: Int[np.ndarray, "2 left_out"] = field(default_factory=lambda: np.zeros((2, 0), int))
+    """The dataset and the position in the input of each row that has a weight, perhaps 0, and is not fitted."""
+    response: Columns | None = None
+    """The formula that computed the counts, if one did."""
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the weights are sampling weights, scaled to a mean of 1, and not frequencies."""
+        return "sampling_weights" in self.sources
 
     @property
     def given_rows(self) -> Rows[np.ndarray]:
@@ -87,6 +98,7 @@ class Dataset:
     def take(self, position: int) -> "Dataset":
         """Return one dataset of a batch."""
         index = [position]
+        left_out = self.left_out[1, self.left_out[0] == position]
         return replace(
             self,
             rows=self.rows.take(index),
@@ -96,6 +108,7 @@ class Dataset:
             positions=None if self.positions is None else take(self.positions, index),
             dropped=int(np.broadcast_to(self.dropped, len(self.labels))[position]),
             faults={0: self.faults[position]} if position in self.faults else {},
+            left_out=np.stack([np.zeros_like(left_out), left_out]),
         )
 
     def row_labels(self, position: int) -> pd.Index:

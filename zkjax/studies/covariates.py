@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Shaped
 
 from zkjax.data.arguments import Frame, SupportsArray
-from zkjax.data.formulas import as_frame
+from zkjax.data.frames import as_frame
 from zkjax.errors import InputError, require_choice
 
 CovariateValues = SupportsArray | Iterable[float | str]

@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 
 from zkjax import limits
+from zkjax.data.formulas.scope import Scope
 from zkjax.errors import InputError, require_choice
 from zkjax.inference.covariance import check_se_method
 from zkjax.inference.fitted import Fitted
@@ -120,6 +121,7 @@ def scenarios_of(
     design: StudyDesign,
     params: TrueValues | Sequence[TrueValues] | None,
     covariates: CovariatesArgument | list[CovariatesArgument | None] | None,
+    scope: Scope,
 ) -> list[Scenario]:
     """Return a scenario for each combination of covariates and true values. The true values vary fastest."""
     arguments = covariates if isinstance(covariates, list) else [covariates]
@@ -136,6 +138,7 @@ def scenarios_of(
             seed=design.seed,
             fixed_covariates=design.fixed_covariates,
             largest_n=max(design.n),
+            scope=scope,
         )
         for scenario_covariates, true_values in itertools.product(all_covariates, _grid(params))
     ]
@@ -182,6 +185,8 @@ def described(design: StudyDesign) -> dict[str, Json]:
 
     The number of replicates is left out, so that a folder can be extended.
     """
+    bound = [model for scenario in design.scenarios for model in (scenario.truth, *scenario.models.values()) if model]
+    own_objects = {name: value for model in bound for name, value in model.own_objects.items()}
     return plain_dict(
         {
             "n": design.n,
@@ -200,6 +205,7 @@ def described(design: StudyDesign) -> dict[str, Json]:
             "models": {name: specification.described() for name, specification in design.models.items()},
             "params": [scenario.params for scenario in design.scenarios],
             "covariates": [_covariates_digest(scenario) for scenario in design.scenarios],
+            **({"formula_names": own_objects} if own_objects else {}),
         }
     )
 

@@ -15,6 +15,7 @@ from jaxtyping import Float, Int, Shaped
 
 from zkjax import limits
 from zkjax.data.dataset import BASE
+from zkjax.data.formulas.scope import Scope
 from zkjax.data.inputs.tables import screened_rows
 from zkjax.data.merging import joined_tables, tabulated
 from zkjax.data.rows import Rows, concatenate
@@ -108,6 +109,7 @@ class Scenario:
         seed: int,
         fixed_covariates: bool,
         largest_n: int,
+        scope: Scope,
     ) -> None:
         """Bind the models, and raise `InputError` unless the true values suit the truth."""
         self.params = _finite_params(params)
@@ -116,8 +118,8 @@ class Scenario:
         self.generator = generator
         self.fixed = covariates is not None and (fixed_covariates or covariates.is_given)
         pilot = self.pilot(largest_n)
-        self.models = {name: BoundModel(specification, pilot) for name, specification in models.items()}
-        self.truth = BoundModel(truth, pilot) if truth else None
+        self.models = {name: BoundModel(specification, pilot, scope) for name, specification in models.items()}
+        self.truth = BoundModel(truth, pilot, scope) if truth else None
         source = [truth.model, truth.terms] if truth else generator
         recipe = covariates.recipe if covariates else None
         # This seeds the data, so its form must not change.

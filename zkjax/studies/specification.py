@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from zkjax.data import formulas
 from zkjax.data.dataset import SINGLE_LABEL, Dataset, Design, Role, by_role
+from zkjax.data.formulas.columns import Columns, Formula
+from zkjax.data.formulas.scope import Scope
+from zkjax.data.formulas.text import split
 from zkjax.data.merging import tabulated
 from zkjax.data.rows import Rows, placeholder_rows
 from zkjax.distributions.model import Model
@@ -24,7 +26,7 @@ _KEYS = ("model", "formula", "inflation", "dispersion", "method")
 
 def _right_side(formula: str) -> str:
     """Return a formula's terms, without the response and the "~" if it has them."""
-    _, terms = formulas.split(formula)
+    _, terms = split(formula)
     return terms or formula
 
 
@@ -56,7 +58,7 @@ class Specification:
         return {"model": self.model, "terms": self.terms, "method": self.method}
 
 
-def _design_on(columns: formulas.Columns, frame: pd.DataFrame, length: int) -> Design:
+def _design_on(columns: Columns, frame: pd.DataFrame, length: int) -> Design:
     """Return a formula's design on a frame that holds datasets of `length` rows, one after another."""
     values = columns.values(frame).reshape(-1, length, len(columns.names))
     return Design(columns.names, values.transpose(0, 2, 1))
@@ -73,19 +75,27 @@ class BoundModel:
         template: The model's problem on one placeholder row, for questions in which no data matter.
     """
 
-    def __init__(self, specification: Specification, pilot: pd.DataFrame | None) -> None:
+    def __init__(self, specification: Specification, pilot: pd.DataFrame | None, scope: Scope) -> None:
         """Build the formulas on the pilot frame, which is None if the scenario has no covariates."""
         if specification.terms and pilot is None:
             raise InputError("a formula needs covariates")
         self.specification = specification
         self.model = specification.model
-        self.columns = {role: formulas.build(text, pilot)[0] for role, text in specification.terms.items()}
+        self.columns = {
+            role: Formula.of(text, pilot, scope).fitted_to(pilot)[0] for role, text in specification.terms.items()
+        }
         designs = {
             role: Design(columns.names, np.ones((1, len(columns.names), 1))) for role, columns in self.columns.items()
         }
         placeholder = Dataset(placeholder_rows(), SINGLE_LABEL, designs)
         self.names = parameter_names(self.model, placeholder)
         self.template = problem_of(self.model, placeholder)
+
+    @property
+    def own_objects(self) -> dict[str, object]:
+        """The caller's functions and variables that the formulas use."""
+        expressions = [factor.expression for columns in self.columns.values() for factor in columns.factors.values()]
+        return {name: value for expression in expressions for name, value in expression.own.items()}
 
     def problem(self, rows: Rows[np.ndarray], frame: pd.DataFrame | None, workload: int) -> Problem:
         """Return the problem of fitting the model to a batch, which is part of a job of `workload` datasets.

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from zkjax import limits
+from zkjax.data.formulas.scope import caller_scope
 from zkjax.data.table import Table
 from zkjax.errors import InputError, probability, require_choice, whole_number
 from zkjax.inference.covariance import SE_METHODS
@@ -181,7 +182,7 @@ class Study(StudyDesign):
             functions.append(generator)
         if not all(map(callable, functions)) or not isinstance(fixed_covariates, bool):
             raise InputError("generator and statistics must be functions, and fixed_covariates true or false")
-        self.scenarios = scenarios_of(self, params, covariates)
+        self.scenarios = scenarios_of(self, params, covariates, caller_scope())
         check_methods(self)
 
     @classmethod

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
-from typing import TypeGuard
+from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from zkjax import limits
 from zkjax.data.arguments import Column, Covariates, Numbers
-from zkjax.data.columns import numbers
+from zkjax.data.columns import numbers, one_column
 from zkjax.data.counts import as_array
 from zkjax.data.dataset import BASE, DISPERSION, INFLATION, SINGLE_LABEL, Dataset, Design, Role
 from zkjax.data.inputs.frames import vector_of
@@ -19,6 +19,7 @@ from zkjax.data.inputs.tables import is_ragged, labels_of, rectangle, screened_r
 from zkjax.errors import InputError
 from zkjax.runtime.host_arrays import all_finite, private_copy
 
+_Given = TypeVar("_Given")
 _PREFIXES: dict[Role, str] = {BASE: "x", DISPERSION: "w", INFLATION: "z"}
 
 
@@ -31,12 +32,20 @@ def matrix_of(covariates: object) -> Float[np.ndarray, "..."]:
     return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
+def _own_names(given: Covariates) -> list[str] | None:
+    """Return the names of the columns, if the covariates are a frame or a list of frames."""
+    frames = given if isinstance(given, list | tuple) and len(given) and hasattr(given[0], "columns") else [given]
+    first, *others = ([str(name) for name in getattr(frame, "columns", ())] for frame in frames)
+    if any(names and names != first for names in others):
+        raise InputError(f"the datasets' frames must all have the columns {first}, in that order")
+    return first or None
+
+
 def _column_names(role: Role, covariates: Mapping[Role, Covariates], width: int) -> list[str]:
     """Return a frame's own column names, or else numbered ones. The same array on two parts is the same variables."""
     given = covariates[role]
-    matrix = given[0] if isinstance(given, list | tuple) and len(given) else given
-    if hasattr(matrix, "columns"):
-        return [str(name) for name in matrix.columns]
+    if names := _own_names(given):
+        return names
     first_role = next(other for other in covariates if covariates[other] is given)
     prefix = _PREFIXES.get(first_role, f"z{first_role}_")
     return [f"{prefix}{column}" for column in range(width)]
@@ -47,7 +56,8 @@ def _design(
 ) -> Design:
     """Return the design of one role. It is a copy, since the user may change theirs while a fit still needs it."""
     by_dataset = matrix if matrix.ndim == 3 else matrix[None]
-    return Design(_column_names(role, covariates, matrix.shape[-1]), private_copy(by_dataset.swapaxes(1, 2)))
+    names = _column_names(role, covariates, matrix.shape[-1])
+    return Design(names, private_copy(by_dataset.swapaxes(1, 2)), is_named=bool(_own_names(covariates[role])))
 
 
 def _from_stacked(
@@ -69,13 +79,13 @@ def _from_stacked(
 
 def from_arrays(data: object, covariates: Mapping[Role, Covariates], vectors: Mapping[str, Column]) -> Dataset:
     """Return one dataset."""
-    response = as_array(data)
+    response = one_column(as_array(data))
     if response.ndim != 1:
         raise InputError(
             f"with covariates the counts are one list, a count for each row, not of shape {response.shape}"
         )
-    values = {name: vector_of(name, vector, None) for name, vector in vectors.items()}
-    index = data.index if isinstance(data, pd.Series) else None
+    values = {name: one_column(vector_of(name, vector, None)) for name, vector in vectors.items()}
+    index = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
     stacked = StackedRows(response, values, np.zeros(len(response), int), SINGLE_LABEL, index)
     matrices = {role: matrix_of(given) for role, given in covariates.items()}
     return _from_stacked(stacked, matrices, covariates)
@@ -101,7 +111,7 @@ def _from_lists(
     covariates: Mapping[Role, Covariates],
 ) -> Dataset:
     """Return the batch whose counts, matrices and vectors each have an entry for every dataset."""
-    responses = [as_array(dataset) for dataset in counts]
+    responses = [one_column(as_array(dataset)) for dataset in counts]
     lengths = [len(response) for response in responses]
     matrix_lists = {role: _by_dataset(role, given, lengths) for role, given in matrices.items()}
     vector_lists = {name: _by_dataset(name, given, lengths) for name, given in vectors.items()}
@@ -122,8 +132,34 @@ def _require_row_shape(counts: np.ndarray, array: np.ndarray, row_shape: tuple[i
         raise InputError(f"counts of shape {counts.shape} do not match an array of shape {array.shape}")
 
 
+def _in_order_of(keys: list[object], name: Role, given: _Given | Mapping[object, _Given]) -> _Given:
+    """Return an argument that is a dict as the list of its entries for these keys, and any other as it is."""
+    if not isinstance(given, Mapping):
+        return given
+    if set(given) != set(keys):
+        raise InputError(f"the datasets are {keys}, but the dict for {name} has {list(given)}")
+    return cast(_Given, [given[key] for key in keys])
+
+
+def _from_dict(
+    data: Mapping[object, object], covariates: Mapping[Role, Covariates], vectors: Mapping[str, Column]
+) -> Dataset:
+    """Return the batch of a dict of datasets. Each other argument is shared, a list, or a dict with the same keys."""
+    keys = list(data)
+    if not keys:
+        raise InputError("there are no datasets")
+    # The same array on two parts must stay one object, since that makes its columns the same variables.
+    lists = {id(given): _in_order_of(keys, role, given) for role, given in covariates.items()}
+    covariates = {role: lists[id(given)] for role, given in covariates.items()}
+    vectors = {name: _in_order_of(keys, name, given) for name, given in vectors.items()}
+    counts = [one_column(as_array(dataset)) for dataset in data.values()]
+    return replace(from_array_batch(counts, covariates, vectors), labels=pd.Index(keys))
+
+
 def from_array_batch(data: object, covariates: Mapping[Role, Covariates], vectors: Mapping[str, Column]) -> Dataset:
     """Return a batch. Complete numeric arrays keep their shape, so that shared covariates stay shared."""
+    if isinstance(data, Mapping):
+        return _from_dict(data, covariates, vectors)
     if is_ragged(data):
         return _from_lists(data, pd.RangeIndex(len(data)), covariates, vectors, covariates)
     counts = rectangle(data)

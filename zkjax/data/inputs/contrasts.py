@@ -1,101 +1,127 @@
-"""How a dataset's columns change with each of its variables, which is what marginal effects need."""
+"""Which effects a variable has: a slope, changes between its levels or steps, or jumps beside a slope."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
-from zkjax.data.dataset import Dataset, Role
+from zkjax.data.formulas.calculus import Jump, jumps_of, profiles_of, slopes_of
+from zkjax.data.formulas.factors import Factor
+from zkjax.data.inputs.fitted_rows import FittedRows
+from zkjax.errors import warn_of_fit
 
-_Values = Mapping[Role, Float[np.ndarray, "_datasets _columns rows"]]
+# More steps than this are listed only for a category.
+_MOST_STEPS = 20
+_MOST_RANGES_NAMED = 3
+_GRID_POINTS = 50
 
 
 class Contrast(NamedTuple):
-    """One effect: a numeric variable's slope, or the change from a category's first level to another."""
+    """One effect of a variable."""
 
     label: str
-    is_slope: bool
-    reference: Dataset
-    """The data as they are for a slope, and otherwise with every row at the first level."""
-    other: Dataset
-    """For a slope, its columns are the derivatives in the variable. Otherwise every row is at the other level."""
+    variable: str
+    values: tuple[object, object] | None = None
+    """The value that the variable changes from, and the one that it changes to. None for a slope."""
+    has_value: bool = True
 
 
-def _with_values(dataset: Dataset, values: _Values) -> Dataset:
-    """Return the dataset with other values in its designs."""
-    designs = {role: replace(design, values=values[role]) for role, design in dataset.designs.items()}
-    return replace(dataset, designs=designs)
+def _change(name: str, reference: object, other: object) -> Contrast:
+    """Return the contrast of two values."""
+    return Contrast(f"{name}[{other} - {reference}]", name, (reference, other))
 
 
-def _column_slopes(dataset: Dataset) -> Iterator[Contrast]:
-    """Yield a slope for each column of plain arrays that is not constant."""
-    varying = [
-        name
-        for design in dataset.designs.values()
-        for name, spread in zip(design.names, np.ptp(design.values, axis=(0, 2)))
-        if spread
+def _level_changes(name: str, observed: pd.Series, factors: list[Factor]) -> list[Contrast]:
+    """Return the change from a category's first level to each other one that the factors tell from it."""
+    first, *others = pd.Categorical(observed).remove_unused_categories().categories
+    if all(not factor.is_column and factor.is_rowwise for factor in factors):
+
+        def coded(level: object) -> np.ndarray:
+            at_level = pd.Series([level], dtype=observed.dtype).repeat(len(factors[0].arguments)).array
+            return np.hstack([factor.values_or_nan(factor.arguments.assign(**{name: at_level})) for factor in factors])
+
+        reference = coded(first)
+        others = [level for level in others if not np.array_equal(coded(level), reference)] or others
+    return [_change(name, first, level) for level in others]
+
+
+def _step_label(distinct: np.ndarray, is_member: np.ndarray) -> str:
+    """Return the ranges of the sorted values that lie on one step, as in "30 to 49"."""
+    edges = np.flatnonzero(np.diff(is_member, prepend=False, append=False))
+    ranges = [
+        f"{distinct[start]}" if stop - start == 1 else f"{distinct[start]:g} to {distinct[stop - 1]:g}"
+        for start, stop in edges.reshape(-1, 2)
     ]
-    for name in dict.fromkeys(varying):
-        derivatives = {
-            role: np.ones_like(design.values) * (np.array(design.names) == name)[:, None]
-            for role, design in dataset.designs.items()
-        }
-        yield Contrast(name, True, dataset, _with_values(dataset, derivatives))
+    return ", ".join(ranges if len(ranges) <= _MOST_RANGES_NAMED else [*ranges[:_MOST_RANGES_NAMED], "..."])
 
 
-class _FittedFrame:
-    """The frame's rows in the order of a dataset's, on which its formulas can be evaluated with a variable changed."""
-
-    def __init__(self, dataset: Dataset, frame: pd.DataFrame, positions: Int[np.ndarray, "datasets rows"]) -> None:
-        self._dataset = dataset
-        self._shape = positions.shape
-        self.frame = frame.iloc[positions.ravel()]
-
-    def _values_at(self, name: str, value: object) -> _Values:
-        """Return each design's values when the variable is set to `value`."""
-        frame = self.frame.assign(**{name: value})
-        values = {role: design.values for role, design in self._dataset.designs.items()}
-        for role, design in self._dataset.designs.items():
-            if design.columns:
-                values[role] = design.columns.values(frame).reshape(*self._shape, -1).transpose(0, 2, 1)
-        return values
-
-    def level_changes(self, name: str) -> Iterator[Contrast]:
-        """Yield the change from a category's first level to each other one."""
-        first, *others = pd.Categorical(self.frame[name]).remove_unused_categories().categories
-        for level in others:
-            reference, other = (_with_values(self._dataset, self._values_at(name, value)) for value in (first, level))
-            yield Contrast(f"{name}[{level} - {first}]", False, reference, other)
-
-    def slope(self, name: str) -> Contrast:
-        """Return the slope in a numeric variable.
-
-        Formulas run in NumPy, so their columns are differenced; the model's own derivative is exact. The steps stay
-        inside the variable's range, outside which a spline has no value.
-        """
-        x = self.frame[name].to_numpy(float)
-        step = 1e-6 * (np.abs(x) + 1e-2 * x.std())
-        low = np.maximum(x - step, x.min())
-        high = np.minimum(x + step, x.max())
-        below = self._values_at(name, low)
-        above = self._values_at(name, high)
-        width = np.where(high > low, high - low, np.nan).reshape(self._shape[0], 1, -1)
-        derivatives = {role: (above[role] - below[role]) / width for role in above}
-        return Contrast(name, True, self._dataset, _with_values(self._dataset, derivatives))
+def _step_changes(name: str, observed: pd.Series, factors: list[Factor], is_offset: bool) -> list[Contrast]:
+    """Return the change from a number's lowest step to each other one. The values on one step are coded alike."""
+    distinct = np.unique(observed)
+    profiles = [profiles_of(factor, name, distinct).transpose(1, 0, 2).reshape(len(distinct), -1) for factor in factors]
+    codings = np.nan_to_num(np.hstack([*profiles, distinct[:, None] * is_offset]))
+    _, firsts, steps = np.unique(codings, axis=0, return_index=True, return_inverse=True)
+    is_category = any(factor.levels is not None and len(factor.variables) == 1 for factor in factors)
+    # A threshold that is another variable has a step for each of that variable's values.
+    varies_by_row = any(len(factor.variables) > 1 and jumps_of(factor, name) is None for factor in factors)
+    if varies_by_row or len(firsts) < 2 or (len(firsts) > _MOST_STEPS and not is_category):
+        terms = " and ".join(factor.label for factor in factors)
+        warn_of_fit(
+            f"the effect of {name} is NaN: it enters only through the steps of {terms}, which are many or differ "
+            "by row; for that term's own effect, make it a column of the frame"
+        )
+        return [Contrast(name, name, has_value=False)]
+    lowest, *others = np.sort(firsts)
+    labels = {first: _step_label(distinct, steps.ravel() == steps.ravel()[first]) for first in firsts}
+    joint = "-" if len(firsts) == len(distinct) else "vs"
+    return [
+        Contrast(f"{name}[{labels[other]} {joint} {labels[lowest]}]", name, (distinct[lowest], distinct[other]))
+        for other in others
+    ]
 
 
-def contrasts(dataset: Dataset) -> Iterator[Contrast]:
-    """Yield the contrasts of each variable in the dataset's formulas, or of each column of its arrays."""
-    if dataset.frame is None or dataset.positions is None:
-        yield from _column_slopes(dataset)
-        return
-    rows = _FittedFrame(dataset, dataset.frame, dataset.positions)
-    formulas = [design.columns for design in dataset.designs.values() if design.columns]
-    for name in dict.fromkeys(name for columns in formulas for name in columns.variables):
-        if pd.api.types.is_bool_dtype(rows.frame[name]) or any(name in columns.categorical for columns in formulas):
-            yield from rows.level_changes(name)
+def _jump_label(name: str, jump: Jump) -> str:
+    """Return a jump's label. Its place is the one of its two values that is the rounder number."""
+    before, after = (repr(float(value)) for value in jump)
+    return f"{name}[jump after {jump.before:g}]" if len(before) < len(after) else f"{name}[jump at {jump.after:g}]"
+
+
+def _jump_changes(name: str, factors: list[Factor]) -> list[Contrast]:
+    """Return the change across each jump that a slope leaves out, or warn if they cannot be listed."""
+    jumps: dict[str, Jump] = {}
+    for factor in factors:
+        found = jumps_of(factor, name)
+        if found is None or len(found) > _MOST_STEPS:
+            warn_of_fit(f"the slope in {name} leaves out the jumps of {factor.label}, which are many or differ by row")
         else:
-            yield rows.slope(name)
+            jumps |= {_jump_label(name, jump): jump for jump in found}
+    return [Contrast(label, name, jump) for label, jump in sorted(jumps.items(), key=lambda item: item[1])]
+
+
+def contrasts_of(rows: FittedRows, name: str, discrete: bool) -> list[Contrast]:
+    """Return a variable's effects. If `discrete`, a number that is only 0 or 1 has a change in place of a slope."""
+    observed = rows.observed(name)
+    factors = rows.factors_of(name)
+    if observed.dtype.kind not in "if":
+        return _level_changes(name, observed, factors)
+    if discrete and observed.isin([0, 1]).all():
+        return [_change(name, 0, 1)]
+    slopes = [slopes_of(factor, factor.arguments, name) for factor in factors]
+    is_offset = name in rows.offset_columns.values()
+    has_nothing_between = any(np.isnan(values).all() for values in slopes)
+    is_flat = bool(factors) and not is_offset and not any(np.nan_to_num(values).any() for values in slopes)
+    if has_nothing_between or is_flat:
+        return _step_changes(name, observed, factors, is_offset)
+    return [Contrast(name, name), *_jump_changes(name, factors)]
+
+
+def values_along(rows: FittedRows, name: str) -> tuple[list[object], bool]:
+    """Return values of a variable at which to draw predictions, and whether there are others between them."""
+    rows.require_variable(name)
+    observed = rows.observed(name)
+    is_continuous = observed.dtype.kind in "if" and observed.nunique() > 2
+    factors = rows.factors_of(name)
+    if not is_continuous or any(np.isnan(slopes_of(factor, factor.arguments, name)).all() for factor in factors):
+        return list(pd.Categorical(observed).remove_unused_categories().categories), False
+    at_jumps = [value for factor in factors for jump in (jumps_of(factor, name) or [])[:_MOST_STEPS] for value in jump]
+    return np.union1d(np.linspace(observed.min(), observed.max(), _GRID_POINTS), at_jumps).tolist(), True

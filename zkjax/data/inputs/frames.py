@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
-from zkjax.data import formulas
 from zkjax.data.arguments import Column, Covariates
-from zkjax.data.columns import numbers, require_aligned
+from zkjax.data.columns import numbers, one_column, require_aligned
 from zkjax.data.counts import as_array
 from zkjax.data.dataset import BASE, SINGLE_LABEL, Dataset, Design, Role
+from zkjax.data.formulas.columns import Columns, Formula, with_callers_columns
+from zkjax.data.formulas.scope import Scope
+from zkjax.data.formulas.text import split, with_every_column, words_of
+from zkjax.data.frames import as_frame, column
 from zkjax.data.inputs.stacked import StackedRows
 from zkjax.errors import InputError
 
@@ -21,24 +25,45 @@ def vector_of(name: str, vector: Column | float, frame: pd.DataFrame | None) -> 
     if isinstance(vector, str):
         if frame is None:
             raise InputError(f"{name}={vector!r} names a column, which needs a frame and a formula")
-        vector = formulas.column(frame, vector)
+        vector = column(frame, vector)
     require_aligned(frame, **{name: vector})
     return numbers(name, vector)
 
 
-def response_of(text: str, frame: pd.DataFrame) -> Shaped[np.ndarray, " rows"]:
+def complete_rows(frame: pd.DataFrame, names: list[str]) -> Bool[np.ndarray, " rows"]:
+    """Return which rows have a value in each of these columns, or raise `InputError` if the frame lacks one."""
+    is_complete = np.ones(len(frame), bool)
+    for name in names:
+        is_complete &= column(frame, name).notna().to_numpy()
+    return is_complete
+
+
+class _Response(NamedTuple):
+    """The left side of a formula."""
+
+    counts: Shaped[np.ndarray, " rows"]
+    name: str
+    columns: Columns | None = None
+    """The formula that computes the counts, unless they are a column."""
+
+
+def _response_of(text: str, frame: pd.DataFrame, scope: Scope) -> _Response:
     """Return the counts that a formula's left side names, or computes from other columns."""
-    name = text[1:-1] if text.startswith("`") and text.endswith("`") else text
-    variables = formulas.variables(text, frame.columns)
-    if name in frame.columns or not variables:
-        return as_array(formulas.column(frame, name))
-    is_complete = frame[variables].notna().all(axis=1).to_numpy()
-    _, values = formulas.build(f"0 + {text}", frame[is_complete])
+    if text not in frame.columns and len(words_of(text)) == 1:
+        frame = with_callers_columns(frame, [text], scope)
+    name = text[1:-1] if text.startswith("`") and text.count("`") == 2 and text.endswith("`") else text
+    if name in frame.columns or name != text or not any(bracket in text for bracket in "({["):
+        return _Response(as_array(column(frame, name)), name)
+    formula = Formula.of(f"0 + {text}", frame, scope)
+    is_complete = complete_rows(frame, formula.variables)
+    if not is_complete.any():
+        raise InputError("there are no data: every row has a missing value")
+    columns, values = formula.fitted_to(frame[is_complete])
     if values.shape[1] != 1:
         raise InputError(f"the response {text!r} must be a single column of counts")
-    response = np.full(len(frame), np.nan)
-    response[is_complete] = values[:, 0]
-    return response
+    counts = np.full(len(frame), np.nan)
+    counts[is_complete] = values[:, 0]
+    return _Response(counts, text, columns)
 
 
 def _names_in(by: str | list[str] | None) -> list[str | None]:
@@ -50,7 +75,7 @@ def _groups(frame: pd.DataFrame, by: str | list[str] | None) -> tuple[Int[np.nda
     """Return the number of each row's dataset, and the datasets' labels."""
     if by is None:
         return np.zeros(len(frame), int), SINGLE_LABEL
-    keys = [formulas.column(frame, name) for name in _names_in(by)]
+    keys = [column(frame, name) for name in _names_in(by)]
     for key in keys:
         if key.isna().any():
             row = key.index[key.isna()][0]
@@ -61,10 +86,10 @@ def _groups(frame: pd.DataFrame, by: str | list[str] | None) -> tuple[Int[np.nda
 
 def _terms_of(formula: Covariates, unused_columns: list[str]) -> str:
     """Return the right side of a formula that has no response, with "." written out."""
-    left, right = formulas.split(formula)
+    left, right = split(formula)
     if right is not None and left:
         raise InputError(f"the formula {formula!r} takes no response: write it as '~ {right}'")
-    return formulas.with_every_column(left if right is None else right, unused_columns)
+    return with_every_column(left if right is None else right, unused_columns)
 
 
 def from_frame(
@@ -73,34 +98,39 @@ def from_frame(
     other_formulas: Mapping[Role, Covariates],
     by: str | list[str] | None,
     vectors: Mapping[str, Column],
+    scope: Scope,
 ) -> Dataset:
     """Return the dataset of a frame, or with `by` one for each group. `formula` has the counts and the base."""
-    frame = formulas.as_frame(data)
+    frame = as_frame(data)
     # A column's own name is a formula without covariates, even if it holds a "~".
-    response, base_terms = (formula, None) if formula in frame.columns else formulas.split(formula)
-    if not response:
+    left, base_terms = (formula, None) if isinstance(formula, str) and formula in frame.columns else split(formula)
+    if not left:
         raise InputError(f"the formula {formula!r} names no response: write it as 'y ~ x'")
+    response = _response_of(left, frame, scope)
     sources = {name: vector if isinstance(vector, str) else None for name, vector in vectors.items()}
 
-    taken = [response, *formulas.variables(response, frame.columns), *_names_in(by), *sources.values()]
+    response_variables = response.columns.variables if response.columns else [response.name]
+    taken = [*response_variables, *_names_in(by), *sources.values()]
     unused_columns = [name for name in frame.columns if name not in taken]
     given = other_formulas if base_terms is None else {BASE: base_terms, **other_formulas}
     terms = {role: _terms_of(text, unused_columns) for role, text in given.items()}
-    variables = [name for text in terms.values() for name in formulas.variables(text, frame.columns)]
+    frame = with_callers_columns(frame, list(terms.values()), scope)
+    formulas = {role: Formula.of(text, frame, scope) for role, text in terms.items()}
+    variables = [name for parsed in formulas.values() for name in parsed.variables]
 
-    values = {name: vector_of(name, vector, frame) for name, vector in vectors.items()}
-    counts = response_of(response, frame)
+    values = {name: one_column(vector_of(name, vector, frame)) for name, vector in vectors.items()}
     groups, labels = _groups(frame, by)
-    stacked = StackedRows(counts, values, groups, labels, frame.index)
-    kept = stacked.drop_incomplete(frame[variables].isna().any(axis=1).to_numpy())
+    stacked = StackedRows(response.counts, values, groups, labels, frame.index)
+    kept = stacked.drop_incomplete(~complete_rows(frame, variables))
     kept_frame = frame.iloc[kept] if terms and len(kept) < len(frame) else frame
     designs = {}
-    for role, text in terms.items():
-        columns, matrix = formulas.build(text, kept_frame)
+    for role, parsed in formulas.items():
+        columns, matrix = parsed.fitted_to(kept_frame)
         designs[role] = Design(columns.names, matrix.T[None], columns)
     return replace(
         stacked.dataset(kept, designs),
         frame=frame.copy(),
         origin=frame.attrs.get("source", ""),
-        sources={**sources, "response": response},
+        sources={**sources, "response": response.name},
+        response=response.columns,
     )

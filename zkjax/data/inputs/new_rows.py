@@ -1,4 +1,4 @@
-"""The rows at which a fit predicts, coded as the fitted rows were."""
+"""The rows at which a fit predicts, coded as the fitted rows were. A row that lacks a value has NaN for it."""
 
 from collections.abc import Mapping, Sized
 from dataclasses import replace
@@ -6,15 +6,16 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from zkjax.data import formulas
 from zkjax.data.arguments import Column, Frame, Matrix
+from zkjax.data.columns import one_column, require_aligned
 from zkjax.data.counts import checked_ranges
 from zkjax.data.dataset import BASE, DISPERSION, INFLATION, Dataset, Design, Role, by_role
-from zkjax.data.formulas import Columns
+from zkjax.data.formulas.columns import Columns
+from zkjax.data.frames import as_frame
 from zkjax.data.inputs.arrays import matrix_of
-from zkjax.data.inputs.frames import response_of, vector_of
+from zkjax.data.inputs.frames import complete_rows, vector_of
 from zkjax.data.inputs.stacked import total_offset
 from zkjax.data.rows import Rows
 from zkjax.errors import InputError
@@ -22,39 +23,56 @@ from zkjax.errors import InputError
 _ARGUMENT_OF: dict[Role, str] = {BASE: "the first argument", DISPERSION: "dispersion="}
 
 
-def _from_formula(columns: Columns, frame: pd.DataFrame) -> Float[np.ndarray, "rows columns"]:
-    """Return a fitted formula's columns on new rows, or raise `InputError` if one of its variables is missing."""
-    variables = [formulas.column(frame, name) for name in columns.variables]
-    for variable in variables:
-        if variable.isna().any():
-            row = variable.index[variable.isna()][0]
-            raise InputError(f"the column {variable.name!r} is missing at row {row} of the new rows")
-    return columns.values(frame)
+def _from_formula(
+    columns: Columns, frame: pd.DataFrame, is_complete: Bool[np.ndarray, " rows"]
+) -> Float[np.ndarray, "rows columns"]:
+    """Return a fitted formula's columns on the complete rows, or raise `InputError` where one is not finite."""
+    matrix = np.full((len(frame), len(columns.names)), np.nan)
+    if is_complete.any():
+        matrix[is_complete] = columns.values(frame[is_complete])
+    is_lost = ~np.isfinite(matrix) & is_complete[:, None]
+    if is_lost.any():
+        row, position = np.argwhere(is_lost)[0]
+        raise InputError(f"the column {columns.names[position]!r} is not finite at new row {frame.index[row]}")
+    return matrix
 
 
-def _from_array(design: Design, given: Frame | Matrix) -> Float[np.ndarray, "..."]:
-    """Return a design's columns on new rows: by name if they have all the names, and otherwise by position."""
-    has_the_names = set(design.names) <= set(getattr(given, "columns", ()))
-    return matrix_of(cast(pd.DataFrame, given)[design.names] if has_the_names else given)
+def _from_array(design: Design, given: Frame | Matrix) -> Float[np.ndarray, "rows columns"]:
+    """Return a design's columns on new rows: by name if both have names, and otherwise by position."""
+    if hasattr(given, "columns") or isinstance(given, Mapping):
+        frame = as_frame(given).rename(columns=str)
+        lacking = [name for name in design.names if name not in frame.columns]
+        if lacking and design.is_named:
+            raise InputError(
+                f"the new rows lack the column {lacking[0]!r}: they have {list(frame.columns)}, and the fit had "
+                f"{design.names}. Rename them, or pass a plain array in the fit's order"
+            )
+        given = frame if lacking else frame[design.names]
+    matrix = matrix_of(given)
+    if matrix.ndim != 2 or matrix.shape[1] != len(design.names) or np.isinf(matrix).any():
+        raise InputError(f"the new rows need finite values of the columns {design.names}")
+    return matrix
 
 
 def _new_matrices(
     dataset: Dataset, frame: pd.DataFrame | None, arrays: Mapping[Role, Frame | Matrix]
 ) -> dict[Role, Float[np.ndarray, "_rows _columns"]]:
     """Return the new rows' covariates for each design, except for a lone intercept that was not given."""
+    formulas = {role: design.columns for role, design in dataset.designs.items() if design.columns}
+    for role in arrays.keys() - {BASE}:
+        if role in formulas or role not in dataset.designs:
+            argument = _ARGUMENT_OF.get(role, "inflation=")
+            raise InputError(f"the fit was given no such array as {argument}, so the new rows take none")
     matrices = {}
+    if frame is not None:
+        is_complete = complete_rows(frame, [name for columns in formulas.values() for name in columns.variables])
+        matrices = {role: _from_formula(columns, frame, is_complete) for role, columns in formulas.items()}
     for role, design in dataset.designs.items():
-        if design.columns and frame is not None:
-            matrices[role] = _from_formula(design.columns, frame)
-        elif role in arrays:
+        if role in arrays and frame is None:
             matrices[role] = _from_array(design, arrays[role])
-        elif design.names != ["Intercept"]:
+        elif role not in matrices and design.names != ["Intercept"]:
             part = role if isinstance(role, str) else INFLATION
             raise InputError(f"the new rows need covariates for the {part}, as {_ARGUMENT_OF.get(role, 'inflation=')}")
-    for role, matrix in matrices.items():
-        names = dataset.designs[role].names
-        if matrix.ndim != 2 or matrix.shape[1] != len(names) or not np.isfinite(matrix).all():
-            raise InputError(f"the new rows need finite values of the columns {names}")
     return matrices
 
 
@@ -74,7 +92,7 @@ def _new_vectors(
                 alternative = "" if column is None else f" or the column {column!r}"
                 raise InputError(f"the fit has an {name}, so the new rows need theirs: pass {name}={alternative}")
             vector = column
-        vectors[name] = vector_of(name, vector, frame)
+        vectors[name] = one_column(vector_of(name, vector, frame))
     return vectors
 
 
@@ -92,15 +110,16 @@ def _common_length(
 
 
 def _new_offset(vectors: Mapping[str, np.ndarray], length: int) -> Float[np.ndarray, "1 rows"] | None:
-    """Return the new rows' total offset, or raise `InputError` where it is not finite."""
+    """Return the new rows' total offset, or raise `InputError` where it is given and not finite."""
     offset = total_offset(vectors)
     if offset is None:
         return None
-    offset = np.broadcast_to(offset, (1, length))
-    if not np.isfinite(offset).all():
-        row = np.argmin(np.isfinite(offset))
+    is_given = ~np.any(np.broadcast_arrays(*map(np.isnan, vectors.values())), axis=0)
+    is_invalid = np.broadcast_to(~np.isfinite(offset) & is_given, length)
+    if is_invalid.any():
+        row = is_invalid.argmax()
         raise InputError(f"exposure must be positive and the offset finite, which fails at new row {row}")
-    return offset
+    return np.broadcast_to(offset, (1, length))
 
 
 def rows_to_predict(
@@ -118,9 +137,10 @@ def rows_to_predict(
     if dataset.frame is not None:
         if new is None:
             raise InputError("pass the new rows as a frame")
-        frame = formulas.as_frame(new)
+        frame = as_frame(new)
     if new is not None and not len(cast(Sized, new) if frame is None else frame):
         raise InputError("there are no new rows")
+    require_aligned(new, inflation=inflation, dispersion=dispersion, offset=offset, exposure=exposure)
     matrices = _new_matrices(dataset, frame, by_role(new, inflation, dispersion))
     vectors = _new_vectors(dataset, frame, {"offset": offset, "exposure": exposure})
     length = _common_length(frame, matrices, vectors)
@@ -136,6 +156,7 @@ def rows_to_predict(
         index=None if frame is None else frame.index,
         frame=frame,
         sources=dataset.sources,
+        response=dataset.response,
     )
 
 
@@ -145,8 +166,14 @@ def rows_with_counts(dataset: Dataset, which: str) -> Rows[np.ndarray]:
     if not np.isnan(rows.count).any():
         return rows
     frame = dataset.frame
-    response = dataset.sources.get("response") or ""
-    if frame is None or not (response in frame or formulas.variables(response, frame.columns)):
+    variables = dataset.response.variables if dataset.response else [dataset.sources.get("response") or ""]
+    if frame is None or not set(variables) <= set(frame.columns):
         raise InputError(f"which={which!r} needs counts: pass at=, or new rows that hold the response")
-    lower, upper = checked_ranges(response_of(response, frame))
-    return rows._replace(count=lower[None], upper=None if upper is None else upper[None])
+    has_count = complete_rows(frame, variables)
+    if not has_count.any():
+        return rows
+    counted = frame[has_count]
+    lower, upper = checked_ranges(dataset.response.values(counted) if dataset.response else counted[variables[0]])
+    ends = np.full((2, 1, rows.length), np.nan)
+    ends[:, 0, has_count] = lower, lower if upper is None else upper
+    return rows._replace(count=ends[0], upper=None if upper is None else ends[1])

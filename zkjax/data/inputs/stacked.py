@@ -101,7 +101,14 @@ class StackedRows:
             index=self._index,
             dropped=dropped,
             faults=faults,
+            left_out=self._left_out(kept),
         )
+
+    def _left_out(self, kept: _Positions) -> Int[np.ndarray, "2 left_out"]:
+        """Return `Dataset.left_out`."""
+        is_left_out = ~np.isnan(self.vectors.get("weights", np.zeros(self.length)))
+        is_left_out[kept] = False
+        return np.stack([self._groups[is_left_out], np.flatnonzero(is_left_out)])
 
     def _rows(
         self,

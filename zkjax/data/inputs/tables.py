@@ -11,7 +11,7 @@ from zkjax.data.arguments import Column, Count, Counts, Frame, Matrix
 from zkjax.data.columns import numbers
 from zkjax.data.counts import CountRanges, as_array, checked_ranges, fault, place_of, to_ranges, unusable
 from zkjax.data.dataset import SINGLE_LABEL, Dataset
-from zkjax.data.formulas import as_frame
+from zkjax.data.frames import as_frame
 from zkjax.data.merging import tabulated, trimmed
 from zkjax.data.rows import Rows, concatenate
 from zkjax.data.table import Table, tabulate

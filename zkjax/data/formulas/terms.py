@@ -1,0 +1,86 @@
+"""A formula's terms, each as the factors that it multiplies.
+
+Formulaic never sees a name or a piece of code. It gets a stand-in for each factor, so any text is safe in either.
+"""
+
+import re
+from collections.abc import Container
+from typing import NamedTuple
+
+from zkjax.data.formulas.syntax import Code, code_of
+from zkjax.data.formulas.text import is_factor, require_one_part, words_of
+from zkjax.errors import InputError
+
+_FACTOR = r"_factor\d+_"
+_ONE_TERM = rf"{_FACTOR}|\({_FACTOR}(?::{_FACTOR})*\)"
+_POWER_OF_ONE_TERM = re.compile(rf"({_ONE_TERM})(?:\*\*|\^)(\d+)")
+_FACTOR_TIMES_ITSELF = re.compile(rf"({_FACTOR})(?:\*|(?::{_FACTOR})*:)\1")
+
+
+class Terms(NamedTuple):
+    """The right side of a formula, parsed."""
+
+    masked: str
+    """Its text, with a stand-in for each factor."""
+    codes: dict[str, Code]
+    """Each factor, by its stand-in."""
+    products: list[tuple[str, ...]]
+    """The stand-ins of each term's factors, in the order of the design. The intercept has none."""
+
+    @property
+    def used(self) -> dict[str, Code]:
+        """The factors that some term has."""
+        return {key: code for key, code in self.codes.items() if any(key in product for product in self.products)}
+
+    @property
+    def idle(self) -> list[str]:
+        """The labels of the factors that the formula only takes away, without ever having added them."""
+        used = self.used
+        return [code.label for key, code in self.codes.items() if key not in used and self.masked.count(key) == 1]
+
+    def unmasked(self, text: str) -> str:
+        """Return the text with each factor's label in place of its stand-in."""
+        return re.sub(_FACTOR, lambda match: self.codes[match[0]].label if match[0] in self.codes else match[0], text)
+
+
+def _require_no_lost_power(terms: Terms) -> None:
+    """Raise `InputError` if a term is crossed with itself, which gives that term again and not its square."""
+    compact = "".join(terms.masked.split())
+    if match := _POWER_OF_ONE_TERM.search(compact):
+        base, exponent = match[1], match[2]
+    elif match := _FACTOR_TIMES_ITSELF.search(compact):
+        base, exponent = match[1], "2"
+    else:
+        return
+    if exponent != "1":
+        power = terms.unmasked(f"I({base.replace(':', '*')}**{exponent})")
+        raise InputError(
+            f"in a formula, {terms.unmasked(match[0])} crosses a term with itself, which adds nothing: "
+            f"write {power} for the power"
+        )
+
+
+def terms_of(text: str, booleans: Container[str] = ()) -> Terms:
+    """Return the terms of a formula's right side, or raise `InputError`. `booleans` is as in `code_of`."""
+    from formulaic import Formula
+    from formulaic.errors import FormulaicError
+
+    require_one_part(text)
+    keys: dict[str, str] = {}
+    codes = {}
+    masked_words = []
+    for word in words_of(text):
+        if is_factor(word):
+            code = code_of(word, booleans)
+            word = keys.setdefault(code.label, f"_factor{len(keys)}_")
+            codes[word] = code
+        masked_words.append(f" {word} " if word in codes else word)
+    terms = Terms("".join(masked_words), codes, [])
+    _require_no_lost_power(terms)
+    try:
+        parsed = Formula(terms.masked)
+    except (FormulaicError, SyntaxError, TypeError, ValueError) as error:
+        reason = terms.unmasked(str(error).splitlines()[0])
+        raise InputError(f"the formula {text!r} cannot be used: {reason}") from None
+    products = [tuple(factor.expr for factor in term.factors if factor.expr in codes) for term in parsed]
+    return terms._replace(products=products)
