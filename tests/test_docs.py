@@ -28,7 +28,7 @@ from zkjax.cli.main import run
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "bench/README.md", *sorted(DOCS.rglob("*.md"))]
-SLOW_PAGES = {"regression.md", "adding-a-base.md"}
+SLOW_PAGES = {"regression.md", "formulas.md", "effects.md", "surveys.md", "adding-a-base.md"}
 # A block of code, and the `text` block straight after it if there is one, which shows what the code prints.
 EXAMPLE = re.compile(
     r"^```(?P<language>python|sh|toml)\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```\n)?",
@@ -222,7 +222,7 @@ def test_a_wheel_runs_from_another_folder(tmp_path):
         str(tmp_path)
         in subprocess.run([scripts / "python", "-c", "import zkjax; print(zkjax.__file__)"], **options).stdout
     )
-    assert "2.14148" in subprocess.run([scripts / "zkjax", "fit", "sunburn", "--inflate", "0,1"], **options).stdout
+    assert "2.1415" in subprocess.run([scripts / "zkjax", "fit", "sunburn", "--inflate", "0,1"], **options).stdout
     assert " 0 disagree" in subprocess.run([scripts / "zkjax", "reproduce", "arora-chaganty-2023"], **options).stdout
 
 

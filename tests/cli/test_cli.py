@@ -27,7 +27,7 @@ def table(tmp_path):
 def test_fit_prints_a_summary_and_draws(table, tmp_path, capsys):
     assert run(["fit", table, "--inflate", "0", "--se", "louis", "--plot", str(tmp_path / "fit.png")]) == 0
     output = capsys.readouterr().out
-    assert all(words in output for words in ("0.944419", "0.0821624", "louis", "t.csv", "0 rows dropped"))
+    assert all(words in output for words in ("0.9444", "0.0822", "louis", "t.csv", "0 rows dropped"))
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -121,7 +121,7 @@ def test_a_shared_damaged_or_unwritable_cache_does_no_harm(table, tmp_path):
         path.unlink()
         path.mkdir()
     outputs += [start(tmp_path / "cache").communicate(), start(f"{table}/cache").communicate()]
-    assert b"0.944419" in outputs[0][0]
+    assert b"0.9444" in outputs[0][0]
     assert set(outputs) == {(outputs[0][0], b"")}
 
 

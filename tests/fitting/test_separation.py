@@ -34,7 +34,7 @@ def test_the_identified_parameters_are_those_of_the_limiting_model(fit):
     assert fit.loglik == pytest.approx(truncated.llf + 3 * np.log(3 / 8) + 5 * np.log(5 / 8), abs=1e-8)
     assert fit.aic == pytest.approx(8 - 2 * fit.loglik)
     assert fit.cov().isna().to_numpy().sum() == 7
-    assert "0.746038" in fit.summary()
+    assert "0.7460" in fit.summary()
 
 
 def test_predictions_effects_and_diagnostics(fit):

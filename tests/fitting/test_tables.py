@@ -22,7 +22,7 @@ def test_zip_on_a_small_table():
         [0.94441859, 0.27998029, 0.12821186, 0.08216241, -223.44373362], abs=1e-8
     )
     assert fit.confint(0.9).loc["lam"].tolist() == pytest.approx(0.94441859 + 0.12821186 * stats.norm.ppf([0.05, 0.95]))
-    assert all(words in fit.summary() for words in ("converged", "0.944419", "0.128212", "-223.4437"))
+    assert all(words in fit.summary() for words in ("converged", "0.9444", "0.1282", "-223.4437"))
 
 
 @pytest.mark.parametrize(

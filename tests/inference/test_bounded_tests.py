@@ -70,7 +70,9 @@ def test_pooled_regressions_of_any_length_give_what_each_gives_alone():
 def test_fractional_weights_keep_the_bound():
     counts = np.tile(np.arange(6), (2, 1))
     weights = np.array([[9.5, *TABLES[2][1:]], TABLES[2]])
-    found = zk.lr_test(*(zk.fit_batch(model, counts, weights=weights) for model in (ZIP, ZKIP)))
+    with pytest.warns(zk.FitWarning, match="sampling_weights"):
+        batches = [zk.fit_batch(model, counts, weights=weights) for model in (ZIP, ZKIP)]
+    found = zk.lr_test(*batches)
     assert [law.partition(":")[0] for law in found.law] == ["bound", "bootstrap"]
 
 

@@ -1,6 +1,7 @@
-"""The flags that say which data to read and which model to fit, as typed. No JAX."""
+"""The flags that say which data to read, which model to fit and what to report, as typed. No JAX."""
 
 from dataclasses import dataclass
+from typing import TypedDict
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +25,10 @@ class DataFlags:
     inflation: str | None = None
     dispersion: str | None = None
     by: list[str] | None = None
+    sampling_weights: str | None = None
+    design: tuple[str, ...] = ()
+    """The columns of clusters and strata."""
+    effects_by: list[str] | None = None
 
     @property
     def formulas(self) -> list[str]:
@@ -33,7 +38,7 @@ class DataFlags:
     @property
     def needs_rows(self) -> bool:
         """Whether the file must be read row by row, rather than as a frequency table."""
-        return bool(self.formulas or self.by or self.exposure or self.offset)
+        return bool(self.formulas or self.by or self.exposure or self.offset or self.sampling_weights or self.design)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,3 +50,38 @@ class ModelFlags:
     inflate: list[str] | None
     modify: list[str] | None
     support: str | None
+
+
+class ErrorOptions(TypedDict):
+    """The arguments of a fit's methods that choose the standard errors."""
+
+    se: str | None
+    cluster: str | None
+    strata: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResultFlags:
+    """What `fit` reports, and with which standard errors."""
+
+    se: str | None
+    cluster: str | None
+    strata: str | None
+    exp: bool
+    test: list[str] | None
+    test_method: str
+    effects: bool
+    effects_on: str | None
+    effects_at: list[str] | None
+    effects_by: list[str] | None
+    discrete: bool
+
+    @property
+    def errors(self) -> ErrorOptions:
+        """The choice of standard errors, as keywords."""
+        return ErrorOptions(se=self.se, cluster=self.cluster, strata=self.strata)
+
+    @property
+    def wants_effects(self) -> bool:
+        """Whether any flag of the effects was given."""
+        return bool(self.effects or self.effects_on or self.effects_at or self.effects_by or self.discrete)

@@ -9,9 +9,11 @@ import pandas as pd
 
 from zkjax import limits
 from zkjax.cli.flags import DataFlags, ModelFlags
-from zkjax.data import datasets, formulas
+from zkjax.data import datasets
 from zkjax.data.dataset import Dataset
 from zkjax.data.files.reading import read
+from zkjax.data.formulas.expressions import mentioned
+from zkjax.data.formulas.text import words_of
 from zkjax.data.inputs.entry import dataset_of
 from zkjax.data.table import Table
 from zkjax.distributions.model import Model
@@ -19,23 +21,6 @@ from zkjax.distributions.plain_model import model_of
 from zkjax.errors import InputError
 
 _COUNT_OR_RANGE = re.compile(r"(?P<first>[0-9]+)(?:-(?P<last>[0-9]+))?")
-# Words of a formula that belong to Python or to formulaic.
-_NOT_COLUMNS = {
-    "np",
-    "True",
-    "False",
-    "None",
-    "and",
-    "or",
-    "not",
-    "in",
-    "if",
-    "else",
-    "contr",
-    "Treatment",
-    "Sum",
-    "Poly",
-}
 
 
 class _FileOptions(TypedDict):
@@ -108,13 +93,30 @@ def _read_table(flags: DataFlags) -> Table:
     return table.recode(flags.recode) if flags.recode else table
 
 
+def _formula_names(flags: DataFlags) -> list[str]:
+    """Return the columns that the formulas name."""
+    return [name for text in flags.formulas for name in mentioned(text)]
+
+
+def _has_dot(formula: str | None) -> bool:
+    """Return whether a formula stands for every other column by a lone "."."""
+    return "." in words_of(formula or "")
+
+
+def _without_design(formula: str | None, flags: DataFlags) -> str | None:
+    """Return the formula, whose "." leaves out the clusters and the strata, unless it names them too."""
+    if formula is None or not _has_dot(formula):
+        return formula
+    design = [name for name in flags.design if name not in (*mentioned(formula), *(flags.by or ()))]
+    return " - ".join([formula, *(f"`{name}`" for name in design)])
+
+
 def _columns_to_read(flags: DataFlags) -> list[str] | bool:
     """Return the columns that the flags name, or True for all if a formula has a lone "."."""
-    if any(formulas.with_every_column(text, []) != text for text in flags.formulas):
+    if any(map(_has_dot, flags.formulas)):
         return True
-    names = [name for text in flags.formulas for name in formulas.mentioned(text) if name not in _NOT_COLUMNS]
-    names += [name for name in (flags.column, flags.frequency, flags.exposure, flags.offset) if name]
-    return list(dict.fromkeys(names))
+    vectors = (flags.column, flags.frequency, flags.exposure, flags.offset, flags.sampling_weights)
+    return list(dict.fromkeys([*_formula_names(flags), *filter(None, vectors), *(flags.effects_by or ())]))
 
 
 def _read_rows(flags: DataFlags) -> pd.DataFrame:
@@ -122,10 +124,14 @@ def _read_rows(flags: DataFlags) -> pd.DataFrame:
     names_counts_once = bool(flags.formula) != bool(flags.column)
     if flags.layout not in (None, "counts") or flags.recode or not names_counts_once:
         raise InputError(
-            "with covariates or --by, name the counts by either --formula or --column, and give no --recode"
+            "with covariates, groups or sampling weights, name the counts by either --formula or --column, "
+            "and give no --recode"
         )
-    frame = read(flags.file, rows=_columns_to_read(flags), labels=flags.by or (), **_file_options(flags))
-    likely_weights = frame.attrs["frequencies"]
+    columns = _columns_to_read(flags)
+    numeric = _formula_names(flags) if isinstance(columns, bool) else columns
+    labels = [*(flags.by or ()), *(name for name in flags.design if name not in numeric)]
+    frame = read(flags.file, rows=columns, labels=list(dict.fromkeys(labels)), **_file_options(flags))
+    likely_weights = [] if flags.sampling_weights else frame.attrs["frequencies"]
     if likely_weights and not flags.frequency and flags.layout != "counts":
         name = likely_weights[0]
         raise InputError(f"the rows may be weighted: add --frequency {name!r} if so, or else --layout counts")
@@ -143,11 +149,12 @@ def dataset_from(flags: DataFlags) -> Dataset:
     return dataset_of(
         _read_rows(flags),
         batch=bool(flags.by),
-        formula=flags.formula or flags.column,
+        formula=_without_design(flags.formula, flags) or flags.column,
         by=by,
-        inflation=flags.inflation,
-        dispersion=flags.dispersion,
+        inflation=_without_design(flags.inflation, flags),
+        dispersion=_without_design(flags.dispersion, flags),
         weights=flags.frequency,
         exposure=flags.exposure,
         offset=flags.offset,
+        sampling_weights=flags.sampling_weights,
     )

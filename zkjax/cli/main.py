@@ -12,7 +12,7 @@ from typer import Argument, Option
 from typer.models import OptionInfo
 
 from zkjax import __version__
-from zkjax.cli.flags import DataFlags, ModelFlags
+from zkjax.cli.flags import DataFlags, ModelFlags, ResultFlags
 from zkjax.errors import InputError
 from zkjax.studies.papers import PAPERS
 
@@ -127,6 +127,23 @@ def fit(
         ),
     ] = None,
     prior_sd: Annotated[float | None, _option("Penalise the coefficients by a normal prior, as in 2.5.", "SD")] = None,
+    sampling_weights: Annotated[str | None, _option("The column of a survey's weights.", "NAME")] = None,
+    cluster: Annotated[str | None, _option("The column of clusters, for sandwich errors.", "NAME")] = None,
+    strata: Annotated[str | None, _option("The column of a survey's strata.", "NAME")] = None,
+    exp: Annotated[bool, Option("--exp", help="Show coefficients as rate and odds ratios.")] = False,
+    test: Annotated[
+        list[str] | None, _option("Test a term, as in sex or pi_0:sex, or 'a = 2 * b'. May be repeated.", "HYPOTHESIS")
+    ] = None,
+    test_method: Annotated[str, Option(metavar="NAME", help="wald, lr or score.")] = "wald",
+    effects: Annotated[bool, Option("--effects", help="Add average marginal effects on the mean.")] = False,
+    effects_on: Annotated[str | None, _option("Effects on base_mean, pi_0, 'P(Y = 0)' or the like.", "WHICH")] = None,
+    effects_at: Annotated[
+        list[str] | None, _option("Effects at set values, as in age=30,60. May be repeated.", "NAME=VALUES")
+    ] = None,
+    effects_by: Annotated[
+        list[str] | None, _option("Effects within each group of this column. May be repeated.", "NAME")
+    ] = None,
+    discrete: Annotated[bool, Option("--discrete", help="Effects of 0/1 columns as changes, not slopes.")] = False,
     json: Json = False,
     plot: Plot = None,
     column: Column = None,
@@ -144,6 +161,7 @@ def fit(
     \b
     zkjax fit counts.csv --inflate 0,2 --se louis
     zkjax fit visits.xlsx --base negbin --inflate 0 --formula "visits ~ age + sex"
+    zkjax fit survey.dta --formula "visits ~ age + sex" --sampling-weights w --cluster psu --exp --effects
     zkjax fit reads.parquet --inflate 0 --column reads --by gene --json
     """
     _use_cache()
@@ -167,8 +185,26 @@ def fit(
         inflation=inflation,
         dispersion=dispersion,
         by=by,
+        sampling_weights=sampling_weights,
+        design=tuple(filter(None, (cluster, strata))),
+        effects_by=effects_by,
     )
-    is_sound = command.run(model_flags, data_flags, method=method, se=se, as_json=json, plot=plot, prior_sd=prior_sd)
+    result_flags = ResultFlags(
+        se=se,
+        cluster=cluster,
+        strata=strata,
+        exp=exp,
+        test=test,
+        test_method=test_method,
+        effects=effects,
+        effects_on=effects_on,
+        effects_at=effects_at,
+        effects_by=effects_by,
+        discrete=discrete,
+    )
+    is_sound = command.run(
+        model_flags, data_flags, result_flags, method=method, as_json=json, plot=plot, prior_sd=prior_sd
+    )
     return OK if is_sound else FAILED
 
 

@@ -1,6 +1,7 @@
 """The contract that a base distribution fulfils."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -127,6 +128,10 @@ class Base:
     """True if the kernel is affine in the statistics, so that their means stand for a whole sample."""
     _exact_at_zero: ClassVar[bool] = False
     """True if log f(0) keeps its relative precision as it nears 0, so that 1 - f(0) can be had by subtraction."""
+    _meanings: ClassVar[Mapping[str, str]] = {}
+    """What each parameter is, by its name, for a summary."""
+    _regressed: ClassVar[str | None] = None
+    """What covariates on the base act on, if that is not the link of its first parameter."""
     _largest_mean: ClassVar[float | None] = None
     """Counts with a larger mean are not fitted, because the fitted distribution could not be summed."""
 

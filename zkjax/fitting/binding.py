@@ -11,6 +11,9 @@ from zkjax.errors import InputError, is_number
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import Structure
 
+BASE_ROLES = {0: BASE, 1: DISPERSION}
+"""The role of each of the base's parameters that can have covariates."""
+
 
 def designs_by_part(model: Model, dataset: Dataset) -> list[Design | None]:
     """Return the design of each of the model's parts, or raise `InputError` if a design has no part."""
@@ -23,8 +26,7 @@ def designs_by_part(model: Model, dataset: Dataset) -> list[Design | None]:
     for role in designs:
         if not isinstance(role, str) and role not in model.points:
             raise InputError(f"inflation names the point {role}, but {model} has no mass there")
-    roles = {0: BASE, 1: DISPERSION}
-    of_base = [designs.get(roles[part]) if part in roles else None for part in range(base_parts)]
+    of_base = [designs.get(BASE_ROLES[part]) if part in BASE_ROLES else None for part in range(base_parts)]
     of_masses = [designs.get(point, designs.get(INFLATION)) for point in model.points]
     return of_base + of_masses
 
@@ -51,7 +53,8 @@ def problem_of(model: Model, dataset: Dataset, prior_sd: float | None = None) ->
     rows = dataset.rows
     if dataset.designs:
         rows = rows._replace(designs=tuple(design.values if design else None for design in designs))
-    return Problem(structure, rows, np.array([model.points], float), prior_sd=_checked_prior(prior_sd, structure))
+    points = np.array([model.points], float)
+    return Problem(structure, rows, points, prior_sd=_checked_prior(prior_sd, structure), is_sampled=dataset.is_sampled)
 
 
 def mass_names(model: Model, has_covariates: bool) -> list[str]:

@@ -129,9 +129,11 @@ def usual_candidates(dataset: Dataset, points: list[int] | None) -> tuple[dict[s
     return dict(zip(models, in_parallel(fit_with_frequencies, list(models.values())))), chosen
 
 
-def common_frequencies(fits: Mapping[str, Fit | BatchFit], position: int = 0) -> list[Frequencies]:
+def common_frequencies(
+    fits: Mapping[str, Fit | BatchFit], position: int = 0, last: int | None = None
+) -> list[Frequencies]:
     """Return each fit's frequencies for one dataset, or raise `InputError` unless they have the same cells."""
-    tables = [frequency_tables(fit._state)[position] for fit in fits.values()]
+    tables = [frequency_tables(fit._state, last=last)[position] for fit in fits.values()]
     if any(not np.array_equal(table.lower, tables[0].lower) for table in tables):
         raise InputError(
             "these fits have different cells, because their supports or points differ on widely spread counts"

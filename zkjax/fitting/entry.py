@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from zkjax.data.arguments import Column, Covariates, Matrix
 from zkjax.data.dataset import Dataset
+from zkjax.data.formulas.scope import NO_SCOPE, caller_scope
 from zkjax.data.inputs.entry import dataset_of
 from zkjax.data.inputs.tables import BatchData, Data
 from zkjax.distributions.model import Model
@@ -31,6 +32,7 @@ def fit(
     upper: Column | None = None,
     method: str = "auto",
     prior_sd: float | None = None,
+    sampling_weights: Column | None = None,
 ) -> Fit:
     """Return the fit of a model to one dataset.
 
@@ -41,7 +43,8 @@ def fit(
     Args:
         model: The model.
         data: Counts, a `Table` or a dict of frequencies; with `formula`, a pandas or Polars frame.
-        formula: The counts and the base's covariates, as in "y ~ age + sex". Its terms run as code.
+        formula: The counts and the base's covariates, as in "y ~ age + sex". Its terms run as code, which sees the
+            caller's functions and variables.
         X: The base's covariates as an array of rows by columns, used as given, without an added intercept.
         inflation: The covariates of the masses: a formula such as "~ age" or an array, or a dict of them by point.
         dispersion: The covariates of `alpha` or `nu`: a formula or an array.
@@ -52,6 +55,8 @@ def fit(
         method: "auto", "newton", "em" or "lbfgs", which reach the same maximum; or "moments" or "conditional".
         prior_sd: If given, the fit is penalised by a normal prior with this spread on the coefficients of centred
             and scaled columns, and by a wider one on the intercepts of the masses and the dispersion. 2.5 is weak.
+        sampling_weights: In place of `weights`, each row's weight in a survey, on any scale: a column's name or an
+            array. Standard errors are then design-based, and methods that need a true likelihood are refused.
 
     Returns:
         The fit, with its estimates and the methods of inference.
@@ -82,8 +87,10 @@ def fit(
         offset=offset,
         exposure=exposure,
         upper=upper,
+        sampling_weights=sampling_weights,
+        scope=NO_SCOPE if formula is None else caller_scope(),
     )
-    return fit_dataset(model, dataset, method, with_hessian=True, prior_sd=prior_sd)
+    return fit_dataset(model, dataset, method, with_hessian=not dataset.is_sampled, prior_sd=prior_sd)
 
 
 def fit_batch(
@@ -103,6 +110,7 @@ def fit_batch(
     method: str = "auto",
     progress: bool | None = None,
     prior_sd: float | None = None,
+    sampling_weights: Column | None = None,
 ) -> BatchFit:
     """Return the fits of a model to many datasets, made side by side on all cores.
 
@@ -115,7 +123,7 @@ def fit_batch(
             A frame with numeric column labels has those as its counts.
         by: The column, or columns, whose groups are the datasets.
         formula: As in `fit`. Levels and spline knots come from the whole frame.
-        X: The base's covariates: of shape (n, p) if shared, of shape (datasets, n, p), or a list of arrays.
+        X: The base's covariates: of shape (n, p) if shared, of shape (datasets, n, p), or a list or dict of arrays.
         inflation: As in `fit`, with arrays shaped like `X`.
         dispersion: As in `fit`, with arrays shaped like `X`.
         weights: As in `fit`. This and the next three may be shared, or given for each dataset.
@@ -125,6 +133,7 @@ def fit_batch(
         method: As in `fit`.
         progress: Whether to show a progress bar in a terminal or notebook; by default, only if the job is long.
         prior_sd: As in `fit`.
+        sampling_weights: As in `fit`. Each dataset is a sample of its own.
 
     Returns:
         The batch, whose results have a row or an element for each dataset.
@@ -154,6 +163,8 @@ def fit_batch(
         offset=offset,
         exposure=exposure,
         upper=upper,
+        sampling_weights=sampling_weights,
+        scope=NO_SCOPE if formula is None else caller_scope(),
     )
     return fit_datasets(model, dataset, method, progress, prior_sd)
 

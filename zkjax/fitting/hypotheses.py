@@ -11,7 +11,7 @@ from zkjax.distributions.model import Model
 from zkjax.errors import InputError, probability, warn_of_fit, whole_number
 from zkjax.fitting.binding import problem_of
 from zkjax.fitting.results.fits import BatchFit, Fit
-from zkjax.fitting.results.outcomes import TestResult
+from zkjax.fitting.results.outcomes import TEST_TITLES, TestResult, result_of
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses import theta as patil
 from zkjax.inference.hypotheses.nested import nested_test
@@ -21,8 +21,6 @@ from zkjax.inference.hypotheses.vuong import vuong
 from zkjax.inference.resampling import Resampling
 from zkjax.likelihood.drawing import probability_table
 from zkjax.report.progress import progress_bar
-
-_TITLES = {"lr": "Likelihood-ratio test", "wald": "Wald test", "score": "Score test", "gradient": "Gradient test"}
 
 
 def require_comparable(first: Fit | BatchFit, second: Fit | BatchFit) -> None:
@@ -60,17 +58,7 @@ def _test_result(title: str, first: Fit | BatchFit, second: Fit | BatchFit, outc
     state = first._state
     if state.is_single and np.isnan(outcome.pvalue[0]):
         warn_of_fit(f"{title} has no value: {_why_no_value(first, second)}")
-    was_resampled = (outcome.law == "bootstrap").any() or outcome.failed_resamples.any()
-    result = TestResult(
-        title,
-        statistic=state.scalar(outcome.statistic),
-        pvalue=state.scalar(outcome.pvalue),
-        law=outcome.law[0] if state.is_single else outcome.law,
-        df=outcome.df or None,
-        failed_resamples=state.scalar(outcome.failed_resamples) if was_resampled else None,
-        labels=state.labels,
-    )
-    return state.noting_failures(result, outcome.failed_resamples)
+    return result_of(state, title, outcome)
 
 
 def _nested(
@@ -81,8 +69,8 @@ def _nested(
     bar = partial(progress_bar, "Resampling", wanted=progress)
     outcome = nested_test(test, null._state.fitted, full._state.fitted, method, resampling, bar)
     if test != "lr":
-        _warn_of_limits(_TITLES[test], null._state.fitted, full._state.fitted, outcome)
-    return _test_result(_TITLES[test], null, full, outcome)
+        _warn_of_limits(TEST_TITLES[test], null._state.fitted, full._state.fitted, outcome)
+    return _test_result(TEST_TITLES[test], null, full, outcome)
 
 
 def lr_test(

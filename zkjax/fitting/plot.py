@@ -13,10 +13,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from zkjax.data.arguments import Labels
+from zkjax.data.inputs.contrasts import values_along
+from zkjax.data.inputs.fitted_rows import FittedRows
 from zkjax.errors import InputError, probability, require_choice
 from zkjax.fitting.comparison import Fits, by_name, common_frequencies, standardised_differences
 from zkjax.fitting.results.diagnostics import cell_labels
+from zkjax.fitting.results.effects import By, Request, Values, average_predictions
 from zkjax.fitting.results.fits import BatchFit, Fit
+from zkjax.fitting.results.quantities import MOMENTS
+from zkjax.fitting.results.uncertainty import SeOptions
 from zkjax.inference.fitted import critical_value
 from zkjax.inference.intervals import profile_interval
 from zkjax.inference.profile.values import profile_loglik
@@ -25,7 +31,7 @@ from zkjax.report import figures
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["differences", "frequencies", "profile", "qq", "residuals", "rootogram", "surface"]
+__all__ = ["differences", "frequencies", "predictions", "profile", "qq", "residuals", "rootogram", "surface"]
 
 _GRID_POINTS = 41
 
@@ -41,12 +47,13 @@ def _plottable(fits: Fits) -> dict[str, Fit | BatchFit]:
     return named
 
 
-def frequencies(fits: Fits, ax: "Axes | None" = None) -> "Axes":
+def frequencies(fits: Fits, ax: "Axes | None" = None, *, last: int | None = None) -> "Axes":
     """Return a plot of the observed frequencies, as bars, against those that one or more fits expect.
 
     Args:
         fits: A fit, or a list or dict of fits to the same data.
         ax: The axes to draw on; by default, those of a new figure.
+        last: As in `rootogram`.
 
     Returns:
         The Matplotlib axes.
@@ -61,17 +68,18 @@ def frequencies(fits: Fits, ax: "Axes | None" = None) -> "Axes":
         ['Poisson', 'ZIP']
     """
     named = _plottable(fits)
-    tables = common_frequencies(named)
+    tables = common_frequencies(named, last=last)
     expected = {name: table.expected for name, table in zip(named, tables)}
     return figures.frequencies(list(cell_labels(tables[0])), tables[0].observed, expected, ax)
 
 
-def rootogram(fit: Fit, ax: "Axes | None" = None) -> "Axes":
+def rootogram(fit: Fit, ax: "Axes | None" = None, *, last: int | None = None) -> "Axes":
     """Return a hanging rootogram, in which a bar that ends below 0 is a count seen more often than the fit expects.
 
     Args:
         fit: A fit.
         ax: The axes to draw on; by default, those of a new figure.
+        last: The largest count to show, whose bar takes the whole tail; by default, the largest one seen.
 
     Returns:
         The Matplotlib axes.
@@ -79,10 +87,10 @@ def rootogram(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     Examples:
         >>> import zkjax as zk
         >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), {0: 112, 1: 52, 2: 26, 3: 8, 4: 2})
-        >>> zk.plot.rootogram(fit).get_ylabel()
-        'square root of frequency'
+        >>> [label.get_text() for label in zk.plot.rootogram(fit, last=3).get_xticklabels()]
+        ['0', '1', '2', '3+']
     """
-    (table,) = common_frequencies(_plottable(fit))
+    (table,) = common_frequencies(_plottable(fit), last=last)
     return figures.rootogram(list(cell_labels(table)), table.observed, table.expected, ax)
 
 
@@ -131,7 +139,7 @@ def residuals(fit: Fit, ax: "Axes | None" = None, *, seed: int = 0) -> "Axes":
     if not dataset.designs:
         order = np.random.default_rng(seed).permutation(len(values))
         return figures.residuals(order, np.sort(values), "observation, in random order", ax)
-    weight = dataset.rows.weight[0]
+    weight = fit._state.observations.rows.weight[0]
     means = fit.predict().to_numpy().repeat(weight[weight > 0].astype(int))
     return figures.residuals(means, values, "fitted mean", ax)
 
@@ -156,6 +164,64 @@ def qq(fit: Fit, ax: "Axes | None" = None, *, level: float = 0.95, seed: int = 0
     """
     _plottable(fit)
     return figures.qq(fit.residuals(seed=seed).to_numpy(), probability("level", level), ax)
+
+
+def predictions(
+    fit: Fit,
+    x: str,
+    ax: "Axes | None" = None,
+    *,
+    by: By | None = None,
+    at: Values | None = None,
+    which: str = "mean",
+    level: float = 0.95,
+    se: str | None = None,
+    cluster: Labels | None = None,
+    strata: Labels | None = None,
+    resamples: int = 1000,
+    seed: int = 0,
+) -> "Axes":
+    """Return a plot of the average prediction as one variable is set to each of its values, with pointwise bands.
+
+    The other variables keep their own values in each row, and the rows are averaged with their weights.
+
+    Args:
+        fit: A regression.
+        x: The variable along the horizontal axis. A category has points with error bars.
+        ax: The axes to draw on; by default, those of a new figure.
+        by: As in `Fit.marginal_effects`. Each group has a curve, which is averaged over its own rows.
+        at: As in `Fit.marginal_effects`. Each combination has a curve. Values of `x` replace the default grid.
+        which: As in `Fit.marginal_effects`.
+        level: The level of the bands, which are computed on the log or logit scale.
+        se: A method of `Fit.se`.
+        cluster: As in `Fit.se`.
+        strata: As in `Fit.se`.
+        resamples: As in `Fit.se`.
+        seed: As in `Fit.se`.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> frame = {"dose": [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3], "y": [0, 1, 2, 0, 2, 3, 0, 3, 5, 0, 6, 7]}
+        >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), frame, formula="y ~ dose")
+        >>> zk.plot.predictions(fit, "dose").get_ylabel()
+        'mean of y'
+    """
+    _plottable(fit)
+    state = fit._state
+    rows = FittedRows.of(state.dataset)
+    settings = rows.grid(at)
+    values, is_continuous = values_along(rows, x)
+    if x in settings[0]:
+        values = list(dict.fromkeys(setting[x] for setting in settings))
+    others = {name: given for name, given in (at or {}).items() if name != x}
+    options = SeOptions(se, cluster, strata, resamples, seed)
+    table = average_predictions(state, Request(which, others, by), x, values, level, options)
+    response = state.dataset.sources.get("response") or "the count"
+    ylabel = f"{which.replace('_', ' ')} of {response}" if which in MOMENTS else which
+    return figures.predictions(table, x, ylabel, is_continuous, ax)
 
 
 def _grid(estimate: float, lower: float, upper: float) -> Float[np.ndarray, " grid"]:

@@ -9,6 +9,7 @@ import pandas as pd
 from zkjax import limits
 from zkjax.data.arguments import Column, Covariates, Matrix
 from zkjax.data.dataset import BASE, DISPERSION, Dataset
+from zkjax.data.formulas.scope import caller_scope
 from zkjax.data.inputs.entry import dataset_of
 from zkjax.data.inputs.tables import Data
 from zkjax.distributions.base import Base
@@ -122,12 +123,12 @@ def _starts(data: Data | Fit | BatchFit, base: str | Base | Model, arguments: _D
     if isinstance(data, Fit | BatchFit):
         if given := [name for name, value in arguments.items() if value is not None]:
             raise InputError(f"a fit brings its own data, so it takes no {', '.join(given)}")
-        data._state.fitted.require_no_prior("the search for inflated counts")
+        data._state.fitted.require_true_likelihood("the search for inflated counts")
         fits = list(data) if isinstance(data, BatchFit) else [data]
         starts = [_Start(fit.model, fit._state.dataset, in_batch=isinstance(data, BatchFit)) for fit in fits]
     else:
         model = base if isinstance(base, Model) else Model(base)
-        dataset = dataset_of(data, **arguments)
+        dataset = dataset_of(data, **arguments, scope=caller_scope())
         if len(dataset.labels) > 1:
             raise InputError("by gives several datasets: fit them with fit_batch, and pass that batch as the data")
         starts = [_Start(model, dataset, in_batch=False)]

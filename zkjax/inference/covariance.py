@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Real
+from jaxtyping import Bool, Float
 
 from zkjax.errors import InputError, require_choice
 from zkjax.inference.covariance_kernels import covariance_kernel, influence_kernel, variance_kernel
@@ -61,6 +61,8 @@ def check_se_method(structure: Structure, estimator: str, method: str) -> None:
 
 def default_method(fitted: Fitted) -> str:
     """Return the standard-error method to use if the user names none."""
+    if fitted.problem.is_sampled:
+        return "sandwich"
     return "jackknife" if fitted.method == "moments" else "hessian"
 
 
@@ -165,30 +167,10 @@ def influence(fitted: Fitted, problem: Problem | None = None) -> Float[np.ndarra
     )
 
 
-def clustered(fitted: Fitted, observed: Problem, clusters: Int[np.ndarray, "*#datasets rows"]) -> Matrices:
-    """Return the sandwich covariance over clusters. `clusters` numbers the rows of `observed`."""
-    moves = influence(fitted, observed) * observed.rows.weight[:, None, :]
-    shape = moves[:, 0].shape
-    weights = np.broadcast_to(observed.rows.weight, shape)
-    clusters = np.broadcast_to(clusters, shape)
-    return np.stack(list(map(_cluster_sandwich, moves, weights, clusters)))
-
-
-def _cluster_sandwich(
-    moves: Float[np.ndarray, "parameters rows"], weight: Real[np.ndarray, " rows"], clusters: Int[np.ndarray, " rows"]
-) -> Float[np.ndarray, "parameters parameters"]:
-    """Return G / (G - 1) times the sum of t t' over one dataset's G clusters, where t is a cluster's influence."""
-    used = weight > 0
-    clusters = clusters[used]
-    totals = np.stack([np.bincount(clusters, of_parameter[used]) for of_parameter in moves])
-    count = len(np.unique(clusters))
-    correction = count / (count - 1) if count > 1 else np.nan
-    return totals @ totals.T * correction
-
-
 def information(fitted: Fitted, method: str) -> Matrices:
     """Return the information matrices at the estimates, by one of `INFORMATION_METHODS`."""
     require_choice("information method", method, INFORMATION_METHODS)
+    fitted.require_simple_sample("an information matrix")
     problem = fitted.problem
     check_se_method(problem.structure, "auto", method)
     return problem.run(information_kernels.information, fitted.point, _bins_for(problem, method), static=(method,))
@@ -196,6 +178,7 @@ def information(fitted: Fitted, method: str) -> Matrices:
 
 def louis_matrices(fitted: Fitted) -> LouisArrays:
     """Return Louis's matrices at the estimates."""
+    fitted.require_simple_sample("an information matrix")
     check_se_method(fitted.problem.structure, "auto", "louis")
     complete, missing, shared_diagonal = fitted.problem.run(information_kernels.louis_matrices, fitted.point)
     # The diagonal that both have cancels in the difference, so it is added only afterwards.

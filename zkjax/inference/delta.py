@@ -1,5 +1,6 @@
 """The delta method for any JAX function of the parameters."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from zkjax.inference.fitted import Fitted
+from zkjax.inference.fitted import Fitted, ratio
 from zkjax.likelihood.coordinates import Vector
 
 
@@ -40,6 +41,15 @@ def delta_errors(
     moves = jacobian != 0
     moves_with_interior = (moves & ~on_boundary[:, None, :]).any(2)
     return np.where(moves.any(2) & ~moves_with_interior, np.nan, errors)
+
+
+def z_test(
+    estimate: Float[np.ndarray, "*shape"], se: Float[np.ndarray, "*shape"]
+) -> tuple[Float[np.ndarray, "*shape"], Float[np.ndarray, "*shape"]]:
+    """Return z and its two-sided p-value for the value 0; NaN where there is no error."""
+    z = ratio(estimate, np.where(se > 0, se, np.nan))
+    # A summary should not wait for SciPy's import.
+    return z, np.frompyfunc(math.erfc, 1, 1)(np.abs(z) / math.sqrt(2)).astype(float)
 
 
 def log_odds(

@@ -159,8 +159,8 @@ def absolute_error(tables: list[Frequencies]) -> Float[np.ndarray, " datasets"]:
     return np.array([np.abs(table.observed - table.expected).sum() for table in tables])
 
 
-def _pooled(table: Frequencies, min_expected: float) -> tuple[Float[np.ndarray, " pools"], Float[np.ndarray, " pools"]]:
-    """Return the observed and expected frequencies, with cells joined from the top down until each expects enough."""
+def pooled(table: Frequencies, min_expected: float) -> Frequencies:
+    """Return the table with cells joined from the top down until each expects enough."""
     starts: list[int] = []
     pending = 0.0
     for cell in reversed(range(len(table.expected))):
@@ -170,7 +170,8 @@ def _pooled(table: Frequencies, min_expected: float) -> tuple[Float[np.ndarray, 
             pending = 0.0
     # Cells that are left over at the bottom join the lowest pool.
     starts = [0, *starts[1:]]
-    return np.add.reduceat(table.observed, starts), np.add.reduceat(table.expected, starts)
+    observed, expected = (np.add.reduceat(values, starts) for values in (table.observed, table.expected))
+    return Frequencies(table.lower[starts], np.maximum.reduceat(table.upper, starts), observed, expected)
 
 
 def pearson(fitted: Fitted, tables: list[Frequencies], min_expected: float) -> Goodness:
@@ -180,9 +181,9 @@ def pearson(fitted: Fitted, tables: list[Frequencies], min_expected: float) -> G
     """
     from scipy.special import chdtrc
 
-    pooled = [_pooled(table, min_expected) for table in tables]
-    statistic = np.array([ratio((observed - expected) ** 2, expected).sum() for observed, expected in pooled])
-    cells = np.array([len(observed) for observed, _ in pooled])
+    pools = [pooled(table, min_expected) for table in tables]
+    statistic = np.array([ratio((pool.observed - pool.expected) ** 2, pool.expected).sum() for pool in pools])
+    cells = np.array([len(pool.observed) for pool in pools])
     df = cells - 1 - len(fitted.problem.structure.widths) + fitted.on_boundary.sum(1)
     pvalue = np.where(df > 0, chdtrc(np.maximum(df, 1), statistic), np.nan)
     if not fitted.has_estimates.all():

@@ -141,13 +141,22 @@ class Fitted:
 
     def criterion(self, name: str) -> Float[np.ndarray, " datasets"]:
         """Return the "aic", 2 p - 2 loglik, or the "bic", p log n - 2 loglik, for p parameters."""
-        self.require_no_prior("an information criterion")
+        self.require_true_likelihood("an information criterion")
         with np.errstate(divide="ignore"):
             penalty = 2.0 if name == "aic" else np.log(self.problem.sizes)
         return penalty * self.problem.structure.size - 2 * self.loglik
 
-    def require_no_prior(self, what: str) -> None:
-        """Raise `InputError`, saying `what` is not valid, if the fits are penalised."""
+    def require_simple_sample(self, what: str) -> None:
+        """Raise `InputError`, saying `what` is not valid, if the rows have sampling weights."""
+        if self.problem.is_sampled:
+            raise InputError(
+                f"{what} is not valid with sampling_weights, which leave no true likelihood: "
+                "use the default errors, with Wald limits and fit.test(..., method='wald')"
+            )
+
+    def require_true_likelihood(self, what: str) -> None:
+        """Raise `InputError`, saying `what` is not valid, if the fits are penalised or have sampling weights."""
+        self.require_simple_sample(what)
         if self.problem.prior_sd is not None:
             raise InputError(
                 f"{what} needs maximum-likelihood estimates, and this fit is penalised: refit without prior_sd"
@@ -155,7 +164,7 @@ class Fitted:
 
     def require_likelihood(self, what: str) -> None:
         """Raise `InputError`, saying `what` needs them, unless these are maximum-likelihood estimates."""
-        self.require_no_prior(what)
+        self.require_true_likelihood(what)
         if self.method not in MAXIMUM_LIKELIHOOD:
             raise InputError(f"{what} needs maximum-likelihood estimates, not those of method={self.method!r}")
 

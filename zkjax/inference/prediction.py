@@ -1,15 +1,16 @@
-"""Predictions for rows, with delta-method errors, and average effects on the mean."""
+"""Predictions for rows, with delta-method errors, and their averages and average changes."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from zkjax.data.rows import Rows
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.intervals import wald
 from zkjax.inference.separation import is_unsettled, vanishes
 from zkjax.likelihood.problem import Problem
-from zkjax.likelihood.rowwise import mean_effect, quantity_variance
+from zkjax.likelihood.rowwise import averages, quantity_variance
 from zkjax.likelihood.structure import MODIFY
 
 _PROBABILITIES = ("pmf", "cdf", "masses", "posterior")
@@ -24,6 +25,20 @@ class Prediction(NamedTuple):
     upper: Float[np.ndarray, "datasets *points rows"]
 
 
+class Averages(NamedTuple):
+    """An average over the rows of each group. For "masses" there is one for each mass."""
+
+    value: Float[np.ndarray, "datasets *masses groups"]
+    gradient: Float[np.ndarray, "datasets *masses groups parameters"]
+
+
+def range_of(problem: Problem, which: str) -> tuple[float, float]:
+    """Return the least and the greatest value that a quantity can have."""
+    if which == "masses" and problem.structure.kind == MODIFY:
+        return -np.inf, 1
+    return float(which == "positive_mean"), 1 if which in _PROBABILITIES else np.inf
+
+
 def predict_with_limits(
     problem: Problem,
     which: str,
@@ -35,9 +50,7 @@ def predict_with_limits(
     estimate = problem.quantity(which, params)
     variance = problem.run_by_row(quantity_variance, params, covariance, static=(which,))
     se = np.sqrt(np.maximum(variance, 0))
-    lowest = -np.inf if which == "masses" and problem.structure.kind == MODIFY else 0
-    highest = 1 if which in _PROBABILITIES else np.inf
-    limits = wald(estimate, se, level, lowest, highest)
+    limits = wald(estimate, se, level, *range_of(problem, which))
     return Prediction(estimate, se, limits.lower, limits.upper)
 
 
@@ -53,8 +66,20 @@ def limit_factor(problem: Problem, which: str, fitted: Fitted) -> Float[np.ndarr
     return np.where(is_unsettled(value, flat_variance), np.nan, ~is_zero)
 
 
-def average_effect(
-    reference: Problem, other: Problem, is_slope: bool, params: Float[np.ndarray, "datasets parameters"]
-) -> tuple[Float[np.ndarray, " datasets"], Float[np.ndarray, "datasets parameters"]]:
-    """Return a contrast's average effect on the overall mean, and the effect's gradient in the parameters."""
-    return reference.run_unmerged(mean_effect, params, other.rows, static=(is_slope,))
+def group_averages(
+    problem: Problem,
+    which: str,
+    params: Float[np.ndarray, "datasets parameters"],
+    groups: Int[np.ndarray, "#datasets rows"] | None = None,
+    other: Problem | None = None,
+    is_slope: bool = False,
+) -> Averages:
+    """Return a quantity's weighted average in each group, by default in all rows; NaN for a group without any.
+
+    With `other` it is the average change, as in `rowwise.averages`.
+    """
+    if groups is None:
+        groups = np.zeros((1, problem.rows.length), int)
+    static = (which, is_slope, int(groups.max()) + 1)
+    group_rows = Rows(groups, np.ones((1, groups.shape[1])))
+    return Averages(*problem.run_unmerged(averages, params, group_rows, other and other.rows, static=static))

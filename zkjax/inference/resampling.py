@@ -229,6 +229,7 @@ def refit_estimates(
 
 def bootstrap(fitted: Fitted, resampling: Resampling) -> Float[np.ndarray, "datasets resamples parameters"]:
     """Return the estimates from each resample, which are computed once; NaN for a resample whose fit failed."""
+    fitted.require_simple_sample("the bootstrap")
 
     def estimates(resamples: Resamples) -> Float[np.ndarray, "_resamples parameters"]:
         return refit_estimates(fitted, resamples, resampling.resamples)

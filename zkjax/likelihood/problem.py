@@ -49,6 +49,8 @@ class Problem:
     """The number of datasets in the whole job, if this batch is only a part of it."""
     prior_sd: float | None = None
     """The spread of the prior of a penalised fit."""
+    is_sampled: bool = False
+    """Whether the weights are sampling weights, so that the sum of log-probabilities is no likelihood."""
     searches: int = 1
     """How many searches a single dataset may need. Like `workload`, it decides how much compiling pays."""
     is_merged: bool = False
@@ -111,6 +113,12 @@ class Problem:
     def with_rows(self, rows: Rows[np.ndarray]) -> "Problem":
         """Return the same model on other rows."""
         return replace(self, rows=rows, is_merged=False)
+
+    def at_counts(self, lower: float, upper: float) -> "Problem":
+        """Return the same rows, each with this count or bin in place of its own."""
+        shape = (1, self.rows.length)
+        upper_ends = np.full(shape, upper, float) if upper > lower else None
+        return self.with_rows(self.rows._replace(count=np.full(shape, lower, float), upper=upper_ends))
 
     def run(
         self,

@@ -94,6 +94,8 @@ def _of_distribution(mixture: Mixture, which: str, rows: Rows[Array]) -> Float[A
             return mixture.moments()[1]
         case "base_mean":
             return mixture.base_moments()[0]
+        case "positive_mean":
+            return mixture.moments()[0] / mixture.sf(jnp.zeros_like(argument))
         case "pmf" if rows.is_binned:
             return mixture.between(rows.count, rows.upper_ends)
         case "log_split":
@@ -137,7 +139,7 @@ def quantity(
 
     | `which` | Gives |
     |---|---|
-    | "mean", "variance", "base_mean" | A moment |
+    | "mean", "variance", "base_mean", "positive_mean" | A moment |
     | "loglik", "pmf", "cdf", "sf" | A function of the count in `rows.count` |
     | "log_split" | Three by rows: the log-probabilities of lying below the count or bin, in it, and above it |
     | "quantile", "draw" | The count for the probability, or the uniform number, in `rows.count`; or a `NoDraw` |
@@ -163,35 +165,53 @@ def quantity_variance(
     return map_over_blocks(variance, rows)
 
 
-def mean_effect(
+def averages(
     structure: Structure,
+    which: str,
     is_slope: bool,
+    group_count: int,
     rows: Rows[Array],
     points: Float[Array, " points"],
     params: Vector,
-    other: Rows[Array],
-) -> tuple[Float[Array, ""], Vector]:
-    """Return the average change in the overall mean, and its gradient in the parameters.
+    groups: Rows[Array],
+    other: Rows[Array] | None,
+) -> tuple[Float[Array, "*masses groups"], Float[Array, "*masses groups parameters"]]:
+    """Return the average of `quantity` in each group, or of its change, with the gradient in the parameters.
 
-    `other` holds the columns' derivatives in a variable if `is_slope`, and else the columns at another level.
+    The count of each row of `groups` is its group's number. `other` holds the derivatives of the columns and the offset
+    in a variable if `is_slope`, and else their values after a change.
     """
 
-    def total_effect(params: Vector, blocks: tuple[Rows[Array], Rows[Array]]) -> Float[Array, ""]:
-        block, other_block = blocks
+    def by_row(params: Vector, block: Rows[Array], other_block: Rows[Array] | None) -> Float[Array, "*masses rows"]:
+        def value(designs: tuple[Array | None, ...], offset: Array | None) -> Float[Array, "*masses rows"]:
+            return _quantity_in_block(structure, which, block._replace(designs=designs, offset=offset), points, params)
 
-        def total_mean(designs: tuple[Array | None, ...]) -> Float[Array, ""]:
-            return block.weight @ _quantity_in_block(structure, "mean", block._replace(designs=designs), points, params)
-
+        covariates = (block.designs, block.offset)
+        if other_block is None:
+            return value(*covariates)
+        other_covariates = (other_block.designs, other_block.offset)
         if is_slope:
-            return jax.jvp(total_mean, (block.designs,), (other_block.designs,))[1]
-        return total_mean(other_block.designs) - total_mean(block.designs)
+            return jax.jvp(value, covariates, other_covariates)[1]
+        return value(*other_covariates) - value(*covariates)
 
-    def with_gradient(blocks: tuple[Rows[Array], Rows[Array]]) -> tuple[Float[Array, ""], Vector]:
-        return total_effect(params, blocks), jax.jacfwd(total_effect)(params, blocks)
+    def sums(blocks: tuple[Rows[Array], Rows[Array], Rows[Array] | None]) -> tuple[Array, Array, Array]:
+        block, group_block, other_block = blocks
 
-    effect, gradient = sum_over_blocks(with_gradient, (rows, other))
-    size = rows.weight.sum()
-    return effect / size, gradient / size
+        def by_group(values: Float[Array, "*leading rows"]) -> Float[Array, "*leading groups"]:
+            weighted = jnp.where(block.weight > 0, block.weight * values, 0)
+            if group_count == 1:
+                return weighted.sum(-1, keepdims=True)
+            return jnp.zeros((*values.shape[:-1], group_count)).at[..., group_block.count.astype(int)].add(weighted)
+
+        def totals_twice(params: Vector) -> tuple[Array, Array]:
+            totals = by_group(by_row(params, block, other_block))
+            return totals, totals
+
+        gradient, totals = jax.jacfwd(totals_twice, has_aux=True)(params)
+        return totals, gradient, by_group(jnp.ones_like(block.weight))
+
+    totals, gradient, sizes = sum_over_blocks(sums, (rows, groups, other))
+    return totals / sizes, gradient / sizes[:, None]
 
 
 def peak(structure: Structure, rows: Rows[Array], points: Float[Array, " points"], params: Vector) -> Float[Array, ""]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int, Real
 
 if TYPE_CHECKING:
@@ -59,9 +60,11 @@ def _axes_of_cells(ax: "Axes | None", labels: Sequence[str], ylabel: str) -> tup
     ax = labelled_axes(ax, "count", ylabel)
     positions = np.arange(len(labels))
     step = -(-len(labels) // _MOST_TICKS)
-    shown = labels[::step]
+    # The last cell is the tail, so it always has its label.
+    ticks = [*positions[: len(labels) - step : step], positions[-1]]
+    shown = [labels[tick] for tick in ticks]
     is_crowded = sum(map(len, shown)) > _MOST_LEVEL_CHARACTERS
-    ax.set_xticks(positions[::step], shown, rotation=45 if is_crowded else 0)
+    ax.set_xticks(ticks, shown, rotation=45 if is_crowded else 0)
     return ax, positions
 
 
@@ -134,6 +137,35 @@ def qq(values: Float[np.ndarray, " observations"], level: float, ax: "Axes | Non
     ax.plot(ends, ends, color="black", lw=0.8)
     ax.plot(normal_quantiles, np.sort(values), ".", ms=3, rasterized=n > _MOST_VECTOR_POINTS)
     ax.legend(frameon=False)
+    return ax
+
+
+def predictions(table: pd.DataFrame, xlabel: str, ylabel: str, is_continuous: bool, ax: "Axes | None") -> "Axes":
+    """Return a plot of `estimate` with `lower` and `upper` against the first index level, in a series for the others.
+
+    Along a continuous variable a series is a curve with a band, and otherwise points with bars.
+    """
+    ax = labelled_axes(ax, xlabel, ylabel)
+    index = table.index.to_frame(index=False)
+    names = [", ".join(map(str, row[1:])) for row in index.itertuples(index=False)]
+    series_names = list(dict.fromkeys(names))
+    for series, name in enumerate(series_names):
+        is_member = np.array(names) == name
+        x = index.iloc[:, 0][is_member]
+        estimate, lower, upper = table.loc[is_member, ["estimate", "lower", "upper"]].to_numpy().T
+        if is_continuous:
+            ax.fill_between(x, lower, upper, color=colour(series), alpha=0.2, lw=0)
+            ax.plot(x, estimate, color=colour(series), label=literal(name))
+            continue
+        positions = np.arange(len(x))
+        dodged = (positions + _side_by_side(positions, series, len(series_names))) / 2
+        ax.vlines(dodged, lower, upper, color=colour(series))
+        ax.plot(dodged, estimate, ls="", color=colour(series), marker=marker(series), label=literal(name))
+        ax.set_xticks(positions, list(map(literal, x)))
+        ax.set_xlim(-0.5, len(x) - 0.5)
+    if table.index.nlevels > 1:
+        title = literal(", ".join(table.index.names[1:]))
+        ax.legend(title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

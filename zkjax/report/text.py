@@ -86,11 +86,14 @@ class Report(str):
             <BLANKLINE>
             A note.
         """
-        notes = list(notes)
         body = as_text(table, index, most) if len(table) else ""
+        return cls._around(title, body, table.map(number).to_html(index=index, max_rows=most, escape=True), list(notes))
+
+    @classmethod
+    def _around(cls, title: str, body: str, html_table: str, notes: list[str]) -> Self:
+        """Return the report of a table that is already text and HTML."""
         sections = [section for section in (title, body, "\n".join(notes)) if section]
         report = cls(printable("\n\n".join(sections)))
-        html_table = table.map(number).to_html(index=index, max_rows=most, escape=True)
         report._html = "".join([_paragraph(title), html_table, *map(_paragraph, notes)])
         return report
 

@@ -63,6 +63,8 @@ def check_method(problem: Problem, method: str) -> None:
         raise InputError("EM needs a latent mixture, and a model with modify has none: use method='auto'")
     if method in MAXIMUM_LIKELIHOOD:
         return
+    if method == "moments" and problem.is_sampled:
+        raise InputError("method='moments' has no design-based errors, so it takes no sampling_weights")
     if not problem.is_exact_table:
         raise InputError(f"method={method!r} needs exact counts without covariates; for bins, see Table.recode")
     if method == "moments" and (len(structure.base_parts) > 1 or problem.points.any()):

@@ -1,6 +1,7 @@
 """The binomial base."""
 
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -32,6 +33,7 @@ class Binomial(ClosedTails):
 
     name = "binomial"
     parameters = (Parameter("p", "unit"),)
+    _meanings: ClassVar = {"p": "the probability of a success"}
     _linear = True
 
     def __init__(self, trials: int) -> None:

@@ -1,5 +1,7 @@
 """The Conway-Maxwell-Poisson base."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from zkjax.distributions.arrays import Elementwise
@@ -24,6 +26,10 @@ class ConwayMaxwellPoisson(HandDerived):
 
     name = "cmp"
     parameters = (Parameter("lam"), Parameter("nu", "nonnegative"))
+    _meanings: ClassVar = {
+        "lam": "the rate in lam^y / (y!)^nu, which is not the mean",
+        "nu": "which is 1 for the Poisson, and larger for less spread",
+    }
     normalised = False
     _linear = True
     _largest_mean = LARGEST_MODE

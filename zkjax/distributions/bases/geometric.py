@@ -1,5 +1,7 @@
 """The geometric base."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +24,7 @@ class Geometric(ClosedTails):
 
     name = "geometric"
     parameters = (Parameter("lam"),)
+    _meanings: ClassVar = {"lam": "its mean"}
     _exact_at_zero = True
     _linear = True
 

@@ -1,6 +1,7 @@
 """The logarithmic series base."""
 
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -21,6 +22,7 @@ class LogSeries(ClosedTails):
 
     name = "logseries"
     parameters = (Parameter("p", "unit"),)
+    _meanings: ClassVar = {"p": "as in p^y / y"}
     _linear = True
 
     @property

@@ -1,5 +1,7 @@
 """The negative binomial base."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -26,6 +28,7 @@ class NegativeBinomial(ClosedTails):
 
     name = "negbin"
     parameters = (Parameter("lam"), Parameter("alpha", "nonnegative"))
+    _meanings: ClassVar = {"lam": "its mean", "alpha": "which gives the base the variance lam + alpha lam^2"}
     _exact_at_zero = True
 
     def _link(self, index: int) -> Link:

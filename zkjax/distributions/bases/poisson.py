@@ -1,5 +1,7 @@
 """The Poisson base."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
@@ -22,6 +24,7 @@ class Poisson(ClosedTails):
 
     name = "poisson"
     parameters = (Parameter("lam"),)
+    _meanings: ClassVar = {"lam": "its mean"}
     _exact_at_zero = True
     _linear = True
 

@@ -1,5 +1,7 @@
 """The Poisson-Lindley base."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -56,6 +58,8 @@ class PoissonLindley(ClosedTails):
 
     name = "poisson_lindley"
     parameters = (Parameter("theta"),)
+    _meanings: ClassVar = {"theta": "which falls as the mean rises"}
+    _regressed = "log of its mean"
 
     def _link(self, index: int) -> Link:
         return _LOG_MEAN

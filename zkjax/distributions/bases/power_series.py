@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -35,6 +36,7 @@ class PowerSeries(HandDerived):
 
     name = "power_series"
     parameters = (Parameter("theta"),)
+    _meanings: ClassVar = {"theta": "as in b(y) theta^y"}
     normalised = False
     _linear = True
 

@@ -1,17 +1,18 @@
 """The methods that `Fit` and `BatchFit` share. Each hands its work to a plain function of the fit's state."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar, Generic, TypeVar, cast
 
 import pandas as pd
 
-from zkjax.data.arguments import Clusters, Column, Frame, Matrix
+from zkjax.data.arguments import Column, Frame, Labels, Matrix
 from zkjax.data.dataset import Dataset
 from zkjax.data.inputs.new_rows import rows_to_predict
 from zkjax.distributions.model import Model
 from zkjax.fitting.binding import parameter_names
-from zkjax.fitting.results import diagnostics, prediction, uncertainty
+from zkjax.fitting.results import coefficients, diagnostics, effects, prediction, term_tests, uncertainty
 from zkjax.fitting.results.outcomes import LouisMatrices, TestResult
+from zkjax.fitting.results.quantities import refusing_type
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.uncertainty import ParameterFunction, SeOptions
 from zkjax.inference.fitted import Fitted
@@ -81,7 +82,8 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
     def loglik(self) -> Number:
         """The log-likelihood, with all constants. Under `no_finite_mle` it is the supremum, if the search ran.
 
-        In a penalised fit it is the value at the estimates, without the penalty.
+        In a penalised fit it is the value at the estimates, without the penalty. With sampling weights it is the
+        weighted sum, at a mean weight of 1.
 
         Examples:
             >>> import zkjax as zk
@@ -95,7 +97,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
     def aic(self) -> Number:
         """Akaike's criterion, 2 p - 2 `loglik`, for p parameters; NaN if the fit failed.
 
-        A penalised fit has none, and raises `InputError`.
+        A fit with a prior or with sampling weights has none, and raises `InputError`.
 
         Examples:
             >>> import zkjax as zk
@@ -109,7 +111,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
     def bic(self) -> Number:
         """The Bayesian criterion, p log(n) - 2 `loglik`, for p parameters; NaN if the fit failed.
 
-        A penalised fit has none, and raises `InputError`.
+        A fit with a prior or with sampling weights has none, and raises `InputError`.
 
         Examples:
             >>> import zkjax as zk
@@ -121,7 +123,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
 
     @property
     def n(self) -> Number:
-        """The number of observations, which is the sum of the weights; an integer if it is whole.
+        """The number of observations, which is the sum of the `weights`, or in a survey the number of rows.
 
         Examples:
             >>> import zkjax as zk
@@ -131,17 +133,64 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         """
         return cast(Number, self._state.scalar(self._state.sizes))
 
+    def tidy(
+        self,
+        se: str | None = None,
+        level: float = 0.95,
+        exp: bool = False,
+        *,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
+        resamples: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Return the table of parameters, with their standard errors, Wald tests and Wald limits.
+
+        Args:
+            se: A method of `se`.
+            level: The level of the limits.
+            exp: Whether to show coefficients as rate or odds ratios. Their estimates and limits are then
+                exponentiated, and `se` is the ratio's own. A parameter without covariates stays as it is.
+            cluster: As in `se`.
+            strata: As in `se`.
+            resamples: As in `se`.
+            seed: As in `se`.
+
+        Returns:
+            A row for each parameter, with the columns `estimate`, `se`, `z`, `p`, `lower` and `upper`. Only a
+            coefficient has `z` and `p`, for the hypothesis that it is 0.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> frame = {"dose": [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3], "y": [0, 1, 2, 0, 2, 3, 0, 3, 5, 0, 6, 7]}
+            >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), frame, formula="y ~ dose")
+            >>> fit.tidy(exp=True).round(3)
+                       estimate     se      z      p  lower  upper
+            Intercept     1.284  0.589  0.545  0.586  0.522  3.157
+            dose          1.722  0.333  2.813  0.005  1.179  2.515
+            pi_0          0.274  0.147    NaN    NaN -0.013  0.562
+        """
+        return coefficients.tidy(self._state, level, exp, SeOptions(se, cluster, strata, resamples, seed))
+
     # Uncertainty
 
     def se(
-        self, method: str | None = None, *, cluster: Clusters | None = None, resamples: int = 1000, seed: int = 0
+        self,
+        method: str | None = None,
+        *,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
+        resamples: int = 1000,
+        seed: int = 0,
     ) -> ByParameter:
         """Return the standard errors.
 
         Args:
             method: "hessian", "louis", "expected", "opg", "sandwich", "jackknife", "bootstrap" or
-                "nonparametric_bootstrap". The default is "hessian", or "jackknife" for moment estimates.
-            cluster: For "sandwich", a column's name or a label for each row. Scores are summed within clusters.
+                "nonparametric_bootstrap". The default is "hessian"; or "sandwich" with sampling weights, clusters or
+                strata, where it is the only one; or "jackknife" for moment estimates.
+            cluster: A column's name or a label for each row. Scores are summed within clusters.
+            strata: The same for the strata of a survey. Each has its own variance, and its own clusters.
             resamples: The number of resamples of a bootstrap.
             seed: The seed of a bootstrap.
 
@@ -154,14 +203,15 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             >>> fit.se("louis").round(4).to_dict()
             {'lam': 0.1282, 'pi_0': 0.0822}
         """
-        options = SeOptions(method, cluster, resamples, seed)
+        options = SeOptions(method, cluster, strata, resamples, seed)
         return cast(ByParameter, uncertainty.standard_errors(self._state, options))
 
     def se_table(
         self,
         methods: Iterable[str] | None = None,
         *,
-        cluster: Clusters | None = None,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
         resamples: int = 1000,
         seed: int = 0,
     ) -> pd.DataFrame:
@@ -170,6 +220,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         Args:
             methods: Methods of `se`; by default, all that apply.
             cluster: The clusters of the "sandwich" column, as in `se`.
+            strata: Its strata.
             resamples: As in `se`.
             seed: As in `se`.
 
@@ -184,16 +235,23 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             lam     0.9444   0.1282  0.1282    0.1229
             pi_0    0.2800   0.0822  0.0822    0.0804
         """
-        return uncertainty.se_table(self._state, methods, cluster, resamples, seed)
+        return uncertainty.se_table(self._state, methods, SeOptions(None, cluster, strata, resamples, seed))
 
     def cov(
-        self, method: str | None = None, *, cluster: Clusters | None = None, resamples: int = 1000, seed: int = 0
+        self,
+        method: str | None = None,
+        *,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
+        resamples: int = 1000,
+        seed: int = 0,
     ) -> ParameterMatrix:
         """Return the covariance matrix of the estimates.
 
         Args:
             method: A method of `se`.
             cluster: As in `se`.
+            strata: As in `se`.
             resamples: As in `se`.
             seed: As in `se`.
 
@@ -208,7 +266,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             lam   0.0164  0.0075
             pi_0  0.0075  0.0068
         """
-        options = SeOptions(method, cluster, resamples, seed)
+        options = SeOptions(method, cluster, strata, resamples, seed)
         return cast(ParameterMatrix, uncertainty.covariance_matrix(self._state, options))
 
     def information(self, method: str = "hessian") -> ParameterMatrix:
@@ -254,7 +312,8 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         method: str = "wald",
         *,
         se: str | None = None,
-        cluster: Clusters | None = None,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
         resamples: int = 1000,
         seed: int = 0,
     ) -> pd.DataFrame:
@@ -266,6 +325,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
                 resample the fitted model, or the rows if the name begins with "nonparametric_".
             se: For the two Wald methods, a method of `se`.
             cluster: As in `se`.
+            strata: As in `se`.
             resamples: The number of resamples of a bootstrap, for the errors or for the limits.
             seed: Its seed.
 
@@ -280,7 +340,9 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             lam   0.6931  1.1957
             pi_0  0.1189  0.4410
         """
-        return uncertainty.confidence_limits(self._state, level, method, SeOptions(se, cluster, resamples, seed))
+        return uncertainty.confidence_limits(
+            self._state, level, method, SeOptions(se, cluster, strata, resamples, seed)
+        )
 
     def delta(
         self,
@@ -288,38 +350,43 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         level: float = 0.95,
         *,
         se: str | None = None,
-        cluster: Clusters | None = None,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
         resamples: int = 1000,
         seed: int = 0,
     ) -> pd.DataFrame:
         """Return a function g of the parameters, with the delta method's standard error sqrt(g' V g).
 
         Args:
-            function: A JAX function of the dict of parameters. It may return a scalar, a vector or a dict.
+            function: A function of the dict of parameters, written with `jax.numpy` so that JAX can differentiate it.
+                It may return a scalar, a vector or a dict.
             level: The level of the Wald limits.
             se: The method of `se` that gives the covariance V.
             cluster: As in `se`.
+            strata: As in `se`.
             resamples: As in `se`.
             seed: As in `se`.
 
         Returns:
-            A row for each value, with the columns `estimate`, `se`, `lower` and `upper`.
+            A row for each value, with the columns `estimate`, `se`, `lower` and `upper`, and `z` and `p` for the
+            hypothesis that it is 0.
 
         Examples:
             >>> import zkjax as zk
             >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), {0: 112, 1: 52, 2: 26, 3: 8, 4: 2})
             >>> fit.delta(lambda p: {"mean": (1 - p["pi_0"]) * p["lam"]}).round(4)
-                  estimate      se   lower   upper
-            mean      0.68  0.0656  0.5515  0.8085
+                  estimate      se   lower   upper        z    p
+            mean      0.68  0.0656  0.5515  0.8085  10.3711  0.0
         """
-        return uncertainty.delta_method(self._state, function, level, SeOptions(se, cluster, resamples, seed))
+        return uncertainty.delta_method(self._state, function, level, SeOptions(se, cluster, strata, resamples, seed))
 
     def log_odds(
         self,
         level: float = 0.95,
         *,
         se: str | None = None,
-        cluster: Clusters | None = None,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
         resamples: int = 1000,
         seed: int = 0,
     ) -> pd.DataFrame:
@@ -329,6 +396,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             level: The level of the Wald limits.
             se: A method of `se`.
             cluster: As in `se`.
+            strata: As in `se`.
             resamples: As in `se`.
             seed: As in `se`.
 
@@ -342,7 +410,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
                      estimate      se   lower   upper
             gamma_0   -0.9446  0.4076 -1.7434 -0.1457
         """
-        return uncertainty.log_odds(self._state, level, SeOptions(se, cluster, resamples, seed))
+        return uncertainty.log_odds(self._state, level, SeOptions(se, cluster, strata, resamples, seed))
 
     def bootstrap(self, resamples: int = 1000, *, seed: int = 0, parametric: bool = True) -> pd.DataFrame:
         """Return the estimates from each resample.
@@ -383,8 +451,49 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         """
         return cast(ByParameter, uncertainty.bias_corrected(self._state, method, resamples, seed))
 
+    def test(
+        self,
+        hypothesis: str | Sequence[str],
+        method: str = "wald",
+        *,
+        se: str | None = None,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
+        resamples: int | None = None,
+        seed: int = 0,
+    ) -> TestResult:
+        """Return the test that a term has no effect, or that linear equations in the parameters hold.
+
+        Args:
+            hypothesis: A term in all parts, as "education"; in one, as "pi_0:education" or "base:education"; a whole
+                mass or `alpha`; or an equation in parameters, as "a = 2 * b". A list, or commas, join several.
+            method: "wald"; or "lr" or "score", which fit the null model.
+            se: For "wald", the method of `se` that gives the covariance.
+            cluster: For "wald", as in `se`.
+            strata: For "wald", as in `se`.
+            resamples: As in `se` for "wald", and otherwise as in `lr_test`; by default, as many as there.
+            seed: Their seed.
+
+        Returns:
+            The `statistic`, its `df`, `pvalue` and `law`, and the `hypothesis` in the names of the parameters.
+
+        Raises:
+            InputError: If the hypothesis cannot be read, or the method does not apply to it.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> frame = {"dose": [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3], "y": [0, 1, 2, 0, 2, 3, 0, 3, 5, 0, 6, 7]}
+            >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), frame, formula="y ~ dose")
+            >>> round(fit.test("dose", method="lr").pvalue, 4), round(fit.test("dose = 0.5").pvalue, 4)
+            (0.0033, 0.8217)
+        """
+        if resamples is None:
+            resamples = 1000 if method == "wald" else 999
+        return term_tests.test_of(self._state, hypothesis, method, SeOptions(se, cluster, strata, resamples, seed))
+
     # Prediction
 
+    @refusing_type
     def predict(
         self,
         new: Frame | Matrix | None = None,
@@ -397,7 +506,8 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         dispersion: Matrix | None = None,
         offset: Column | float | None = None,
         exposure: Column | float | None = None,
-        cluster: Clusters | None = None,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
         resamples: int = 1000,
         seed: int = 0,
     ) -> pd.Series | pd.DataFrame:
@@ -405,8 +515,9 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
 
         Args:
             new: The new rows: a frame if the fit has a formula, and otherwise their `X`.
-            which: "mean", "variance", "base_mean", "masses", "quantile", "pmf", "cdf", or "posterior" for the
-                probability that a count came from each mass.
+            which: "mean", "variance", "base_mean", "positive_mean" for that of the counts above 0, "masses" or one
+                mass's name, an event such as "P(Y > 0)", "quantile", "pmf", "cdf", or "posterior" for the probability
+                that a count came from each mass.
             at: The probabilities of "quantile"; or the counts or bins of the last three, by default each row's own.
             level: If given, the result also has delta-method errors, and limits on the log or logit scale.
             se: The method of `se` behind them.
@@ -415,12 +526,13 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             offset: The new rows' offset, if the fit has one; by default, the fit's column of `new`.
             exposure: The same for the exposure.
             cluster: As in `se`.
+            strata: As in `se`.
             resamples: As in `se`.
             seed: As in `se`.
 
         Returns:
             A Series by row, or a frame with a column for each mass or each entry of `at`. With `level`, each
-            becomes the four columns `estimate`, `se`, `lower` and `upper`.
+            becomes the four columns `estimate`, `se`, `lower` and `upper`. A new row that lacks a value has NaN.
 
         Examples:
             >>> import zkjax as zk
@@ -432,40 +544,60 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             1     4.758  1.549  2.513  9.008
         """
         rows = rows_to_predict(self._state.dataset, new, inflation, dispersion, offset, exposure)
-        return prediction.predict(self._state, rows, which, at, level, SeOptions(se, cluster, resamples, seed))
+        return prediction.predict(self._state, rows, which, at, level, SeOptions(se, cluster, strata, resamples, seed))
 
     def marginal_effects(
         self,
         level: float = 0.95,
         *,
+        which: str = "mean",
+        at: effects.Values | None = None,
+        by: effects.By | None = None,
+        variables: str | Sequence[str] | None = None,
+        discrete: bool = False,
         se: str | None = None,
-        cluster: Clusters | None = None,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
         resamples: int = 1000,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Return each variable's effect on the overall mean, through all parts, averaged over the rows.
+        """Return each variable's effect on a prediction, through all parts, averaged over the rows with their weights.
 
-        The effect is the slope for a numeric variable, and the change from the first level for a category.
+        The effect is the slope for a number, and the change from the first level for a category. A number that enters
+        only through steps, as in `I(age >= 50)`, has the change from its lowest step. One that has both has the slope
+        and the change at each jump.
 
         Args:
             level: The level of the Wald limits.
+            which: "mean", "variance", "base_mean", "positive_mean", a mass's name, or an event such as "P(Y = 0)".
+            at: Values to which some variables are set in every row, as in {"age": [30, 60]}. Each combination has
+                its own effects.
+            by: A column's name, a list of names, or a label for each row. Effects are averaged within each group.
+            variables: The variables whose effects are wanted; by default, all.
+            discrete: Whether a number that is only 0 or 1 has the change from 0 to 1, in place of a slope.
             se: A method of `se`.
             cluster: As in `se`.
+            strata: As in `se`.
             resamples: As in `se`.
             seed: As in `se`.
 
         Returns:
-            A row for each effect, with the columns `estimate`, `se`, `lower` and `upper`.
+            A row for each effect, with the columns `estimate`, `se`, `lower`, `upper`, `z` and `p`. Each variable of
+            `at` and `by` adds a level to the index, after the first, `effect`.
 
         Examples:
             >>> import zkjax as zk
             >>> frame = {"dose": [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3], "y": [0, 1, 2, 0, 2, 3, 0, 3, 5, 0, 6, 7]}
             >>> fit = zk.fit(zk.Model("poisson", inflate=[0]), frame, formula="y ~ dose")
             >>> fit.marginal_effects().round(3)
-                  estimate     se  lower  upper
-            dose     1.367  0.632  0.127  2.606
+                  estimate     se  lower  upper      z      p
+            dose     1.367  0.632  0.127  2.606  2.161  0.031
+            >>> fit.marginal_effects(which="P(Y = 0)", at={"dose": [0, 3]})["estimate"].round(3).tolist()
+            [-0.14, -0.004]
         """
-        return prediction.marginal_effects(self._state, level, SeOptions(se, cluster, resamples, seed))
+        options = SeOptions(se, cluster, strata, resamples, seed)
+        request = effects.Request(which, at, by)
+        return effects.marginal_effects(self._state, request, variables, discrete, level, options)
 
     # Diagnostics
 
@@ -510,17 +642,28 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         """
         return cast(Number, self._state.scalar(diagnostics.absolute_error(self._state, tail, last)))
 
-    def chi_square(self, *, min_expected: float = 5, tail: bool = True, last: int | None = None) -> TestResult:
+    def chi_square(
+        self,
+        *,
+        min_expected: float = 5,
+        tail: bool = True,
+        last: int | None = None,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
+    ) -> TestResult:
         """Return Pearson's test of fit: the sum over cells of (observed - expected)^2 / expected.
 
         Args:
             min_expected: Neighbouring cells are pooled until each expects this many observations.
             tail: As in `frequencies`.
             last: As in `frequencies`.
+            cluster: As in `se`.
+            strata: As in `se`.
 
         Returns:
             The `statistic`, its `df` and its `pvalue`. Each part that is off its boundary uses one degree of
-            freedom, which is approximate in a regression.
+            freedom, which is approximate in a regression. With sampling weights, clusters or strata, the statistic
+            and `df` have the second-order correction of Rao & Scott (1984).
 
         Examples:
             >>> import zkjax as zk
@@ -528,7 +671,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             >>> round(fit.chi_square().pvalue, 3)
             0.808
         """
-        return diagnostics.chi_square(self._state, min_expected, tail, last)
+        return diagnostics.chi_square(self._state, min_expected, tail, last, cluster, strata)
 
     def residuals(self, kind: str = "quantile", *, seed: int = 0) -> pd.Series:
         """Return a residual for each observation.
@@ -539,7 +682,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             seed: The seed of the randomisation.
 
         Returns:
-            The residuals, under their rows' labels. A row of weight w has w of them.
+            The residuals, under their rows' labels. A row of frequency w has w of them.
 
         Examples:
             >>> import zkjax as zk

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from zkjax.data.arguments import Labels
 from zkjax.data.counts import label
+from zkjax.data.inputs.grouping import sampling_units
 from zkjax.data.rows import whole_weights
 from zkjax.errors import whole_number
 from zkjax.fitting.results.outcomes import TestResult
@@ -11,6 +13,7 @@ from zkjax.fitting.results.state import FitState
 from zkjax.inference import diagnostics
 from zkjax.inference.diagnostics import Frequencies
 from zkjax.inference.residuals import residuals_of
+from zkjax.inference.survey.goodness import adjusted_pearson
 
 
 def frequency_tables(state: FitState, tail: bool = True, last: int | None = None) -> list[Frequencies]:
@@ -40,11 +43,20 @@ def absolute_error(state: FitState, tail: bool, last: int | None) -> np.ndarray:
     return diagnostics.absolute_error(frequency_tables(state, tail, last))
 
 
-def chi_square(state: FitState, min_expected: float, tail: bool, last: int | None) -> TestResult:
-    """Return Pearson's test of the frequencies."""
-    test = diagnostics.pearson(state.fitted, frequency_tables(state, tail, last), min_expected)
+def chi_square(
+    state: FitState, min_expected: float, tail: bool, last: int | None, cluster: Labels | None, strata: Labels | None
+) -> TestResult:
+    """Return Pearson's test of the frequencies, corrected for any weights, clusters or strata of a survey."""
+    tables = frequency_tables(state, tail, last)
+    name = "Pearson chi-square"
+    if state.dataset.is_sampled or cluster is not None or strata is not None:
+        units = sampling_units(state.dataset, cluster, strata)
+        test = adjusted_pearson(state.fitted, state.given_problem, tables, min_expected, units)
+        name += ", with Rao and Scott's correction"
+    else:
+        test = diagnostics.pearson(state.fitted, tables, min_expected)
     return TestResult(
-        "Pearson chi-square",
+        name,
         statistic=state.scalar(test.statistic),
         pvalue=state.scalar(test.pvalue),
         law="chi-square",
@@ -55,7 +67,7 @@ def chi_square(state: FitState, min_expected: float, tail: bool, last: int | Non
 
 def residuals(state: FitState, kind: str, seed: int) -> pd.Series:
     """Return a residual for each observation, under its row's label."""
-    problem = state.given_problem
+    problem = state.observations
     weights = np.broadcast_to(whole_weights(problem.rows), (len(state.fitted), problem.rows.length))
     seed = whole_number("seed", seed)
     values = []

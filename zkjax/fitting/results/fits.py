@@ -1,13 +1,14 @@
 """`Fit` and `BatchFit`: the members in which they differ. `base` has those that they share."""
 
 import numbers
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from zkjax.data.arguments import Clusters
+from zkjax.data.arguments import Labels
+from zkjax.errors import warn_of_fit
 from zkjax.fitting.results import prediction, summaries
 from zkjax.fitting.results.base import FitBase
 from zkjax.fitting.results.explanation import explain
@@ -81,16 +82,20 @@ class Fit(FitBase[float, pd.Series, pd.DataFrame]):
         se: str | None = None,
         level: float = 0.95,
         *,
-        cluster: Clusters | None = None,
+        exp: bool = False,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
         resamples: int = 1000,
         seed: int = 0,
     ) -> Report:
-        """Return the estimates with standard errors and Wald limits, and Wald p-values for coefficients.
+        """Return the table of `tidy`, rounded, with each part under a heading that names its link and its event.
 
         Args:
             se: A method of `se`.
             level: The level of the limits.
+            exp: Whether to show coefficients as rate or odds ratios, as in `tidy`.
             cluster: As in `se`.
+            strata: As in `se`.
             resamples: As in `se`.
             seed: As in `se`.
 
@@ -105,13 +110,18 @@ class Fit(FitBase[float, pd.Series, pd.DataFrame]):
             n = 200, status: converged
             log-likelihood -223.4437, AIC 450.887, BIC 457.484
             <BLANKLINE>
-                  estimate         se     lower     upper
-            lam   0.944419   0.128212  0.693128   1.19571
-            pi_0   0.27998  0.0821624  0.118945  0.441016
+                  estimate      se   lower   upper
+            Base (poisson): lam, its mean
+            lam     0.9444  0.1282  0.6931  1.1957
+            <BLANKLINE>
+            Mass: pi_0, the probability of an extra 0
+            pi_0    0.2800  0.0822  0.1189  0.4410
             <BLANKLINE>
             Standard errors: louis. Limits: 95% Wald.
         """
-        return summaries.fit_summary(self._state, self.message, level, SeOptions(se, cluster, resamples, seed))
+        return summaries.fit_summary(
+            self._state, self.message, level, exp, SeOptions(se, cluster, strata, resamples, seed)
+        )
 
     def simulate(self, size: int | None = None, *, seed: int = 0) -> np.ndarray:
         """Return new counts from the fitted model, one for each observation, at the fitted covariates.
@@ -141,14 +151,29 @@ class Fit(FitBase[float, pd.Series, pd.DataFrame]):
         return self.summary()._repr_html_()
 
 
+class ByLabel:
+    """The fits of a batch, to be indexed by their datasets' labels."""
+
+    def __init__(self, labels: pd.Index, fit_at: Callable[[int], Fit]) -> None:
+        self._labels = labels
+        self._fit_at = fit_at
+
+    def __getitem__(self, label: Hashable) -> Fit:
+        """Return the fit of the dataset with this label, or raise `KeyError` unless there is just one."""
+        position = self._labels.get_loc(label)
+        if not isinstance(position, numbers.Integral):
+            raise KeyError(f"{label!r} is not the whole label of one dataset")
+        return self._fit_at(int(position))
+
+
 class BatchFit(FitBase[np.ndarray, pd.DataFrame, np.ndarray]):
     """Many fitted datasets, as `fit_batch` returns them. It has the methods of a `Fit`, across all of them at once.
 
     A `Number` below is an array with a value for each dataset, `ByParameter` a frame with a row for each, and
     `ParameterMatrix` an array of matrices. Any other frame gains a first index level of datasets.
 
-    `batch[i]` is the `Fit` of the i-th dataset, and a label that is not an integer works too. A batch has a length,
-    and iterates over its fits.
+    `batch[i]` is the `Fit` of the i-th dataset, and `batch.loc[label]` that of the dataset with this label. A label
+    that is not an integer needs no `loc`. A batch has a length, and iterates over its fits.
 
     Examples:
         >>> import zkjax as zk
@@ -200,13 +225,20 @@ class BatchFit(FitBase[np.ndarray, pd.DataFrame, np.ndarray]):
         return self._state.dropped.copy()
 
     def summary(
-        self, se: str | None = None, *, cluster: Clusters | None = None, resamples: int = 1000, seed: int = 0
+        self,
+        se: str | None = None,
+        *,
+        cluster: Labels | None = None,
+        strata: Labels | None = None,
+        resamples: int = 1000,
+        seed: int = 0,
     ) -> pd.DataFrame:
         """Return the main results of every fit in one table.
 
         Args:
             se: A method of `se`.
             cluster: As in `se`.
+            strata: As in `se`.
             resamples: As in `se`.
             seed: As in `se`.
 
@@ -223,7 +255,7 @@ class BatchFit(FitBase[np.ndarray, pd.DataFrame, np.ndarray]):
             0       converged  200  0.9444  0.1282
             1  not_identified   30     NaN     NaN
         """
-        return summaries.batch_summary(self._state, SeOptions(se, cluster, resamples, seed))
+        return summaries.batch_summary(self._state, SeOptions(se, cluster, strata, resamples, seed))
 
     def simulate(self, size: int | None = None, *, seed: int = 0) -> list[np.ndarray | None]:
         """Return new counts from each fitted model, one for each observation, at the fitted covariates.
@@ -248,14 +280,37 @@ class BatchFit(FitBase[np.ndarray, pd.DataFrame, np.ndarray]):
     def __len__(self) -> int:
         return len(self._state.fitted)
 
+    @property
+    def loc(self) -> ByLabel:
+        """The fits by label: `batch.loc[3]` is that of the group 3, wherever it stands.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> frame = {"site": [1, 1, 2, 2], "y": [1, 3, 4, 6]}
+            >>> zk.fit_batch(zk.Model("poisson"), frame, formula="y", by="site").loc[1].params.round(4).to_dict()
+            {'lam': 2.0}
+        """
+        return ByLabel(self._state.dataset.labels, self._fit_at)
+
+    def _fit_at(self, position: int) -> Fit:
+        """Return the fit of the dataset at this position."""
+        return Fit(self.model, self._state.dataset.take(position), self._state.fitted.take([position], alone=True))
+
     def __getitem__(self, key: Hashable) -> Fit:
         """Return the fit of one dataset: by position for an integer, and otherwise by label."""
-        dataset = self._state.dataset
-        position = range(len(self))[int(key)] if isinstance(key, numbers.Integral) else dataset.labels.get_loc(key)
-        return Fit(self.model, dataset.take(position), self._state.fitted.take([position], alone=True))
+        if not isinstance(key, numbers.Integral):
+            return self.loc[key]
+        labels = self._state.dataset.labels
+        is_a_label = labels.nlevels == 1 and key in labels
+        advice = f"; for the dataset labelled {key}, use batch.loc[{key}]" if is_a_label else ""
+        if not -len(self) <= int(key) < len(self):
+            raise IndexError(f"the batch has {len(self)} datasets, so none is at position {key}{advice}")
+        if is_a_label and labels[int(key)] != key:
+            warn_of_fit(f"batch[{key}] is the dataset at position {key}, which is labelled {labels[int(key)]}{advice}")
+        return self._fit_at(int(key) % len(self))
 
     def __iter__(self) -> Iterator[Fit]:
-        return (self[position] for position in range(len(self)))
+        return map(self._fit_at, range(len(self)))
 
     def __repr__(self) -> str:
         return summaries.batch_report(self._state)

@@ -6,7 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from zkjax.fitting.results.state import FitState
+from zkjax.inference.hypotheses.outcome import Outcome, benjamini_hochberg
 from zkjax.report.text import Report
+
+TEST_TITLES = {"lr": "Likelihood-ratio test", "wald": "Wald test", "score": "Score test", "gradient": "Gradient test"}
 
 _COLUMNS = ("statistic", "pvalue", "law", "df", "failed_resamples", "estimate", "lower", "upper")
 
@@ -27,6 +31,7 @@ class TestResult:
         lower: For `theta_test`, the lower confidence limit.
         upper: For `theta_test`, the upper confidence limit.
         labels: The labels of a batch's datasets.
+        hypothesis: For `Fit.test`, the null hypothesis in the names of the parameters.
 
     Examples:
         >>> import zkjax as zk
@@ -48,12 +53,14 @@ class TestResult:
     lower: float | np.ndarray | None = None
     upper: float | np.ndarray | None = None
     labels: pd.Index | None = None
+    hypothesis: str | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """Return the result as a frame.
 
         Returns:
-            A row for each dataset, and a column for each attribute that this test has.
+            A row for each dataset, and a column for each attribute that this test has. For `Fit.test` the columns
+            begin with `statistic`, `df` and `p`, and a batch adds `p_adjusted` by Benjamini & Hochberg (1995).
 
         Examples:
             >>> import zkjax as zk
@@ -63,17 +70,39 @@ class TestResult:
             0     0.0588  0.8084  chi-square   1
         """
         columns = {name: getattr(self, name) for name in _COLUMNS if getattr(self, name) is not None}
-        return pd.DataFrame(columns, [0] if self.labels is None else self.labels)
+        if self.hypothesis is not None:
+            first = {"statistic": self.statistic, "df": self.df, "p": columns.pop("pvalue")}
+            if self.labels is not None:
+                first["p_adjusted"] = benjamini_hochberg(np.asarray(self.pvalue))
+            columns = first | columns
+        return pd.DataFrame(columns, [0] if self.labels is None else self.labels.view())
 
-    def _report(self) -> Report:
-        """Return the result as it is printed."""
-        return Report.of(self.name, self.to_frame(), index=np.ndim(self.statistic) > 0, most=20)
+    def _report(self, most: int | None = 20) -> Report:
+        """Return the result as it is printed, shortened to `most` rows."""
+        title = self.name if self.hypothesis is None else f"{self.name}\nNull hypothesis: {self.hypothesis}"
+        return Report.of(title, self.to_frame(), index=np.ndim(self.statistic) > 0, most=most)
 
     def __repr__(self) -> str:
         return self._report()
 
     def _repr_html_(self) -> str:
         return self._report()._repr_html_()
+
+
+def result_of(state: FitState, title: str, outcome: Outcome, hypothesis: str | None = None) -> TestResult:
+    """Return a test's outcome in the shape of a fit's results."""
+    was_resampled = (outcome.law == "bootstrap").any() or outcome.failed_resamples.any()
+    result = TestResult(
+        title,
+        statistic=state.scalar(outcome.statistic),
+        pvalue=state.scalar(outcome.pvalue),
+        law=outcome.law[0] if state.is_single else outcome.law,
+        df=outcome.df or None,
+        failed_resamples=state.scalar(outcome.failed_resamples) if was_resampled else None,
+        labels=state.labels,
+        hypothesis=hypothesis,
+    )
+    return state.noting_failures(result, outcome.failed_resamples)
 
 
 class LouisMatrices(NamedTuple):

@@ -1,4 +1,4 @@
-"""What a fit says about rows: predictions, average effects, and new counts."""
+"""What a fit says about rows: predictions and new counts."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
@@ -11,35 +11,33 @@ from zkjax import limits
 from zkjax.data.arguments import Numbers
 from zkjax.data.counts import checked_ranges, label
 from zkjax.data.dataset import Dataset
-from zkjax.data.inputs.contrasts import contrasts
 from zkjax.data.inputs.new_rows import rows_with_counts
 from zkjax.data.rows import Rows, placeholder_rows
 from zkjax.distributions.model import Model
-from zkjax.errors import InputError, require_choice, whole_number
+from zkjax.errors import InputError, warn_of_fit, whole_number
 from zkjax.fitting.binding import mass_names, problem_of
+from zkjax.fitting.results.quantities import quantity_of
 from zkjax.fitting.results.state import FitState
-from zkjax.fitting.results.uncertainty import SeOptions, covariance_of, delta_table
+from zkjax.fitting.results.uncertainty import SeOptions, covariance_of
+from zkjax.inference.covariance import Covariance
 from zkjax.inference.fitted import Purpose
-from zkjax.inference.prediction import Prediction, average_effect, limit_factor, predict_with_limits
+from zkjax.inference.prediction import Prediction, limit_factor, predict_with_limits
 from zkjax.likelihood.drawing import draw_like
+from zkjax.likelihood.problem import Problem
 
 At = float | str | Numbers | Sequence[float | str]
 """One or more counts, bins or probabilities."""
 
-QUANTITIES = ("mean", "variance", "base_mean", "pmf", "cdf", "quantile", "masses", "posterior")
 _OF_A_COUNT = ("pmf", "cdf", "posterior")
 _FOR_EACH_MASS = ("masses", "posterior")
 
 
 def _check_request(model: Model, which: str, at: At | None, with_limits: bool) -> None:
     """Raise `InputError` unless this prediction exists for the model."""
-    require_choice("prediction", which, QUANTITIES)
     if which == "posterior" and model.modify:
         raise InputError("a model with modify has no latent mixture, so a count has no posterior of coming from a mass")
     if which == "quantile" and with_limits:
         raise InputError("a quantile moves in jumps, so it has no delta-method interval")
-    if which in _FOR_EACH_MASS and not model.points:
-        raise InputError(f"{model} has no masses")
     if which == "quantile" and (at is None or not all(0 <= q <= 1 for q in np.atleast_1d(at))):
         raise InputError("which='quantile' needs at=, one or more probabilities")
     if at is not None and which not in (*_OF_A_COUNT, "quantile"):
@@ -88,58 +86,71 @@ def _row_labels(dataset: Dataset, used: Bool[np.ndarray, "datasets rows"]) -> li
     ]
 
 
-def predict(
-    state: FitState, dataset: Dataset, which: str, at: At | None, level: float | None, options: SeOptions
-) -> pd.Series | pd.DataFrame:
-    """Return a prediction for each row of `dataset`; with `level`, also its standard error and limits."""
-    if dataset.positions is None and (at is not None or which not in _OF_A_COUNT):
-        # A table's rows all have the same distribution, so one row says it all.
-        dataset = replace(dataset, rows=placeholder_rows(), positions=np.zeros((1, 1), int))
-    _check_request(state.model, which, at, with_limits=level is not None)
-    covariance = None if level is None else covariance_of(state, options)
+def _without_missing(problem: Problem) -> tuple[Problem, Float[np.ndarray, "#datasets rows"]]:
+    """Return the problem with 0 for each missing value, and a factor that is NaN in those rows and otherwise 1."""
+    rows = problem.rows
+    is_missing = np.zeros((1, rows.length), bool)
+    for array in rows.value_arrays():
+        is_missing = is_missing | (np.isnan(array).any(1) if array.ndim == 3 else np.isnan(array))
+    if is_missing.any():
+        problem = problem.with_rows(rows.map(lambda array: np.where(np.isnan(array), 0, array)))
+    return problem, np.where(is_missing, np.nan, 1)
+
+
+def _predicted_columns(
+    state: FitState, dataset: Dataset, which: str, at: At | None, level: float | None, covariance: Covariance | None
+) -> dict[Hashable, Float[np.ndarray, "datasets rows"]]:
+    """Return the columns of `predict`, for one of `QUANTITIES`."""
     params = state.fitted.point
     masses = mass_names(state.model, bool(dataset.designs))
     at_is_list = at is not None and np.ndim(at) > 0
     whole = problem_of(state.model, dataset)
-
     columns: dict[Hashable, np.ndarray] = {}
     for value, rows in _rows_for_each_value(dataset, which, at):
         if which == "cdf":
             # The cdf of a bin is that of its upper end.
             rows = rows._replace(count=rows.upper_ends, upper=None)
-        problem = whole.with_rows(rows._replace(designs=whole.rows.designs))
+        problem, if_complete = _without_missing(whole.with_rows(rows._replace(designs=whole.rows.designs)))
+        factor = limit_factor(problem, which, state.fitted) * (
+            if_complete[:, None] if which in _FOR_EACH_MASS else if_complete
+        )
         named_value = value if at_is_list else None
-        to_limit = limit_factor(problem, which, state.fitted)
         if covariance is None or level is None:
-            estimate = to_limit * problem.quantity(which, params)
-            columns |= _by_column(masses, which, named_value, estimate)
+            columns |= _by_column(masses, which, named_value, factor * problem.quantity(which, params))
             continue
         prediction = predict_with_limits(problem, which, params, covariance.values, level)
-        parts = [_by_column(masses, which, named_value, to_limit * values) for values in prediction]
+        parts = [_by_column(masses, which, named_value, factor * values) for values in prediction]
         columns |= {(name, field): part[name] for name in parts[0] for field, part in zip(Prediction._fields, parts)}
+    return columns
 
-    used = np.broadcast_to(dataset.given_rows.weight > 0, (len(params), dataset.given_rows.length))
-    table = state.stacked(_row_labels(dataset, used), {name: values[used] for name, values in columns.items()})
-    is_one_quantity = which not in _FOR_EACH_MASS and not at_is_list
-    result = table[which] if is_one_quantity else table
+
+def predict(
+    state: FitState, dataset: Dataset, which: str, at: At | None, level: float | None, options: SeOptions
+) -> pd.Series | pd.DataFrame:
+    """Return a prediction for each row of `dataset`; with `level`, also its standard error and limits."""
+    kind, mass, event = quantity_of(state, which)
+    if event is not None:
+        if at is not None:
+            raise InputError(f"which={which!r} takes no at=")
+        at = label(*event)
+    if dataset.positions is None and (at is not None or kind not in _OF_A_COUNT):
+        # A table's rows all have the same distribution, so one row says it all.
+        dataset = replace(dataset, rows=placeholder_rows(), positions=np.zeros((1, 1), int))
+    _check_request(state.model, kind, at, with_limits=level is not None)
+    if level is None and (options.method is not None or options.has_design):
+        warn_of_fit("a prediction has standard errors only if you give level=, such as 0.95")
+    covariance = None if level is None else covariance_of(state, options)
+    columns = _predicted_columns(state, dataset, kind, at, level, covariance)
+
+    used = np.broadcast_to(dataset.given_rows.weight > 0, (len(state.fitted), dataset.given_rows.length))
+    result = state.stacked(_row_labels(dataset, used), {name: values[used] for name, values in columns.items()})
+    if mass is not None:
+        result = result[which]
+    elif kind not in _FOR_EACH_MASS and np.ndim(at) == 0:  # type: ignore[arg-type]
+        result = result[kind]
+    if isinstance(result, pd.Series):
+        result = result.rename(which)
     return result if covariance is None else state.noting_failures(result, covariance.failed_resamples)
-
-
-def marginal_effects(state: FitState, level: float, options: SeOptions) -> pd.DataFrame:
-    """Return each variable's average effect on the overall mean, with delta-method errors and limits."""
-    effects = {}
-    gradients = {}
-    for contrast in contrasts(state.dataset):
-        reference = problem_of(state.model, contrast.reference)
-        other = problem_of(state.model, contrast.other)
-        effect, gradient = average_effect(reference, other, contrast.is_slope, state.fitted.point)
-        effects[contrast.label] = effect
-        gradients[contrast.label] = gradient
-    if not effects:
-        raise InputError("the fit has no covariates, so there are no marginal effects")
-    values = np.stack(list(effects.values()), 1)
-    jacobian = np.stack(list(gradients.values()), 1)
-    return delta_table(state, list(effects), values, jacobian, level, options)
 
 
 def simulate(state: FitState, size: int | None, seed: int) -> list[Int[np.ndarray, "..."] | None]:
@@ -150,7 +161,7 @@ def simulate(state: FitState, size: int | None, seed: int) -> list[Int[np.ndarra
     draws: list[np.ndarray | None] = [None] * len(fitted)
     for position in np.flatnonzero(fitted.has_estimates).tolist():
         generator = fitted.generator(position, whole_number("seed", seed), Purpose.SIMULATION)
-        rows = draw_like(state.given_problem.take([position]), fitted.point[[position]], sets, generator)
+        rows = draw_like(state.observations.take([position]), fitted.point[[position]], sets, generator)
         counts = rows.count.astype(np.int64)
         draws[position] = counts[0] if size is None else counts
     return draws

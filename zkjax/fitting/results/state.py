@@ -55,7 +55,8 @@ class FitState:
     def sizes(self) -> Shaped[np.ndarray, " datasets"]:
         """The number of observations in each dataset, as integers if all are whole."""
         sizes = self.fitted.problem.sizes
-        return sizes.astype(np.int64) if (sizes == np.round(sizes)).all() else sizes
+        is_whole = self.dataset.is_sampled or (sizes == np.round(sizes)).all()
+        return np.round(sizes).astype(np.int64) if is_whole else sizes
 
     @property
     def dropped(self) -> Int[np.ndarray, " datasets"]:
@@ -79,10 +80,18 @@ class FitState:
         problem = self.fitted.problem
         return problem.with_rows(self.dataset.raw) if self.dataset.raw else problem
 
+    @cached_property
+    def observations(self) -> Problem:
+        """`given_problem` with the number of observations in each row as its weight, which in a survey is 1."""
+        problem = self.given_problem
+        if not self.dataset.is_sampled:
+            return problem
+        return problem.with_rows(problem.rows._replace(weight=(problem.rows.weight > 0).astype(float)))
+
     @property
     def labels(self) -> pd.Index | None:
         """The labels of a batch's datasets; None for a single fit."""
-        return None if self.is_single else self.dataset.labels
+        return None if self.is_single else self.dataset.labels.view()
 
     def scalar(self, values: Shaped[np.ndarray, " datasets"]) -> float | np.ndarray:
         """Return a value for each dataset as a Python scalar, or for a batch as a new array."""
@@ -93,7 +102,7 @@ class FitState:
         names = _index_of(tuple(self.names)).view()
         if self.is_single:
             return pd.Series(values[0], names, copy=True)
-        return pd.DataFrame(values, self.dataset.labels, names, copy=True)
+        return pd.DataFrame(values, self.labels, names, copy=True)
 
     def matrix(self, values: Float[np.ndarray, "datasets parameters parameters"]) -> pd.DataFrame | np.ndarray:
         """Return a matrix over the parameters as a frame, or for a batch as a new array of matrices."""
@@ -103,7 +112,7 @@ class FitState:
         self, columns: Mapping[str, Shaped[np.ndarray, "datasets names"]], names: Sequence[Hashable] | None = None
     ) -> pd.DataFrame:
         """Return a frame with a row for each name, by default each parameter; in a batch, for each dataset and name."""
-        index = pd.Index(self.names if names is None else names)
+        index = names if isinstance(names, pd.Index) else pd.Index(self.names if names is None else names)
         return self.stacked([index] * len(self.fitted), {key: np.ravel(values) for key, values in columns.items()})
 
     def stacked(self, indexes: list[pd.Index], columns: Mapping[_Key, Shaped[np.ndarray, " rows"]]) -> pd.DataFrame:

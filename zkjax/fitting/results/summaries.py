@@ -1,17 +1,19 @@
 """The printed summary of a fit, and the table that sums up a batch."""
 
-import math
-
 import numpy as np
 import pandas as pd
 
 from zkjax.data.dataset import dropped_rows
+from zkjax.data.inputs.grouping import sampling_units
+from zkjax.errors import probability
+from zkjax.fitting.results.coefficients import sections, tidy
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.uncertainty import SeOptions, standard_errors
-from zkjax.inference.covariance import default_method
-from zkjax.inference.fitted import critical_value
+from zkjax.report.estimates import in_sections
 from zkjax.report.text import Report
 
+# With fewer, the t distribution's 95% limits are more than 4% wider than the normal ones.
+_FEW_DEGREES_OF_FREEDOM = 30
 _DATASETS_SHOWN = 10
 
 
@@ -29,39 +31,46 @@ def _notes(state: FitState, message: str) -> list[str]:
     return notes
 
 
-def _two_sided_p_value(z: float) -> float:
-    """Return the normal p-value, without the wait for SciPy's import."""
-    return math.erfc(abs(z) / math.sqrt(2))
+def _design_note(state: FitState, options: SeOptions) -> list[str]:
+    """Return a line on the weights, clusters and strata behind a single fit's errors, if there are any."""
+    dataset = state.dataset
+    if not dataset.is_sampled and not options.has_design:
+        return []
+    facts = []
+    if dataset.is_sampled:
+        column = dataset.sources["sampling_weights"]
+        facts.append("sampling weights" if column is None else f"sampling weights in {column!r}")
+    (units,) = sampling_units(dataset, options.cluster, options.strata)
+    strata = len(np.unique(units.stratum))
+    if options.cluster is not None:
+        facts.append(f"{len(units.stratum):,} clusters")
+    if options.strata is not None:
+        facts.append(f"{strata:,} strata")
+    note = f"Design: {', '.join(facts)}."
+    df = int(units.repeats.sum()) - strata
+    if df < _FEW_DEGREES_OF_FREEDOM:
+        note += f" It has only {df} degrees of freedom, so the normal limits and p-values are optimistic."
+    return [note]
 
 
-def _parameter_table(state: FitState, z: float, options: SeOptions) -> pd.DataFrame:
-    """Return the estimates with their errors, the limits at `z` errors, and p-values for coefficients."""
-    estimate = state.vector(state.fitted.params)
-    se = standard_errors(state, options)
-    table = pd.DataFrame({"estimate": estimate, "se": se, "lower": estimate - z * se, "upper": estimate + z * se})
-    structure = state.fitted.problem.structure
-    if not structure.is_table:
-        is_coefficient = structure.mask(part for part, width in enumerate(structure.widths) if width)
-        table["p"] = (estimate / se).map(_two_sided_p_value).where(is_coefficient)
-    return table
-
-
-def fit_summary(state: FitState, message: str, level: float, options: SeOptions) -> Report:
+def fit_summary(state: FitState, message: str, level: float, exp: bool, options: SeOptions) -> Report:
     """Return a single fit's summary. `message` is the cause of its status."""
     fitted = state.fitted
-    z = critical_value(level)
     title = f"{state.model}\nn = {state.sizes.item(0):,}, status: {state.statuses[0]}"
     notes = _notes(state, message)
+    methods = f"Standard errors: {options.method_for(state)}. Limits: {100 * probability('level', level):g}% Wald."
     if not fitted.has_estimates[0]:
         return Report.of(title, pd.DataFrame(), notes)
-    title += f"\nlog-likelihood {fitted.loglik[0]:.4f}"
+    title += f"\n{'pseudo-' if state.dataset.is_sampled else ''}log-likelihood {fitted.loglik[0]:.4f}"
     if state.penalty:
         title += " at the penalised estimates"
-    else:
+    elif not state.dataset.is_sampled:
         aic, bic = (fitted.criterion(name)[0] for name in ("aic", "bic"))
         title += f", AIC {aic:.3f}, BIC {bic:.3f}"
-    methods = f"Standard errors: {options.method or default_method(fitted)}. Limits: {100 * level:g}% Wald."
-    return Report.of(title, _parameter_table(state, z, options), [methods, *notes])
+    table = tidy(state, level, exp, options)
+    if fitted.problem.structure.is_table:
+        table = table.drop(columns=["z", "p"])
+    return in_sections(title, table, sections(state, exp), [methods, *_design_note(state, options), *notes])
 
 
 def batch_summary(state: FitState, options: SeOptions) -> pd.DataFrame:
@@ -70,7 +79,7 @@ def batch_summary(state: FitState, options: SeOptions) -> pd.DataFrame:
     if state.fitted.problem.prior_sd is not None:
         facts["prior_sd"] = np.full(len(state.fitted), state.fitted.problem.prior_sd)
     errors = standard_errors(state, options).add_prefix("se:")
-    return pd.concat([pd.DataFrame(facts, state.dataset.labels), state.vector(state.fitted.params), errors], axis=1)
+    return pd.concat([pd.DataFrame(facts, state.labels), state.vector(state.fitted.params), errors], axis=1)
 
 
 def batch_report(state: FitState) -> Report:

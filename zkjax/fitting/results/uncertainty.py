@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -10,8 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from zkjax.data.arguments import Clusters
-from zkjax.data.inputs.clusters import cluster_numbers
+from zkjax.data.arguments import Labels
+from zkjax.data.inputs.grouping import sampling_units
 from zkjax.errors import InputError, require_choice, warn_of_fit
 from zkjax.fitting.results.outcomes import LouisMatrices
 from zkjax.fitting.results.state import FitState
@@ -19,6 +20,7 @@ from zkjax.inference import bias, covariance, delta, intervals, resampling
 from zkjax.inference.covariance import Covariance
 from zkjax.inference.resampling import Resampling
 from zkjax.inference.separation import is_unsettled, vanishes
+from zkjax.inference.survey.sandwich import design_covariance
 from zkjax.likelihood.structure import INFLATE
 
 ParameterFunction = Callable[[dict[str, Array]], ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]]
@@ -29,26 +31,38 @@ class SeOptions(NamedTuple):
     """The arguments of `Fit.se`, which every method that uses standard errors takes too."""
 
     method: str | None
-    cluster: Clusters | None
+    cluster: Labels | None
+    strata: Labels | None
     resamples: int
     seed: int
+
+    @property
+    def has_design(self) -> bool:
+        """Whether clusters or strata were given."""
+        return self.cluster is not None or self.strata is not None
+
+    def method_for(self, state: FitState) -> str:
+        """Return the method that was asked for, or else the default."""
+        return self.method or ("sandwich" if self.has_design else covariance.default_method(state.fitted))
 
 
 def covariance_of(state: FitState, options: SeOptions, diagonal_only: bool = False) -> Covariance:
     """Return each dataset's covariance matrix or its diagonal, and warn if a sound single fit has none."""
     fitted = state.fitted
-    method = options.method or covariance.default_method(fitted)
-    if options.cluster is None:
-        compute = covariance.variances if diagonal_only else covariance.covariance
-        result = compute(fitted, method, Resampling(options.resamples, options.seed))
-    elif method == "sandwich":
-        covariance.check_se_method(fitted.problem.structure, fitted.method, method)
-        clusters = cluster_numbers(state.dataset, options.cluster)
-        result = Covariance(covariance.clustered(fitted, state.given_problem, clusters))
+    method = options.method_for(state)
+    covariance.check_se_method(fitted.problem.structure, fitted.method, method)
+    if method != "sandwich":
+        fitted.require_simple_sample(f"the standard-error method {method!r}")
+        if options.has_design:
+            raise InputError(f"cluster= and strata= go with the 'sandwich' method, not with {method!r}")
+    if options.has_design or state.dataset.is_sampled:
+        units = sampling_units(state.dataset, options.cluster, options.strata)
+        result = Covariance(design_covariance(fitted, state.given_problem, units))
         if diagonal_only:
             result = result.diagonal()
     else:
-        raise InputError(f"cluster= goes with the 'sandwich' method, not with {method!r}")
+        compute = covariance.variances if diagonal_only else covariance.covariance
+        result = compute(fitted, method, Resampling(options.resamples, options.seed))
     if state.is_single_and_ok and np.isnan(result.values).any():
         warn_of_fit(f"the {method} covariance is singular for these data")
     return result
@@ -63,20 +77,22 @@ def standard_errors(state: FitState, options: SeOptions) -> pd.Series | pd.DataF
 
 def _applicable_methods(state: FitState) -> list[str]:
     """Return every standard-error method that applies to this model and estimator."""
+    if state.dataset.is_sampled:
+        return ["sandwich"]
     if state.fitted.method == "moments":
         return list(covariance.RESAMPLING_METHODS)
     has_latent_mixture = state.fitted.problem.structure.kind == INFLATE
     return [method for method in covariance.SE_METHODS if method != "louis" or has_latent_mixture]
 
 
-def se_table(
-    state: FitState, methods: Iterable[str] | None, cluster: Clusters | None, resamples: int, seed: int
-) -> pd.DataFrame:
-    """Return the estimates beside their standard errors by each method. Only the sandwich uses `cluster`."""
+def se_table(state: FitState, methods: Iterable[str] | None, options: SeOptions) -> pd.DataFrame:
+    """Return the estimates beside their standard errors by each method. Only the sandwich uses clusters and strata."""
+    if methods is None:
+        methods = _applicable_methods(state)
     columns = {"estimate": state.fitted.params}
-    for method in _applicable_methods(state) if methods is None else methods:
-        options = SeOptions(method, cluster if method == "sandwich" else None, resamples, seed)
-        columns[method] = standard_errors(state, options).to_numpy()
+    for method in [methods] if isinstance(methods, str) else methods:
+        own_options = options if method == "sandwich" else options._replace(cluster=None, strata=None)
+        columns[method] = standard_errors(state, own_options._replace(method=method)).to_numpy()
     return state.table(columns)
 
 
@@ -107,7 +123,7 @@ def confidence_limits(state: FitState, level: float, method: str, options: SeOpt
         errors = covariance.standard_errors(state.fitted, variances)
         limits = intervals.interval(state.fitted, method, level, Resampling(), errors)
         failed = variances.failed_resamples
-    elif options.method is not None or options.cluster is not None:
+    elif options.method is not None or options.has_design:
         raise InputError(f"a {method} interval uses no standard error")
     else:
         limits = intervals.interval(state.fitted, method, level, Resampling(options.resamples, options.seed))
@@ -144,7 +160,7 @@ def delta_table(
     level: float,
     options: SeOptions,
 ) -> pd.DataFrame:
-    """Return functions of the parameters with their delta-method standard errors and Wald limits."""
+    """Return functions of the parameters with their delta-method standard errors, Wald limits and tests of 0."""
     parameter_covariance = covariance_of(state, options)
     errors = delta.delta_errors(jacobian, parameter_covariance.values, state.fitted.on_boundary)
     if state.fitted.has_limits:
@@ -154,7 +170,9 @@ def delta_table(
         values = np.where(is_unknown, np.nan, np.where(is_zero, 0, values))
         errors = np.where(is_unknown | is_zero, np.nan, errors)
     limits = intervals.wald(values, errors, level)
-    table = state.table({"estimate": values, "se": errors, "lower": limits.lower, "upper": limits.upper}, names)
+    z, p = delta.z_test(values, errors)
+    columns = {"estimate": values, "se": errors, "lower": limits.lower, "upper": limits.upper, "z": z, "p": p}
+    table = state.table(columns, names)
     return state.noting_failures(table, parameter_covariance.failed_resamples)
 
 
@@ -170,7 +188,16 @@ def delta_method(state: FitState, function: ParameterFunction, level: float, opt
         keys[:] = result
         return jnp.hstack([jnp.ravel(value) for value in result.values()])
 
-    values, jacobian = delta.evaluate(as_vector, state.fitted.point)
+    try:
+        values, jacobian = delta.evaluate(as_vector, state.fitted.point)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            "delta differentiates the function with JAX, so write it with jax.numpy: jnp.exp(p['x']) in place of "
+            "np.exp or math.exp, and jnp.where in place of if"
+        ) from error
+    except KeyError as error:
+        require_choice("parameter", error.args[0], state.names)
+        raise
     names = keys if len(keys) == values.shape[1] else list(range(values.shape[1]))
     return delta_table(state, names, values, jacobian, level, options)
 
@@ -181,4 +208,5 @@ def log_odds(state: FitState, level: float, options: SeOptions) -> pd.DataFrame:
         raise InputError("log-odds need constant masses from inflate; masses with covariates are log-odds already")
     values, jacobian = delta.log_odds(state.fitted)
     names = [f"gamma_{point}" for point in state.model.inflate]
-    return delta_table(state, names, values, jacobian, level, options)
+    # Log-odds of 0 are no hypothesis of interest.
+    return delta_table(state, names, values, jacobian, level, options).drop(columns=["z", "p"])

@@ -1,4 +1,4 @@
-"""What tests share: the form of their outcome, and the p-value of a bootstrap."""
+"""What tests share: the form of their outcome, the p-value of a bootstrap, and the adjustment for many tests."""
 
 from typing import NamedTuple
 
@@ -35,3 +35,14 @@ def bootstrap_p_value(
     pvalue = np.where(observed <= TIE, 1.0, pvalue)
     failed = (resampled.shape[1] - valid) * (observed > TIE)
     return pvalue, failed
+
+
+def benjamini_hochberg(pvalues: Float[np.ndarray, " datasets"]) -> Float[np.ndarray, " datasets"]:
+    """Return the least false discovery rate at which each test rejects. A test without a value does not count."""
+    from scipy.stats import false_discovery_control
+
+    adjusted = np.full(len(pvalues), np.nan)
+    has_value = ~np.isnan(pvalues)
+    if has_value.any():
+        adjusted[has_value] = false_discovery_control(np.minimum(pvalues[has_value], 1))
+    return adjusted

@@ -90,13 +90,17 @@ def highest_rival(
     return ends.solution.take(ends.highest(len(floor)))
 
 
-def profile_loglik(problem: Problem, start: Params, held: Held) -> Float[np.ndarray, " trials"]:
-    """Return one dataset's profile at each of the `held` values in `start`, or NaN where no maximum is found."""
-    trials = for_trials(problem, np.zeros(len(start), int))
+def held_supremum(trials: Problem, start: Params, held: Held) -> Solution[np.ndarray]:
+    """Return `held_maximum`, or the highest of its rivals where it may have any."""
     solution = held_maximum(trials, start, held)
-    if problem.can_have_several_maxima:
+    if trials.can_have_several_maxima:
         (doubtful,) = may_have_rivals(solution).nonzero()
         if len(doubtful):
             ends = explore(trials, solution, doubtful, held, solution.loglik)
             overwrite(solution, doubtful, ends.solution.take(ends.highest(len(doubtful))))
-    return loglik_of(solution)
+    return solution
+
+
+def profile_loglik(problem: Problem, start: Params, held: Held) -> Float[np.ndarray, " trials"]:
+    """Return one dataset's profile at each of the `held` values in `start`, or NaN where no maximum is found."""
+    return loglik_of(held_supremum(for_trials(problem, np.zeros(len(start), int)), start, held))

@@ -1,0 +1,94 @@
+"""The table of a fit's parameters, and what each part's parameters mean."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from zkjax.fitting.binding import part_names
+from zkjax.fitting.results.state import FitState
+from zkjax.fitting.results.uncertainty import SeOptions, covariance_of
+from zkjax.inference import covariance, intervals
+from zkjax.inference.delta import z_test
+from zkjax.likelihood.structure import HURDLE, MODIFY
+
+_LINKS = {"positive": "log", "nonnegative": "log", "unit": "log-odds", "real": ""}
+
+
+def _link_name(state: FitState, part: int) -> str:
+    """Return the name of the link of a part with covariates; nothing for the identity."""
+    parameters = state.model.base.parameters
+    return _LINKS[parameters[part].range] if part < len(parameters) else "log-odds"
+
+
+def is_coefficient(state: FitState) -> Bool[np.ndarray, " parameters"]:
+    """Return which parameters belong to a part with covariates."""
+    structure = state.fitted.problem.structure
+    return structure.mask(part for part, width in enumerate(structure.widths) if width)
+
+
+def tidy(state: FitState, level: float, exp: bool, options: SeOptions) -> pd.DataFrame:
+    """Return each parameter's estimate, error and Wald limits, with a test for each coefficient."""
+    structure = state.fitted.problem.structure
+    estimate = state.fitted.params
+    variances = covariance_of(state, options, diagonal_only=True)
+    se = covariance.standard_errors(state.fitted, variances)
+    lower, upper, _ = intervals.wald(estimate, se, level)
+    z, p = z_test(np.where(is_coefficient(state), estimate, np.nan), se)
+    if exp:
+        has_link = structure.mask(part for part in range(len(structure.widths)) if _link_name(state, part))
+        is_ratio = has_link & is_coefficient(state)
+        with np.errstate(over="ignore"):
+            estimate, lower, upper = (np.where(is_ratio, np.exp(values), values) for values in (estimate, lower, upper))
+            se = np.where(is_ratio, estimate * se, se)
+    table = state.table({"estimate": estimate, "se": se, "z": z, "p": p, "lower": lower, "upper": upper})
+    return state.noting_failures(table, variances.failed_resamples)
+
+
+def _base_heading(state: FitState, part: int) -> str:
+    """Return what the parameters of one part of the base mean."""
+    structure = state.fitted.problem.structure
+    base = state.model.base
+    name = base.parameters[part].name
+    subject = f"{name}, {base._meanings[name]}" if name in base._meanings else name
+    if structure.widths[part] and (link := _link_name(state, part)):
+        subject = base._regressed if part == 0 and base._regressed else f"{link} of {subject}"
+    if part:
+        return f"Dispersion: {subject}"
+    is_truncated = structure.kind == HURDLE or state.model.support is not None
+    heading = f"Base ({base.name}{', before truncation' if is_truncated else ''}): {subject}"
+    sources = state.dataset.sources
+    for kind, words in (("exposure", "per unit of exposure"), ("offset", "less the offset")):
+        if kind in sources:
+            heading += f", {words} {sources[kind] or ''}".rstrip()
+    return heading
+
+
+def _mass_heading(state: FitState, part: int) -> str:
+    """Return what the parameters of one mass mean. Constant masses share their words."""
+    structure = state.fitted.problem.structure
+    point = state.model.points[part - structure.mass_parts.start]
+    if structure.widths[part]:
+        if structure.kind == HURDLE:
+            return f"Hurdle at {point}: log-odds of Y = {point}, against a count from the base"
+        return f"Mass at {point}: log-odds of an extra {point}, against a count from the base"
+    is_one = len(structure.constant_masses) == 1
+    k = point if is_one else "k"
+    name = part_names(state.model, not structure.is_table)[part].replace(f"_{point}", f"_{k}")
+    if structure.kind == HURDLE:
+        return f"Hurdle: {name}, the probability that Y = {k}"
+    if structure.kind == MODIFY:
+        return f"Mass: {name}, the probability of an extra {k}, or if negative of a lacking one"
+    return f"Mass: {name}, the probability of an extra {k}"
+
+
+def sections(state: FitState, exp: bool) -> dict[str, list[str]]:
+    """Return the names of the parameters under a heading for each part, which names its link and its event."""
+    structure = state.fitted.problem.structure
+    by_heading: dict[str, list[str]] = {}
+    for part, place in enumerate(structure.slices):
+        heading = _base_heading(state, part) if part in structure.base_parts else _mass_heading(state, part)
+        if exp and structure.widths[part] and (link := _link_name(state, part)):
+            ratios = "odds ratios" if link == "log-odds" else "ratios" if part else "rate ratios"
+            heading += f"; shown as {ratios}"
+        by_heading.setdefault(heading, []).extend(state.names[place])
+    return by_heading

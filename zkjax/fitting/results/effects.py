@@ -1,0 +1,128 @@
+"""Averages over the fitted rows: of the change that a variable makes, and of predictions along one."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from zkjax.data.arguments import Labels
+from zkjax.data.dataset import Dataset
+from zkjax.data.inputs.contrasts import Contrast, contrasts_of
+from zkjax.data.inputs.fitted_rows import FittedRows, Settings
+from zkjax.data.inputs.grouping import groups_of
+from zkjax.errors import InputError, warn_of_fit
+from zkjax.fitting.binding import problem_of
+from zkjax.fitting.results.quantities import single_quantity_of
+from zkjax.fitting.results.state import FitState
+from zkjax.fitting.results.uncertainty import SeOptions, delta_table
+from zkjax.inference.intervals import wald
+from zkjax.inference.prediction import Averages, group_averages, range_of
+
+Values = Mapping[str, object]
+"""One value, or a list of them, for each of some variables."""
+By = Labels | list[str]
+"""One or more columns' names, or a label for each row."""
+
+
+class Request(NamedTuple):
+    """What to average, at which values of the variables, and within which groups of rows."""
+
+    which: str
+    at: Values | None
+    by: By | None
+
+
+class _Averager:
+    """Averages one quantity within the groups of a fit's rows."""
+
+    def __init__(self, state: FitState, request: Request) -> None:
+        self.state = state
+        self.quantity = single_quantity_of(state, request.which)
+        self.rows = FittedRows.of(state.dataset)
+        self.grid = self.rows.grid(request.at)
+        self.groups = groups_of(state.dataset, request.by)
+        self.level_names = [*self.grid[0], *self.groups.names]
+        if len(set(self.level_names)) < len(self.level_names):
+            raise InputError("a variable is set by at or groups the rows by by, and cannot do both")
+
+    def average(self, dataset: Dataset, other: Dataset | None = None, is_slope: bool = False) -> Averages:
+        """Return `group_averages` of the quantity on these rows."""
+        kind, mass, event = self.quantity
+        problem = problem_of(self.state.model, dataset).at_counts(*event or (0, 0))
+        changed = None if other is None else problem_of(self.state.model, other)
+        result = group_averages(problem, kind, self.state.fitted.point, self.groups.of_row, changed, is_slope)
+        return result if mass is None else Averages(result.value[:, mass], result.gradient[:, mass])
+
+    def effect(self, contrast: Contrast, settings: Settings) -> Averages:
+        """Return the average effect of one contrast under the settings."""
+        name = contrast.variable
+        if not contrast.has_value:
+            return Averages(*(np.nan * array for array in self.average(self.rows.at(settings))))
+        if contrast.values is not None:
+            reference, other = (self.rows.at({**settings, name: value}) for value in contrast.values)
+            return self.average(reference, other)
+        slopes = self.rows.slopes(name, settings)
+        is_fitted = slopes.rows.weight[:, None] > 0
+        if any((np.isnan(design.values) & is_fitted).any() for design in slopes.designs.values()):
+            warn_of_fit(
+                f"a term has no finite slope in {name} at some rows, so its effect is NaN: choose values by at="
+            )
+        return self.average(self.rows.at(settings), slopes, is_slope=True)
+
+    def table(
+        self, first_level: str, results: Sequence[tuple[Hashable, Settings, Averages]], level: float, options: SeOptions
+    ) -> pd.DataFrame:
+        """Return `delta_table` of some averages, labelled by their name, their settings and their group."""
+        labels = [(name, *settings.values(), *group) for name, settings, _ in results for group in self.groups.labels]
+        index = pd.Index([name for name, *_ in labels])
+        if self.level_names:
+            index = pd.MultiIndex.from_tuples(labels, names=[first_level, *self.level_names])
+        values = np.concatenate([averages.value for _, _, averages in results], 1)
+        gradients = np.concatenate([averages.gradient for _, _, averages in results], 1)
+        return delta_table(self.state, index, values, gradients, level, options)
+
+
+def marginal_effects(
+    state: FitState,
+    request: Request,
+    variables: str | Sequence[str] | None,
+    discrete: bool,
+    level: float,
+    options: SeOptions,
+) -> pd.DataFrame:
+    """Return each variable's average effects, with delta-method errors, limits and tests."""
+    averager = _Averager(state, request)
+    rows = averager.rows
+    names = rows.variables if variables is None else [variables] if isinstance(variables, str) else list(variables)
+    if not names:
+        raise InputError("the fit has no covariates, so there are no marginal effects")
+    for name in names:
+        rows.require_variable(name)
+    contrasts = [contrast for name in dict.fromkeys(names) for contrast in contrasts_of(rows, name, discrete)]
+    if not contrasts:
+        raise InputError(f"there are no marginal effects, because {names[0]} has a single level")
+    results = [
+        (contrast.label, settings, averager.effect(contrast, settings))
+        for contrast in contrasts
+        for settings in averager.grid
+    ]
+    return averager.table("effect", results, level, options)
+
+
+def average_predictions(
+    state: FitState, request: Request, name: str, values: Sequence[object], level: float, options: SeOptions
+) -> pd.DataFrame:
+    """Return the average prediction with a variable set to each value, and limits on the log or logit scale."""
+    averager = _Averager(state, request)
+    if name in averager.level_names:
+        raise InputError(f"{name} runs along the axis, so it cannot be in at or by as well")
+    results = [
+        (value, settings, averager.average(averager.rows.at({**settings, name: value})))
+        for settings in averager.grid
+        for value in values
+    ]
+    table = averager.table(name, results, level, options)
+    ends = range_of(state.fitted.problem, averager.quantity.kind)
+    limits = wald(table["estimate"].to_numpy(), table["se"].to_numpy(), level, *ends)
+    return table.assign(lower=limits.lower, upper=limits.upper)

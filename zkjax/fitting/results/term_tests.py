@@ -1,0 +1,64 @@
+"""Tests of terms and constraints on one fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from zkjax.errors import InputError, require_choice, warn_of_fit
+from zkjax.fitting.results.hypothesis import Hypothesis, hypothesis_of
+from zkjax.fitting.results.null_models import null_problem
+from zkjax.fitting.results.outcomes import TEST_TITLES, TestResult, result_of
+from zkjax.fitting.results.state import FitState
+from zkjax.fitting.results.uncertainty import SeOptions, covariance_of
+from zkjax.inference.constraints.likelihood import constrained_test
+from zkjax.inference.constraints.wald import wald_test
+from zkjax.inference.fitted import Fitted
+from zkjax.inference.hypotheses.nested import nested_test
+from zkjax.inference.hypotheses.outcome import Outcome
+from zkjax.inference.resampling import Resampling
+from zkjax.report.progress import progress_bar
+
+TEST_METHODS = ("wald", "lr", "score")
+_NO_VALUE = {
+    "wald": "a parameter in it is on its boundary or has no finite estimate, or the covariance is singular, as with "
+    "too few clusters; method='lr' needs none of these",
+    "lr": "no maximum was found under the hypothesis",
+    "score": "it needs finite estimates under the hypothesis; method='lr' does not",
+}
+
+
+def _by_likelihood(state: FitState, hypothesis: Hypothesis, method: str, resampling: Resampling) -> Outcome:
+    """Return the "lr" or "score" test, against a smaller model if the hypothesis is one."""
+    fitted = state.fitted
+    fitted.require_likelihood(f"method={method!r}")
+    if problem := null_problem(state, hypothesis):
+        null = replace(Fitted.of(problem), numbers=fitted.numbers).with_limits()
+        return nested_test(method, null, fitted, "auto", resampling, partial(progress_bar, "Resampling", wanted=None))
+    if hypothesis.removed_parts or hypothesis.constraints.one_sided(fitted.problem.structure):
+        raise InputError(
+            "this hypothesis puts a parameter on its boundary, and is no smaller model: "
+            "test its parts apart, or fit the null model and use lr_test"
+        )
+    return constrained_test(method, fitted, hypothesis.constraints)
+
+
+def test_of(state: FitState, given: str | Sequence[str], method: str, options: SeOptions) -> TestResult:
+    """Return the test of a hypothesis by one of `TEST_METHODS`, and warn if a single fit's has no value."""
+    require_choice("test", method, TEST_METHODS)
+    hypothesis = hypothesis_of(state, given)
+    title = TEST_TITLES[method]
+    if method == "wald":
+        if hypothesis.removed_parts:
+            raise InputError("without this part its coefficients have no value, so only method='lr' applies")
+        outcome = wald_test(state.fitted, hypothesis.constraints, covariance_of(state, options))
+        title += f", {options.method_for(state)} errors"
+    elif options.method is not None or options.has_design:
+        raise InputError(f"method={method!r} rests on the likelihood: se, cluster and strata go with method='wald'")
+    else:
+        outcome = _by_likelihood(state, hypothesis, method, Resampling(options.resamples, options.seed))
+    if state.is_single and np.isnan(outcome.pvalue[0]):
+        reason = _NO_VALUE[method] if state.fitted.has_estimates[0] else f"the fit has the status {state.statuses[0]}"
+        warn_of_fit(f"{TEST_TITLES[method]} has no value: {reason}")
+    return result_of(state, title, outcome, hypothesis.words)

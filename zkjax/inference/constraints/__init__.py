@@ -1,0 +1,1 @@
+"""Tests of linear constraints on one fit's parameters."""

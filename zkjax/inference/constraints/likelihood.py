@@ -1,0 +1,72 @@
+"""The likelihood-ratio and score tests of constraints that no smaller model expresses, such as a = 2 or a = pi_0:a."""
+
+import numpy as np
+from jaxtyping import Float
+
+from zkjax.inference.constraints.linear import Constraints
+from zkjax.inference.covariance import covariance_at
+from zkjax.inference.fitted import Fitted
+from zkjax.inference.hypotheses import chi_bar
+from zkjax.inference.hypotheses.outcome import Outcome
+from zkjax.inference.profile.values import held_supremum, loglik_of
+from zkjax.likelihood.information import score
+from zkjax.solvers.constrained import constrained_maximum
+from zkjax.solvers.solution import Solution
+from zkjax.solvers.status import is_ok
+
+
+def _standardising(fitted: Fitted, constraints: Constraints) -> Float[np.ndarray, "datasets constraints constraints"]:
+    """Return the matrices that turn the constraints into ones with about unit errors that are uncorrelated."""
+    problem = fitted.problem
+    covariance = np.nan_to_num(covariance_at(problem, "hessian", fitted.point, fitted.held))
+    covariance += fitted.on_boundary[:, :, None] * np.eye(problem.structure.size) / problem.sizes[:, None, None]
+    if fitted.has_limits:
+        covariance += fitted.limits.flat
+    restricted = constraints.matrix @ covariance @ constraints.matrix.T
+    variances = np.diagonal(restricted, axis1=1, axis2=2)
+    spread = np.sqrt(np.where(variances > 0, variances, 1))
+    values, vectors = np.linalg.eigh(restricted / spread[:, :, None] / spread[:, None, :])
+    return vectors.swapaxes(1, 2) / np.sqrt(np.maximum(values, 1e-12))[:, :, None] / spread[:, None, :]
+
+
+def _null_solution(fitted: Fitted, constraints: Constraints) -> Solution[np.ndarray]:
+    """Return the maximum under the constraints. If they only fix parameters, other maxima are searched for too."""
+    problem = fitted.problem.merged()
+    scale = _standardising(fitted, constraints)
+    solution = constrained_maximum(problem, fitted.point, scale @ constraints.matrix, scale @ constraints.values)
+    fixed = constraints.fixed
+    if len(fixed) < constraints.df or not problem.can_have_several_maxima:
+        return solution
+    start = np.where(np.isnan(solution.params), fitted.point, solution.params)
+    start[:, list(fixed)] = list(fixed.values())
+    return held_supremum(problem, start, np.broadcast_to(constraints.involved, start.shape))
+
+
+def _score_statistic(
+    fitted: Fitted, constraints: Constraints, null: Solution[np.ndarray]
+) -> Float[np.ndarray, " datasets"]:
+    """Return (R V s)' inverse(R V R') (R V s), for the score s and inverse Fisher information V under the null."""
+    params = np.where(is_ok(null.status)[:, None], null.params, np.nan)
+    restricted = constraints.matrix @ covariance_at(fitted.problem, "expected", params, null.on_boundary)
+    departure = (restricted @ fitted.problem.run(score, params)[:, :, None])[:, :, 0]
+    return chi_bar.quadratic(restricted @ constraints.matrix.T, departure)
+
+
+def constrained_test(test: str, fitted: Fitted, constraints: Constraints) -> Outcome:
+    """Return the "lr" or "score" test of constraints that lie inside the parameters' ranges."""
+    statistic = np.full(len(fitted), np.nan)
+    chosen = np.flatnonzero(fitted.has_estimates)
+    if len(chosen):
+        sound = fitted.take(chosen, alone=len(fitted) == 1)
+        null = _null_solution(sound, constraints)
+        if test == "score":
+            statistic[chosen] = _score_statistic(sound, constraints, null)
+        else:
+            statistic[chosen] = np.maximum(2 * (sound.loglik - loglik_of(null)), 0)
+    return Outcome(
+        statistic=statistic,
+        pvalue=chi_bar.p_value(statistic, constraints.df, np.ones((1, 1))),
+        df=constraints.df,
+        law=np.full(len(fitted), chi_bar.name(constraints.df, 0), object),
+        failed_resamples=np.zeros(len(fitted), int),
+    )

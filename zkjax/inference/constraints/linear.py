@@ -1,0 +1,67 @@
+"""`Constraints`: linear equations in a model's parameters, reduced and checked."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from zkjax.errors import InputError
+from zkjax.likelihood.structure import Structure
+
+# What is left of an entry after elimination is rounding if it is this small a share of the terms that made it.
+_CANCELLED = 1e-10
+
+
+class Constraints(NamedTuple):
+    """The hypothesis `matrix @ params = values`, in reduced row echelon form."""
+
+    matrix: Float[np.ndarray, "constraints parameters"]
+    values: Float[np.ndarray, " constraints"]
+
+    @classmethod
+    def of(cls, equations: Float[np.ndarray, "equations _parameters"]) -> "Constraints":
+        """Return the constraints for rows of coefficients, each followed by its value, or raise `InputError`."""
+        rows = np.array(equations, float)
+        rank = 0
+        for column in range(rows.shape[1] - 1):
+            if not rows[rank:, column].any():
+                continue
+            pivot = rank + np.abs(rows[rank:, column]).argmax()
+            rows[[rank, pivot]] = rows[[pivot, rank]]
+            pivot_row = rows[rank] / rows[rank, column]
+            removed = np.outer(rows[:, column], pivot_row)
+            rows = np.where(np.abs(rows - removed) <= _CANCELLED * np.abs(removed), 0, rows - removed)
+            rows[rank] = pivot_row
+            rank += 1
+        if rows[rank:, -1].any():
+            raise InputError("the constraints contradict each other")
+        if not rank:
+            raise InputError("the constraints hold whatever the parameters are")
+        return cls(rows[:rank, :-1], rows[:rank, -1])
+
+    @property
+    def df(self) -> int:
+        """The number of independent constraints."""
+        return len(self.values)
+
+    @property
+    def involved(self) -> Bool[np.ndarray, " parameters"]:
+        """Which parameters some constraint has."""
+        return np.any(self.matrix, axis=0)
+
+    @property
+    def fixed(self) -> dict[int, float]:
+        """The value of each parameter that the constraints determine, by its position."""
+        is_alone = np.count_nonzero(self.matrix, axis=1) == 1
+        return dict(zip(np.abs(self.matrix[is_alone]).argmax(1).tolist(), self.values[is_alone].tolist()))
+
+    def one_sided(self, structure: Structure) -> list[int]:
+        """Return the positions of the parameters that are put at 0, the end of their range."""
+        return [position for position, value in self.fixed.items() if structure.bounded[position] and value == 0]
+
+    def free_directions(self) -> Float[np.ndarray, "parameters free"]:
+        """Return a basis of the directions in which the parameters may move: one for each that leads no constraint."""
+        leading = (self.matrix != 0).argmax(1)
+        basis = np.eye(self.matrix.shape[1])
+        basis[leading] = -self.matrix
+        return np.delete(basis, leading, axis=1)

@@ -1,0 +1,38 @@
+"""The covariance of a total over a sample's rows, and from it that of the estimates."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float, Real
+
+from zkjax.data.inputs.grouping import Units
+from zkjax.inference.covariance import Matrices, influence
+from zkjax.inference.fitted import Fitted, ratio
+from zkjax.likelihood.problem import Problem
+
+
+def covariance_of_total(
+    values: Float[np.ndarray, "size rows"], weight: Real[np.ndarray, " rows"], units: Units
+) -> Float[np.ndarray, "size size"]:
+    """Return the covariance of the rows' weighted sum; NaN if a stratum with weight has a single unit.
+
+    A stratum of m units adds m / (m - 1) times the scatter of their totals about its own mean.
+    """
+    used = weight > 0
+    unit_count = len(units.stratum)
+    of_row = units.of_row[used]
+    totals = np.stack([np.bincount(of_row, weight[used] * row[used], unit_count) for row in values])
+    sizes = np.bincount(units.stratum, units.repeats)[units.stratum]
+    if not used.any() or (sizes[of_row] <= 1).any():
+        return np.full((len(values), len(values)), np.nan)
+    means = np.stack([np.bincount(units.stratum, row) for row in totals])[:, units.stratum] / sizes
+    centred = totals / units.repeats - means
+    factor = np.where(sizes > 1, units.repeats * ratio(sizes, sizes - 1), 0)
+    return (centred * factor) @ centred.T
+
+
+def design_covariance(fitted: Fitted, observed: Problem, units: Iterable[Units]) -> Matrices:
+    """Return the sandwich covariance over each dataset's `units`, which group the rows of `observed`."""
+    moves = influence(fitted, observed)
+    weights = np.broadcast_to(observed.rows.weight, moves[:, 0].shape)
+    return np.stack(list(map(covariance_of_total, moves, weights, units)))
