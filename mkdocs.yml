@@ -53,6 +53,9 @@ nav:
       - models.md
       - fitting.md
       - regression.md
+      - formulas.md
+      - effects.md
+      - surveys.md
       - hard-regressions.md
       - inference.md
       - choosing-methods.md

@@ -4,7 +4,9 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 from PIL import Image
+from statsmodels.datasets import randhie
 
 import zkjax as zk
 
@@ -88,11 +90,25 @@ def power():
     return figure
 
 
+def predictions():
+    """Return the two plots of predictions for doctor visits in the RAND experiment."""
+    frame = randhie.load_pandas().data
+    rating = frame["hlthg"] + 2 * frame["hlthf"] + 3 * frame["hlthp"]
+    frame["health"] = pd.Categorical.from_codes(rating, ["excellent", "good", "fair", "poor"])
+    terms = "lncoins + idp + disea + health"
+    fit = zk.fit(zk.Model("negbin", modify=[0]), frame, formula=f"mdvis ~ {terms}", inflation=f"~ {terms}")
+    figure, (left, right) = panels(2)
+    zk.plot.predictions(fit, "disea", left, at={"health": ["excellent", "poor"]})
+    zk.plot.predictions(fit, "health", right, by="idp", which="P(Y > 0)")
+    return figure
+
+
 FIGURES = {
     "off-days.png": off_days,
     "sunburn-rootograms.png": sunburn_rootograms,
     "frequencies-and-qq.png": frequencies_and_qq,
     "likelihood.png": likelihood,
+    "predictions.png": predictions,
     "power.png": power,
 }
 
