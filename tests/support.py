@@ -16,6 +16,7 @@ from zkjax.runtime.compiling import Effort, compile_at, compiler_options
 
 REFERENCE = Path(__file__).parent / "reference"
 FITS = json.loads((REFERENCE / "fits.json").read_text())
+PEERS = json.loads((REFERENCE / "peers.json").read_text())
 T = {0: 112, 1: 52, 2: 26, 3: 8, 4: 2}
 POISSON, ZIP, ZKIP = (
     zk.Model("poisson"),
@@ -169,3 +170,8 @@ def regression_frame(n=400, seed=0):
     )
     y = rng.poisson(np.exp(1 + 0.4 * frame.x))
     return frame.assign(y=np.where(rng.random(n) < special.expit(-0.8 + 0.7 * frame.z), 0, y))
+
+
+def survey_frame():
+    """Return the simulated stratified sample of clusters, for which `PEERS` has R's results."""
+    return pd.read_csv(REFERENCE / "survey.csv")

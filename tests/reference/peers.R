@@ -73,7 +73,8 @@ out$emmeans <- list(poisson = unname(as.matrix(means[c("rate", "SE", "asymp.LCL"
 for (mode in c("response", "count", "zero", "prob0")) {
   cells <- if (mode == "zero") ~ x + sex else ~ g | x + sex
   grid <- emmeans(zip, cells, at = list(x = c(-1, 1)), mode = mode)
-  slopes <- emtrends(zip, cells, var = "x", at = list(x = c(-1, 1)), mode = mode, delta.var = 1e-7)
+  # emtrends takes a forward difference, which this start makes a central one.
+  slopes <- emtrends(zip, cells, var = "x", at = list(x = c(-1, 1) - 5e-4), mode = mode, delta.var = 1e-3)
   out$emmeans[[mode]] <- list(means = numbers(grid), slopes = numbers(slopes))
   if (mode != "zero") out$emmeans[[mode]]$contrasts <- numbers(contrast(grid, "trt.vs.ctrl1"))
 }
@@ -81,7 +82,7 @@ out$emmeans$positive <- numbers(emmeans(hurdle_fit, ~ g | sex, at = list(x = 1),
 # Where every covariate is discrete, the grid with the cells' frequencies as weights is the sample itself.
 discrete <- glm(y ~ g * sex + dose, poisson, d, control = tight)
 out$emmeans$slopes_by_sex <- numbers(emtrends(
-  discrete, ~sex, var = "dose", cov.reduce = FALSE, regrid = "response", weights = "cells", delta.var = 1e-6))
+  discrete, ~sex, var = "dose", cov.reduce = FALSE, regrid = "response", weights = "cells", delta.var = 1e-5))
 out$emmeans$changes <- numbers(contrast(emmeans(
   ref_grid(discrete, cov.reduce = FALSE, regrid = "response"), ~g, weights = "proportional"), "trt.vs.ctrl1"))
 

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
-from support import POISSON, ZIP, T, oracle_loglik
+from support import POISSON, ZIP, T, oracle_loglik, survey_frame
 
 import zkjax as zk
 
@@ -75,3 +75,32 @@ def test_study_plots():
         len(lines.get_segments()) for lines in result.plot_zip("lam", model="zip", scenario=1, n=50).collections
     )
     assert covers / (covers + misses) == pytest.approx(coverage.iloc[0])
+
+
+@pytest.mark.parametrize("last", [3, 41])
+def test_a_rootogram_labels_its_tail(last):
+    ax = zk.plot.rootogram(zk.fit(zk.Model(inflate=[0]), T), last=last)
+    assert (len(ax.patches), ax.get_xticks()[-1], ax.get_xticklabels()[-1].get_text()) == (last + 1, last, f"{last}+")
+    assert ax.patches[-1].get_height() ** 2 == pytest.approx(10 if last == 3 else 0)
+
+
+@pytest.mark.slow
+def test_a_plot_of_predictions_has_a_curve_and_a_band_for_each_group():
+    frame = survey_frame()
+    fit = zk.fit(zk.Model(), frame, formula="y ~ x + sex")
+    ax = zk.plot.predictions(fit, "x", by="sex", level=0.9, cluster="site")
+    assert [line.get_label() for line in ax.lines] == ["f", "m"]
+    for line, band in zip(ax.lines, ax.collections):
+        x, y = line.get_data()
+        expected = fit.predict({"x": np.asarray(x), "sex": line.get_label()}, level=0.9, cluster="site")
+        assert (min(x), max(x)) == (frame["x"].min(), frame["x"].max())
+        assert y == pytest.approx(expected["estimate"].to_numpy())
+        edges = band.get_paths()[0].vertices[:, 1]
+        assert (edges.min(), edges.max()) == pytest.approx((expected["lower"].min(), expected["upper"].max()))
+
+    ax = zk.plot.predictions(fit, "sex", at={"x": 1}, which="P(Y = 0)")
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["f", "m"]
+    assert ax.lines[0].get_ydata() == pytest.approx(np.exp(-fit.predict({"x": 1, "sex": ["f", "m"]})).to_numpy())
+    assert list(zk.plot.predictions(fit, "x", at={"x": [5, 0]}).lines[0].get_xdata()) == [0, 5]
+    with pytest.raises(zk.InputError, match="along the axis"):
+        zk.plot.predictions(fit, "sex", by="sex")

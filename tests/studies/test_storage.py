@@ -217,3 +217,21 @@ assert max(seen) == 4, seen
 """
     subprocess.run([sys.executable, "-c", script], env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True)
     assert_same(zk.StudyResult.load(tmp_path / "out"), zk.Study.load(long_design).run())
+
+
+@pytest.mark.slow
+def test_a_formula_sees_the_callers_names_and_they_belong_to_the_design(tmp_path):
+    def study(terms, factor):
+        truth = {"model": zk.Model(), "formula": "y ~ x"}
+        models = {"fitted": {"model": zk.Model(), "formula": f"y ~ {terms}"}}
+        params = {"Intercept": 0.5, "x": 0.4}
+        return zk.Study(truth, params, n=40, replicates=4, covariates={"x": "normal"}, models=models)
+
+    def slope(result, name):
+        return result.summary().query(f"parameter == '{name}' and measure == 'mean'")["value"].item()
+
+    plain = slope(study("x", 1).run(), "x")
+    assert slope(study("I(factor * x)", 2).run(tmp_path), "I(factor * x)") == pytest.approx(plain / 2)
+    study("I(factor * x)", 2).run(tmp_path)
+    with pytest.raises(zk.InputError, match="formula_names"):
+        study("I(factor * x)", 3).run(tmp_path)

@@ -306,3 +306,20 @@ def test_settings_may_change_before_a_run():
     study = zk.Study(ZIP, TRUTH, 50, 200)
     study.replicates, study.n = 300, [60, 80]
     pd.testing.assert_frame_equal(study.run().summary(), zk.Study(ZIP, TRUTH, [60, 80], 300).run().summary())
+
+
+@pytest.mark.slow
+def test_fixed_covariates_are_centred_on_their_own_mean():
+    """With a huge slope, a count is positive just where its x is above the mean."""
+    params = {"Intercept": -30, "I(x > x.mean())": 35}
+    study = zk.Study(
+        zk.Model(),
+        params,
+        n=40,
+        replicates=2,
+        formula="y ~ I(x > x.mean())",
+        covariates={"x": "normal"},
+        fixed_covariates=True,
+    )
+    data = study.data(1)
+    assert ((data["y"] > 0) == (data["x"] > data["x"].mean())).all()

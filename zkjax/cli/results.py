@@ -87,7 +87,9 @@ def records_of(additions: Additions, dataset: Dataset, is_batch: bool) -> list[d
         if additions.ratios is not None:
             record["ratios"] = _part_of(additions.ratios, position, dataset, is_batch).to_dict("index")
         if tests:
-            record["tests"] = {text: by_dataset[position] for text, by_dataset in tests.items()}
+            record["tests"] = {
+                text: {"hypothesis": test.hypothesis, **tests[text][position]} for text, test in additions.tests.items()
+            }
         if additions.effects is not None:
             effects = _part_of(additions.effects, position, dataset, is_batch)
             labels = [label if isinstance(label, tuple) else (label,) for label in effects.index.tolist()]

@@ -1,10 +1,12 @@
 """Frames from pandas, Polars or a dict, and their columns in a few plain types."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from zkjax.data.arguments import PolarsFrame
 from zkjax.errors import InputError, require_choice
 
 NUMBER_KINDS = ("floating", "integer", "mixed-integer-float", "decimal")
@@ -21,13 +23,27 @@ def _from_dict(columns: Mapping[Hashable, object]) -> pd.DataFrame:
         raise InputError(f"the dict is no frame of columns: {error}") from None
 
 
+def _from_polars(frame: PolarsFrame) -> pd.DataFrame:
+    """Return a Polars frame in pandas. A column whose type Arrow lacks, such as Int128, goes as a list."""
+    try:
+        return frame.to_pandas()
+    except ValueError:
+        columns = {}
+        for series in cast(Iterable[pd.Series], frame):
+            try:
+                columns[series.name] = series.to_pandas()
+            except ValueError:
+                columns[series.name] = pd.Series(series.to_list())
+        return pd.DataFrame(columns)
+
+
 def as_frame(data: object) -> pd.DataFrame:
     """Return a pandas frame with distinct column names, from a pandas or Polars frame or a dict of columns."""
     # On a pandas frame, these attributes would be columns.
     if hasattr(data, "collect") and not isinstance(data, pd.DataFrame | pd.Series):
         data = data.collect()
     if hasattr(data, "to_pandas") and not isinstance(data, pd.DataFrame | pd.Series):
-        data = data.to_pandas()
+        data = _from_polars(cast(PolarsFrame, data))
     if isinstance(data, Mapping):
         data = _from_dict(data)
     if not isinstance(data, pd.DataFrame):
@@ -77,6 +93,23 @@ def plain(series: pd.Series) -> pd.Series:
     if contents == "complex" or (contents.startswith("mixed") and not all(map(pd.api.types.is_hashable, labels))):
         raise InputError(f"the column {series.name!r} holds neither real numbers nor labels")
     return labels
+
+
+def is_single_precision(series: pd.Series) -> bool:
+    """Return whether a column holds float32, as one from Stata does."""
+    return series.dtype.kind == "f" and getattr(series.dtype, "itemsize", 8) == 4
+
+
+def as_written(series: pd.Series) -> pd.Series:
+    """Return floats, with the short decimal in place of each that is one in float32: 7.3 for 7.30000019."""
+    exact = series.to_numpy(float)
+    written = exact
+    with np.errstate(all="ignore"):
+        for digits in (7, 6):
+            power = 10.0 ** np.maximum(digits - 1 - np.floor(np.log10(np.abs(exact))), 0)
+            decimal = np.round(exact * power) / power
+            written = np.where(decimal.astype(np.float32) == exact, decimal, written)
+    return pd.Series(written, series.index, name=series.name)
 
 
 def unseen_level(name: str, level: object) -> InputError:

@@ -83,9 +83,9 @@ def compare(fits: Fits) -> pd.DataFrame:
         return np.column_stack([np.broadcast_to(np.asarray(value), datasets) for value in values])
 
     listed = list(named.values())
-    tests = [fit.chi_square() for fit in listed]
     aic = by_model(fit.aic for fit in listed)
     bic = by_model(fit.bic for fit in listed)
+    tests = [fit.chi_square() for fit in listed]
     columns = {
         "status": by_model(np.asarray(fit.status, str) for fit in listed),
         "parameters": by_model(len(fit._state.names) for fit in listed),

@@ -11,6 +11,7 @@ Examples:
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from zkjax.data.arguments import Labels
@@ -215,8 +216,9 @@ def predictions(
     settings = rows.grid(at)
     values, is_continuous = values_along(rows, x)
     if x in settings[0]:
-        values = list(dict.fromkeys(setting[x] for setting in settings))
-    others = {name: given for name, given in (at or {}).items() if name != x}
+        given = pd.Index([setting[x] for setting in settings]).unique()
+        values = list(given.sort_values() if is_continuous else given)
+    others = {name: listed for name, listed in (at or {}).items() if name != x}
     options = SeOptions(se, cluster, strata, resamples, seed)
     table = average_predictions(state, Request(which, others, by), x, values, level, options)
     response = state.dataset.sources.get("response") or "the count"

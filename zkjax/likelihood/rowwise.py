@@ -198,7 +198,8 @@ def averages(
         block, group_block, other_block = blocks
 
         def by_group(values: Float[Array, "*leading rows"]) -> Float[Array, "*leading groups"]:
-            weighted = jnp.where(block.weight > 0, block.weight * values, 0)
+            weight = jnp.broadcast_to(block.weight, values.shape)
+            weighted = jnp.where(weight > 0, weight * values, 0)
             if group_count == 1:
                 return weighted.sum(-1, keepdims=True)
             return jnp.zeros((*values.shape[:-1], group_count)).at[..., group_block.count.astype(int)].add(weighted)
@@ -211,7 +212,8 @@ def averages(
         return totals, gradient, by_group(jnp.ones_like(block.weight))
 
     totals, gradient, sizes = sum_over_blocks(sums, (rows, groups, other))
-    return totals / sizes, gradient / sizes[:, None]
+    sizes = jnp.broadcast_to(sizes, totals.shape)
+    return totals / sizes, gradient / sizes[..., None]
 
 
 def peak(structure: Structure, rows: Rows[Array], points: Float[Array, " points"], params: Vector) -> Float[Array, ""]:

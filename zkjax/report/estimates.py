@@ -20,9 +20,11 @@ def _number_format(estimate: float, se: float) -> str:
     if not 0 < size < math.inf:
         return f".{_DECIMALS}f"
     exponent = math.floor(math.log10(size))
-    if 1 - exponent > _MOST_DECIMALS or exponent > 8:
-        return ".3e"
-    return f".{max(0, 1 - exponent, min(_DECIMALS, _DECIMALS - 1 - exponent + (exponent < 1)))}f"
+    if exponent < -2:
+        decimals = 1 - exponent
+        is_tiny = decimals > _MOST_DECIMALS and not abs(estimate) > 10**-_DECIMALS
+        return ".3e" if is_tiny else f".{min(decimals, 2 * _MOST_DECIMALS)}f"
+    return f".{_DECIMALS if exponent < 1 else max(0, _DECIMALS - 1 - exponent)}f"
 
 
 def _cell(column: str, value: float, number_format: str) -> str:

@@ -118,8 +118,10 @@ class Scenario:
         self.generator = generator
         self.fixed = covariates is not None and (fixed_covariates or covariates.is_given)
         pilot = self.pilot(largest_n)
-        self.models = {name: BoundModel(specification, pilot, scope) for name, specification in models.items()}
-        self.truth = BoundModel(truth, pilot, scope) if truth else None
+        self.models = {
+            name: BoundModel(specification, pilot, scope, self.fixed) for name, specification in models.items()
+        }
+        self.truth = BoundModel(truth, pilot, scope, self.fixed) if truth else None
         source = [truth.model, truth.terms] if truth else generator
         recipe = covariates.recipe if covariates else None
         # This seeds the data, so its form must not change.

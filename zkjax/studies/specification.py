@@ -58,9 +58,10 @@ class Specification:
         return {"model": self.model, "terms": self.terms, "method": self.method}
 
 
-def _design_on(columns: Columns, frame: pd.DataFrame, length: int) -> Design:
+def _design_on(columns: Columns, frame: pd.DataFrame, length: int, is_fixed: bool) -> Design:
     """Return a formula's design on a frame that holds datasets of `length` rows, one after another."""
-    values = columns.values(frame).reshape(-1, length, len(columns.names))
+    by_factor = {key: factor.values(frame, is_own_dataset=is_fixed) for key, factor in columns.factors.items()}
+    values = columns.design(by_factor, len(frame)).reshape(-1, length, len(columns.names))
     return Design(columns.names, values.transpose(0, 2, 1))
 
 
@@ -75,12 +76,16 @@ class BoundModel:
         template: The model's problem on one placeholder row, for questions in which no data matter.
     """
 
-    def __init__(self, specification: Specification, pilot: pd.DataFrame | None, scope: Scope) -> None:
-        """Build the formulas on the pilot frame, which is None if the scenario has no covariates."""
+    def __init__(self, specification: Specification, pilot: pd.DataFrame | None, scope: Scope, is_fixed: bool) -> None:
+        """Build the formulas on the pilot frame, which is None if the scenario has no covariates.
+
+        `is_fixed` says that all replicates share their covariates.
+        """
         if specification.terms and pilot is None:
             raise InputError("a formula needs covariates")
         self.specification = specification
         self.model = specification.model
+        self._is_fixed = is_fixed
         self.columns = {
             role: Formula.of(text, pilot, scope).fitted_to(pilot)[0] for role, text in specification.terms.items()
         }
@@ -105,6 +110,8 @@ class BoundModel:
         if not self.columns:
             tables = rows if frame is None else tabulated(rows)
             return replace(self.template, rows=tables, workload=workload)
-        designs = {role: _design_on(columns, frame, rows.length) for role, columns in self.columns.items()}
+        designs = {
+            role: _design_on(columns, frame, rows.length, self._is_fixed) for role, columns in self.columns.items()
+        }
         problem = problem_of(self.model, Dataset(rows, SINGLE_LABEL, designs))
         return replace(problem, workload=workload)

@@ -11,11 +11,13 @@ from jaxtyping import Float
 
 from zkjax.data.formulas.factors import Factor, Values
 
-# The first step, as a share of the variable's range, and how each further one shrinks.
+# The first step, as a share of the variable's spread, and how each further one shrinks.
 _FIRST_STEP = 1e-4
 _SHRINKING = 30
-_MOST_STEPS = 8
+_MOST_STEPS = 10
 _SLOPES_AGREE = 1e-4
+# A slope is plainly not 0 if it is this share of the factor's range over the variable's.
+_PLAIN_SLOPE = 1e-3
 _MOST_INTERVALS = 256
 _BISECTIONS = 64
 # A change over no distance is a jump if it is this share of the factor's range.
@@ -29,55 +31,71 @@ class Jump(NamedTuple):
     after: float
 
 
-def _median_slope(factor: Factor, arguments: pd.DataFrame, name: str, step: float) -> Values:
-    """Return the median of the slopes over an interval around each row's value, the one below it and the one above.
+def _three_slopes(
+    factor: Factor, arguments: pd.DataFrame, name: str, step: Float[np.ndarray, " rows"]
+) -> Float[np.ndarray, "3 rows columns"]:
+    """Return the sorted slopes over an interval around each row's value, the one below it and the one above.
 
-    A jump spoils at most one of the three, and at a kink the middle one is the median. An interval that leaves the
-    fitted range does not count for a value inside it.
+    An interval that leaves the fitted range does not count for a value inside it, and its NaN sorts last.
     """
     x = arguments[name].to_numpy(float)
     lowest, highest = factor.arguments[name].agg(["min", "max"]).astype(float)
     is_inside = (x >= lowest) & (x <= highest) & (lowest < highest)
     ends = x + step * np.array([-2, -1, 1, 2])[:, None]
     ends[is_inside & ((ends < lowest) | (ends > highest))] = np.nan
-    values = np.stack(
-        [factor.values_or_nan(arguments.assign(**{name: np.where(np.isnan(end), x, end)})) for end in ends]
-    )
+    values = [factor.values_or_nan(arguments.assign(**{name: np.where(np.isnan(end), x, end)})) for end in ends]
     with np.errstate(all="ignore"):
         slopes = np.diff(values, axis=0) / np.diff(ends, axis=0)[:, :, None]
-    slopes[np.isinf(slopes)] = np.nan
-    ordered = np.sort(slopes, 0)
-    # NaN sorts last. Of fewer than three slopes, the least steep is the one that no jump has spoiled.
-    least_steep = np.where(np.abs(ordered[1]) < np.abs(ordered[0]), ordered[1], ordered[0])
-    return np.where(np.isnan(ordered[2]), least_steep, ordered[1])
+    return np.sort(np.where(np.isinf(slopes), np.nan, slopes), 0)
+
+
+def _median(slopes: Float[np.ndarray, "3 rows columns"]) -> Values:
+    """Return the median of `_three_slopes`, or if some are missing the least steep.
+
+    A jump spoils at most one of the three, and at a kink the middle interval's is the median.
+    """
+    least_steep = np.where(np.abs(slopes[1]) < np.abs(slopes[0]), slopes[1], slopes[0])
+    return np.where(np.isnan(slopes[2]), least_steep, slopes[1])
+
+
+def _first_steps(fitted: Float[np.ndarray, " fitted"], x: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    """Return a first step for each value, from a spread that an outlier among the others does not widen."""
+    lower_quartile, median, upper_quartile = np.quantile(np.unique(fitted), [0.25, 0.5, 0.75], method="lower")
+    spread = (upper_quartile - lower_quartile) or np.ptp(fitted) or max(abs(median), 1)
+    return _FIRST_STEP * np.maximum(spread, np.abs(x - median))
 
 
 def slopes_of(factor: Factor, arguments: pd.DataFrame, name: str) -> Values:
     """Return the factor's derivative in a variable, leaving out its jumps; NaN where there is no finite one.
 
-    Each row's step shrinks until two steps give the same slope.
+    Each row's step shrinks until two steps give the same slope. If a plain slope then turns into 0, the factor is
+    rounded, and has no derivative that means anything.
     """
     if factor.is_column:
         return np.full((len(arguments), 1), 1.0 if factor.levels is None else np.nan)
     if not factor.is_rowwise:
         raise factor.not_rowwise()
     fitted_x = factor.arguments[name].to_numpy(float)
-    span = np.ptp(fitted_x) or max(abs(fitted_x[0]), 1)
-    step = _FIRST_STEP * span
-    coarse = _median_slope(factor, arguments, name, step)
-    typical = np.nan_to_num(np.fmax.reduce(factor.fitted) - np.fmin.reduce(factor.fitted)) / span
-    slopes = np.full(coarse.shape, np.nan)
-    pending = np.flatnonzero(~np.isnan(coarse).all(1))
-    coarse = coarse[pending]
+    typical = np.nan_to_num(np.fmax.reduce(factor.fitted) - np.fmin.reduce(factor.fitted)) / (np.ptp(fitted_x) or 1)
+    step = _first_steps(fitted_x, arguments[name].to_numpy(float))
+    slopes = np.full((len(arguments), len(typical)), np.nan)
+    coarse = slopes.copy()
+    was_plain = np.zeros(slopes.shape, bool)
+    pending = np.arange(len(arguments))
     for _ in range(_MOST_STEPS):
+        three = _three_slopes(factor, arguments.iloc[pending], name, step[pending])
+        fine = _median(three)
+        has_one_sign = three[0] * np.fmax.reduce(three) > 0
+        least = np.where(has_one_sign, np.fmin.reduce(np.abs(three)), 0)
+        was_plain[pending] |= least > _PLAIN_SLOPE * typical
+        is_settled = (np.abs(fine - coarse[pending]) <= _SLOPES_AGREE * (np.abs(fine) + 0.1 * typical)).all(1)
+        slopes[pending[is_settled]] = fine[is_settled]
+        coarse[pending] = fine
+        step /= _SHRINKING
+        pending = pending[~is_settled & ~np.isnan(fine).all(1)]
         if not len(pending):
             break
-        step /= _SHRINKING
-        fine = _median_slope(factor, arguments.iloc[pending], name, step)
-        is_settled = (np.abs(fine - coarse) <= _SLOPES_AGREE * (np.abs(fine) + 0.1 * typical)).all(1)
-        slopes[pending[is_settled]] = fine[is_settled]
-        pending, coarse = pending[~is_settled], fine[~is_settled]
-    return slopes
+    return np.where(was_plain & (slopes == 0), np.nan, slopes)
 
 
 def profiles_of(factor: Factor, name: str, values: np.ndarray) -> Float[np.ndarray, "contexts values columns"]:

@@ -29,6 +29,11 @@ Memory = dict[int, _Summary | _Bins | dict[str, object]]
 """What each call of a factor has learned, by the call's number. A dict is the state of one of formulaic's functions."""
 
 
+def without_summaries(memory: Memory) -> Memory:
+    """Return the memory with which summaries are computed anew."""
+    return {number: learned for number, learned in memory.items() if not isinstance(learned, _Summary)}
+
+
 def _is_summary(value: object, rows: int) -> bool:
     """Return whether the value is a number or an array, and does not have an entry for each row."""
     if isinstance(value, np.ndarray | pd.Series | list | tuple):

@@ -117,7 +117,7 @@ class Formula:
     @classmethod
     def of(cls, text: str, frame: pd.DataFrame, scope: Scope = NO_SCOPE) -> "Formula":
         """Return the formula for a frame with these columns, or raise `InputError`."""
-        parsed = terms_of(text, boolean_columns(frame) if "^" in text else ())
+        parsed = terms_of(text, _boolean_columns(frame) if "^" in text else ())
         expressions = {key: resolved(code, frame.columns, scope) for key, code in parsed.codes.items()}
         for label in parsed.idle:
             warn_of_fit(f"the formula {text!r} takes away {label}, which it never had: write I(a - b) for a difference")
@@ -145,9 +145,9 @@ class Formula:
         return Columns(self.parsed, factors, coded.names, terms), coded.matrix
 
 
-def boolean_columns(frame: pd.DataFrame) -> list[str]:
+def _boolean_columns(frame: pd.DataFrame) -> tuple[str, ...]:
     """Return the names of the columns that hold true or false."""
-    return [name for name, values in frame.items() if pd.api.types.infer_dtype(values) == "boolean"]
+    return tuple(name for name, values in frame.items() if pd.api.types.infer_dtype(values) == "boolean")
 
 
 def with_callers_columns(frame: pd.DataFrame, texts: list[str], scope: Scope) -> pd.DataFrame:

@@ -36,9 +36,14 @@ def are_close(first: Float[np.ndarray, "rows columns"], second: Float[np.ndarray
 
 
 def _as_series(values: object, rows: int) -> pd.Series:
-    """Return one column of a result, or raise `ValueError` unless it has an entry for each row."""
+    """Return one column of a result in the rows' order, or raise `ValueError` unless it has an entry for each row."""
     if np.shape(cast(np.ndarray, values)) != (rows,):
         raise ValueError("it does not give a value for each row")
+    if isinstance(values, pd.Series):
+        # A groupby leaves the rows in another order, perhaps under its own index levels.
+        positions = values.index.get_level_values(-1)
+        if positions.dtype.kind == "i" and positions.sort_values().equals(pd.RangeIndex(rows)):
+            values = values.iloc[np.argsort(positions)]
     is_pandas = isinstance(values, pd.Series | pd.Categorical)
     return pd.Series(values if is_pandas else np.asarray(values)).reset_index(drop=True)
 

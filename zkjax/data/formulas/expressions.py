@@ -131,7 +131,7 @@ class _Resolver(ast.NodeTransformer):
         if name in self._local_names:
             return ast.Name(name, ast.Load())
         if has_own(self._scope, name, is_called=True):
-            self.own[name + _FUNCTION] = snapshot(self._scope[name])
+            self.own[name + _FUNCTION] = snapshot(self._scope, name)
         elif name not in built_in():
             if hasattr(builtins, name):
                 return ast.Name(name, ast.Load())
@@ -148,7 +148,7 @@ class _Resolver(ast.NodeTransformer):
         if name in self._by_identifier:
             self.columns[name] = name if name in self._available else self._by_identifier[name]
         elif has_own(self._scope, name, is_called=False) and name not in self._local_names:
-            self.own[name] = snapshot(self._scope[name])
+            self.own[name] = snapshot(self._scope, name)
         elif not (name in self._local_names or name in built_in() or hasattr(builtins, name)):
             return self._column(name)
         return node

@@ -10,10 +10,18 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from zkjax import limits
-from zkjax.data.formulas.calls import Memory
+from zkjax.data.formulas.calls import Memory, without_summaries
 from zkjax.data.formulas.evaluation import Evaluated, are_close, evaluate
 from zkjax.data.formulas.expressions import Expression
-from zkjax.data.frames import is_category, level_numbers, like_fitted, plain, unseen_level
+from zkjax.data.frames import (
+    as_written,
+    is_category,
+    is_single_precision,
+    level_numbers,
+    like_fitted,
+    plain,
+    unseen_level,
+)
 from zkjax.errors import InputError, warn_of_fit
 
 if TYPE_CHECKING:
@@ -38,6 +46,22 @@ def _levels_of(label: str, labels: pd.Series) -> pd.Index:
     return levels
 
 
+def _levels_for(
+    expression: Expression, result: Evaluated, frame: pd.DataFrame, arguments: pd.DataFrame
+) -> pd.Index | None:
+    """Return a factor's levels, or None if it is numeric. `arguments` are the frame's columns in plain types."""
+    labels = result.values if isinstance(result.values, pd.Series) else None
+    if arguments.dtypes.tolist() == [bool]:
+        # Booleans that can be missing give the names flag[T.True] as objects, and C(flag)[T.1] in a type of pandas.
+        flags = arguments.iloc[:, 0]
+        dtype = frame.dtypes[flags.name]
+        if dtype == np.dtype(object) and expression.source is None:
+            labels = flags
+        elif not isinstance(dtype, np.dtype) and labels is not None and labels.equals(flags):
+            labels = flags.astype(np.int64)
+    return None if labels is None else _levels_of(expression.label, labels)
+
+
 def _values_of(result: Evaluated, levels: pd.Index | None) -> Values:
     """Return a result's numbers, or if the factor has `levels` the numbers of its labels."""
     if levels is None:
@@ -60,21 +84,20 @@ class Factor:
     """None unless it is a category."""
     keys: list[Hashable] | None
     metadata: "FactorValuesMetadata | None"
+    single_precision: list[str]
+    """Its variables that were float32. Code sees their decimals, so that a 7.3 is not above 7.3."""
 
     @classmethod
     def of(cls, expression: Expression, frame: pd.DataFrame) -> "Factor":
         """Return the factor, fitted to rows in which none of its variables is missing."""
         frame = frame.reset_index(drop=True)
         arguments = pd.DataFrame({name: plain(frame[name]) for name in expression.variables}, frame.index)
+        narrow = [name for name in expression.variables if expression.source and is_single_precision(frame[name])]
+        arguments = arguments.assign(**{name: as_written(arguments[name]) for name in narrow})
         result = evaluate(expression, arguments)
-        levels = None
-        if isinstance(result.values, pd.Series):
-            levels = _levels_of(expression.label, result.values)
-        elif expression.source is None and (frame.dtypes[expression.label], arguments.dtypes.iloc[0]) == (object, bool):
-            # Booleans among which a value was missing are a category, named as in flag[T.True].
-            levels = _levels_of(expression.label, arguments.iloc[:, 0])
+        levels = _levels_for(expression, result, frame, arguments)
         fitted = _values_of(result, levels)
-        return cls(expression, arguments, fitted, result.calls.memory, levels, result.keys, result.metadata)
+        return cls(expression, arguments, fitted, result.calls.memory, levels, result.keys, result.metadata, narrow)
 
     @property
     def label(self) -> str:
@@ -94,16 +117,22 @@ class Factor:
     def arguments_in(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return its variables in rows that lack none, in their fitted types, or raise `InputError`."""
         frame = frame.reset_index(drop=True)
-        return pd.DataFrame(
-            {name: like_fitted(frame[name], self.arguments[name]) for name in self.variables}, frame.index
-        )
+        arguments = pd.DataFrame(index=frame.index)
+        for name in self.variables:
+            values = like_fitted(frame[name], self.arguments[name])
+            is_narrow = name in self.single_precision or (is_single_precision(frame[name]) and not self.is_column)
+            arguments[name] = as_written(values) if is_narrow and values.dtype == float else values
+        return arguments
 
-    def values(self, frame: pd.DataFrame) -> Values:
-        """Return its values in new rows, or raise `InputError` if they cannot be coded as the fitted rows were."""
+    def values(self, frame: pd.DataFrame, is_own_dataset: bool = False) -> Values:
+        """Return its values in new rows, or raise `InputError` if they cannot be coded as the fitted rows were.
+
+        Rows that are a dataset of their own have their own ranks and summaries, and keep only the levels and knots.
+        """
         arguments = self.arguments_in(frame)
-        if not self.is_rowwise:
+        if not is_own_dataset and not self.is_rowwise:
             return self._looked_up(arguments)
-        result = evaluate(self.expression, arguments, self.memory)
+        result = evaluate(self.expression, arguments, without_summaries(self.memory) if is_own_dataset else self.memory)
         if ends := result.calls.extrapolated:
             warn_of_fit(f"{self.label} is continued beyond the range of its fit, {ends[0]:g} to {ends[1]:g}")
         if self.levels is None and isinstance(result.values, pd.Series):

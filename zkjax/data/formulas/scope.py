@@ -5,10 +5,10 @@ import importlib
 import inspect
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, partial
-from types import MappingProxyType, ModuleType
-from typing import NamedTuple
+from types import CellType, FunctionType, MappingProxyType, ModuleType
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,24 @@ class _Module(NamedTuple):
     """A module by its name, so that a fit whose formula uses it can be pickled."""
 
     name: str
+
+
+class _Function(NamedTuple):
+    """A function that the caller wrote, with the variables that it read at the time of the fit."""
+
+    function: Callable[..., object]
+    global_values: dict[str, object]
+    enclosed_values: dict[str, object]
+
+    def restored(self) -> FunctionType:
+        """Return the function as it would be if those variables had not changed since."""
+        function = cast(FunctionType, self.function)
+        cells = dict(zip(function.__code__.co_freevars, function.__closure__ or ()))
+        cells |= {name: CellType(value) for name, value in self.enclosed_values.items()}
+        names = {**function.__globals__, **self.global_values}
+        rebuilt = FunctionType(function.__code__, names, None, function.__defaults__, tuple(cells.values()))
+        rebuilt.__kwdefaults__ = function.__kwdefaults__
+        return rebuilt
 
 
 def caller_scope() -> Scope:
@@ -82,18 +100,33 @@ def has_own(scope: Scope, name: str, is_called: bool) -> bool:
     return not is_called and name not in NAMESPACES
 
 
-def snapshot(value: object) -> object:
-    """Return what a fit keeps of the caller's object: a copy, so that later changes to it change no prediction."""
-    if isinstance(value, ModuleType):
-        return _Module(value.__name__)
+def _copy_of(value: object) -> object:
+    """Return a deep copy, or the object itself if it cannot be copied."""
     try:
         return copy.deepcopy(value)
     except (TypeError, copy.Error):
         return value
 
 
+def _data_in(names: Mapping[str, object]) -> dict[str, object]:
+    """Return copies of those objects that are neither functions nor modules."""
+    is_code = {name: callable(value) or isinstance(value, ModuleType) for name, value in names.items()}
+    return {name: _copy_of(value) for name, value in names.items() if not is_code[name]}
+
+
+def snapshot(scope: Scope, name: str) -> object:
+    """Return what a fit keeps of the caller's object: a copy, so that later changes to it change no prediction."""
+    value = scope[name]
+    if isinstance(value, ModuleType):
+        return _Module(value.__name__)
+    if isinstance(value, FunctionType) and value.__globals__.get("__name__") == scope.get("__name__"):
+        used = inspect.getclosurevars(value)
+        return _Function(value, _data_in(used.globals), _data_in(used.nonlocals))
+    return _copy_of(value)
+
+
 def restored(kept: object) -> object:
     """Return the object for which `snapshot` gave this."""
     if isinstance(kept, _Module):
         return sys.modules.get(kept.name) or importlib.import_module(kept.name)
-    return kept
+    return kept.restored() if isinstance(kept, _Function) else kept

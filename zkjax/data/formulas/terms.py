@@ -4,7 +4,7 @@ Formulaic never sees a name or a piece of code. It gets a stand-in for each fact
 """
 
 import re
-from collections.abc import Container
+from functools import lru_cache
 from typing import NamedTuple
 
 from zkjax.data.formulas.syntax import Code, code_of
@@ -12,8 +12,8 @@ from zkjax.data.formulas.text import is_factor, require_one_part, words_of
 from zkjax.errors import InputError
 
 _FACTOR = r"_factor\d+_"
-_ONE_TERM = rf"{_FACTOR}|\({_FACTOR}(?::{_FACTOR})*\)"
-_POWER_OF_ONE_TERM = re.compile(rf"({_ONE_TERM})(?:\*\*|\^)(\d+)")
+_POWER = re.compile(r"(?:\*\*|\^)(?!1\b)(\d+)")
+_NUMBER_TAKEN_AWAY = re.compile(r"-(?![01](?![\d.]))[\d.]+")
 _FACTOR_TIMES_ITSELF = re.compile(rf"({_FACTOR})(?:\*|(?::{_FACTOR})*:)\1")
 
 
@@ -43,24 +43,37 @@ class Terms(NamedTuple):
         return re.sub(_FACTOR, lambda match: self.codes[match[0]].label if match[0] in self.codes else match[0], text)
 
 
-def _require_no_lost_power(terms: Terms) -> None:
-    """Raise `InputError` if a term is crossed with itself, which gives that term again and not its square."""
+def _last_operand(compact: str) -> str:
+    """Return the factor or the bracketed group with which a text without spaces ends."""
+    depth = 0
+    for start in reversed(range(len(compact))):
+        depth += (compact[start] == ")") - (compact[start] == "(")
+        if not depth and (compact[start] == "(" or compact.startswith("_factor", start)):
+            return compact[start:]
+    return compact
+
+
+def _require_no_arithmetic(terms: Terms) -> None:
+    """Raise `InputError` for a power or a difference that a formula would silently reduce to the term itself."""
     compact = "".join(terms.masked.split())
-    if match := _POWER_OF_ONE_TERM.search(compact):
-        base, exponent = match[1], match[2]
-    elif match := _FACTOR_TIMES_ITSELF.search(compact):
-        base, exponent = match[1], "2"
-    else:
-        return
-    if exponent != "1":
-        power = terms.unmasked(f"I({base.replace(':', '*')}**{exponent})")
-        raise InputError(
-            f"in a formula, {terms.unmasked(match[0])} crosses a term with itself, which adds nothing: "
-            f"write {power} for the power"
-        )
+
+    def lost_power(written: str, base: str, exponent: str) -> InputError:
+        power = f"I({base.replace(':', '*')}**{exponent})"
+        words = f"in a formula, {written} crosses a term with itself, which adds nothing: write {power} for the power"
+        return InputError(terms.unmasked(words))
+
+    for match in _POWER.finditer(compact):
+        base = _last_operand(compact[: match.start()])
+        if "+" not in base or len(set(re.findall(_FACTOR, base))) == 1:
+            raise lost_power(base + match[0], base, match[1])
+    if repeated := _FACTOR_TIMES_ITSELF.search(compact):
+        raise lost_power(repeated[0], repeated[1], "2")
+    if number := _NUMBER_TAKEN_AWAY.search(compact):
+        raise InputError(f"in a formula, - takes terms away and subtracts nothing: write I(x {number[0]})")
 
 
-def terms_of(text: str, booleans: Container[str] = ()) -> Terms:
+@lru_cache(maxsize=128)
+def terms_of(text: str, booleans: tuple[str, ...] = ()) -> Terms:
     """Return the terms of a formula's right side, or raise `InputError`. `booleans` is as in `code_of`."""
     from formulaic import Formula
     from formulaic.errors import FormulaicError
@@ -76,7 +89,7 @@ def terms_of(text: str, booleans: Container[str] = ()) -> Terms:
             codes[word] = code
         masked_words.append(f" {word} " if word in codes else word)
     terms = Terms("".join(masked_words), codes, [])
-    _require_no_lost_power(terms)
+    _require_no_arithmetic(terms)
     try:
         parsed = Formula(terms.masked)
     except (FormulaicError, SyntaxError, TypeError, ValueError) as error:

@@ -64,6 +64,9 @@ def require_one_part(text: str) -> None:
     """Raise `InputError` if the formula has a second part or an offset, as R's have; each is an argument here."""
     words = words_of(text)
     if "|" in words:
+        before = words[: words.index("|")]
+        if before.count("(") > before.count(")"):
+            raise InputError(f"the formula {text!r} has a random effect, which zkjax does not fit: see cluster= of se")
         raise InputError(f"the formula {text!r} has two parts: give the second as inflation='~ ...'")
     if "~" in words:
         raise InputError(f"the formula {text!r} has more than one '~'")

@@ -41,6 +41,8 @@ def dataset_of(
     is_sampled = sampling_weights is not None
     if is_sampled and weights is not None:
         raise InputError("give weights, which are frequencies, or sampling_weights, not both")
+    if not batch or formula is not None:
+        require_aligned(data, sampling_weights=sampling_weights)
     row_weights = sampling_weights if is_sampled else weights
     optional = {"weights": row_weights, "offset": offset, "exposure": exposure, "upper": upper}
     vectors = {name: vector for name, vector in optional.items() if vector is not None}

@@ -74,6 +74,8 @@ class FittedRows(ABC):
         lists = []
         for name, given in at.items():
             self.require_variable(name)
+            if isinstance(given, pd.Series) and given.index.equals(self.dataset.index):
+                raise InputError(f"at sets {name} to one value in every row; for a value in each row, use predict")
             values = list(given) if pd.api.types.is_list_like(given) else [given]  # type: ignore[call-overload]
             is_usable = [
                 pd.api.types.is_scalar(value) and not pd.isna(value) and value not in (np.inf, -np.inf)
@@ -184,7 +186,7 @@ class _FrameRows(FittedRows):
         return list(dict.fromkeys(name for columns in self._formulas for name in columns.variables))
 
     def observed(self, name: str) -> pd.Series:
-        factors = self.factors_of(name)
+        factors = sorted(self.factors_of(name), key=lambda factor: factor.is_column)
         values = factors[0].arguments_in(self._frame)[name] if factors else self._frame[name].astype(float)
         return values[np.broadcast_to(self.dataset.rows.weight > 0, self._shape).ravel()]
 

@@ -1,5 +1,6 @@
 """Rows from a frame and formulas."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,7 +18,9 @@ from zkjax.data.formulas.scope import Scope
 from zkjax.data.formulas.text import split, with_every_column, words_of
 from zkjax.data.frames import as_frame, column
 from zkjax.data.inputs.stacked import StackedRows
-from zkjax.errors import InputError
+from zkjax.errors import InputError, warn_of_fit
+
+_LOOKS_FOR_MISSING = re.compile(r"\b(?:fillna|isna|isnull|notna|notnull|isnan|nan_to_num|[bf]fill|interpolate)\(")
 
 
 def vector_of(name: str, vector: Column | float, frame: pd.DataFrame | None) -> Float[np.ndarray, "..."]:
@@ -92,6 +95,17 @@ def _terms_of(formula: Covariates, unused_columns: list[str]) -> str:
     return with_every_column(left if right is None else right, unused_columns)
 
 
+def _warn_of_dropping_first(columns: Columns, frame: pd.DataFrame) -> None:
+    """Warn of each factor that would have had other values, had it seen the rows that were left out."""
+    for factor in columns.factors.values():
+        fills_gaps = _LOOKS_FOR_MISSING.search(factor.label) and not complete_rows(frame, factor.variables).all()
+        if fills_gaps or not factor.is_rowwise:
+            warn_of_fit(
+                f"{factor.label} is computed after the rows with a missing value or no weight are left out; "
+                "if it should see them, make it a column of the frame"
+            )
+
+
 def from_frame(
     data: object,
     formula: str,
@@ -126,6 +140,8 @@ def from_frame(
     designs = {}
     for role, parsed in formulas.items():
         columns, matrix = parsed.fitted_to(kept_frame)
+        if len(kept) < len(frame):
+            _warn_of_dropping_first(columns, frame)
         designs[role] = Design(columns.names, matrix.T[None], columns)
     return replace(
         stacked.dataset(kept, designs),

@@ -53,7 +53,10 @@ def _input_labels(dataset: Dataset, what: str, given: Labels) -> pd.Series:
     rows = last_row + 1 if dataset.index is None else len(dataset.index)
     shape = np.shape(np.asarray(given, object))
     if shape != (rows,):
-        raise InputError(f"{what} needs one label for each of the {rows} rows as given, not the shape {shape}")
+        raise InputError(
+            f"{what} needs one label for each of the {rows} rows as given, not the shape {shape}; "
+            "a fit from a batch needs those of the whole frame"
+        )
     return pd.Series(given if isinstance(given, pd.Series | pd.Categorical | list) else np.asarray(given))
 
 

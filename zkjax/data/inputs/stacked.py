@@ -61,7 +61,8 @@ class StackedRows:
         self._response = response
         self._groups = groups
         self._labels = labels
-        self._index = index
+        # The user may rename their own index later.
+        self._index = None if index is None else index.view()
         self._is_missing = np.isnan(self._ranges.lower) | (groups < 0)
         for vector in vectors.values():
             self._is_missing |= np.isnan(vector)

@@ -83,7 +83,7 @@ def one_table(data: object, weights: Column | None = None) -> Dataset:
         SINGLE_LABEL,
         raw=_single_rows(ranges.lower, ranges.upper, weight),
         positions=np.arange(length)[None],
-        index=data.index if isinstance(data, pd.Series) else None,
+        index=data.index.view() if isinstance(data, pd.Series) else None,
     )
 
 
@@ -124,7 +124,7 @@ def _first_faults(
 
 def labels_of(data: object, datasets: int) -> pd.Index:
     """Return the labels of a batch that has a row for each dataset."""
-    return data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(datasets)
+    return data.index.view() if isinstance(data, pd.DataFrame) else pd.RangeIndex(datasets)
 
 
 def from_frequencies(frequencies: Matrix) -> Dataset:

@@ -41,6 +41,9 @@ class _Averager:
         self.quantity = single_quantity_of(state, request.which)
         self.rows = FittedRows.of(state.dataset)
         self.grid = self.rows.grid(request.at)
+        for settings in self.grid:
+            # A variable's own contrasts would otherwise pass over a value that it cannot have.
+            self.rows.at(settings)
         self.groups = groups_of(state.dataset, request.by)
         self.level_names = [*self.grid[0], *self.groups.names]
         if len(set(self.level_names)) < len(self.level_names):
@@ -65,9 +68,7 @@ class _Averager:
         slopes = self.rows.slopes(name, settings)
         is_fitted = slopes.rows.weight[:, None] > 0
         if any((np.isnan(design.values) & is_fitted).any() for design in slopes.designs.values()):
-            warn_of_fit(
-                f"a term has no finite slope in {name} at some rows, so its effect is NaN: choose values by at="
-            )
+            warn_of_fit(f"the effect of {name} is NaN: in some rows a term has no finite slope in it, or is rounded")
         return self.average(self.rows.at(settings), slopes, is_slope=True)
 
     def table(

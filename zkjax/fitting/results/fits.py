@@ -160,7 +160,8 @@ class ByLabel:
 
     def __getitem__(self, label: Hashable) -> Fit:
         """Return the fit of the dataset with this label, or raise `KeyError` unless there is just one."""
-        position = self._labels.get_loc(label)
+        is_one_label = pd.api.types.is_hashable(label) and not isinstance(label, slice)
+        position = self._labels.get_loc(label) if is_one_label else None
         if not isinstance(position, numbers.Integral):
             raise KeyError(f"{label!r} is not the whole label of one dataset")
         return self._fit_at(int(position))

@@ -17,6 +17,7 @@ from zkjax.fitting.binding import designs_by_part, part_names
 from zkjax.fitting.results.state import FitState
 from zkjax.inference.constraints.linear import Constraints
 from zkjax.inference.intervals import parameter_ranges
+from zkjax.likelihood.structure import HURDLE
 
 _STAND_IN = re.compile(r"_name(\d+)_")
 _MOST_NAMED = 12
@@ -74,12 +75,16 @@ def _term_positions(state: FitState, text: str, parts: Sequence[int]) -> list[in
 
     if found := positions_of({text}):
         return found
+    if "-" in words_of(text):
+        return []
     try:
         parsed = terms_of(f"0 + {text}")
     except InputError:
         return []
     by_term = [positions_of({parsed.codes[key].label for key in product}) for product in parsed.products]
-    return [position for positions in by_term for position in positions] if all(by_term) else []
+    return (
+        [position for positions in by_term for position in positions] if all(by_term) and all(parsed.products) else []
+    )
 
 
 def _parts_by_name(state: FitState) -> dict[str, int]:
@@ -105,6 +110,8 @@ def _positions_named(state: FitState, text: str) -> list[int]:
         return found
     name = rest if part == 0 and rest in state.names else text
     if name not in state.names:
+        if "-" in words_of(text):
+            raise InputError(f"{text!r} is neither a term nor an equation: for a contrast, write '{text} = 0'")
         require_choice("term", text, [known for known in _known_names(state) if known != text])
     return [state.names.index(name)]
 
@@ -115,7 +122,7 @@ def _part_named(state: FitState, text: str) -> int | None:
     structure = state.fitted.problem.structure
     if part is None or _term_positions(state, text, range(len(structure.widths))):
         return None
-    is_removable = structure.kind != "hurdle" if part in structure.mass_parts else text == "alpha"
+    is_removable = structure.kind != HURDLE if part in structure.mass_parts else text == "alpha"
     if not is_removable:
         raise InputError(f"{text} cannot be left out of the model: name a term, or give a value as in '{text} = 1'")
     return part
@@ -206,7 +213,7 @@ class _Masked:
         """Return the parts between commas. A sum of terms is a clause for each."""
         clauses = []
         for clause in _split_at(",", self._text):
-            clauses += [clause] if "=" in words_of(clause) else _split_at("+", clause)
+            clauses += [clause] if {"=", "-"} & set(words_of(clause)) else _split_at("+", clause)
         return clauses
 
     def equations(self, clause: str) -> list[_Equation]:
@@ -218,7 +225,8 @@ class _Masked:
         except (SyntaxError, ValueError):
             raise InputError(
                 f"{self.unmasked(clause)!r} is no linear equation in the parameters, such as 'a = 2 * b'; "
-                f"for other functions use delta. The parameters are: {', '.join(self._state.names)}"
+                "for a whole term give its name alone, and for other functions use delta. "
+                f"The parameters are: {', '.join(self._state.names)}"
             ) from None
         differences = np.diff(sides, axis=0)
         differences[:, -1] *= -1
@@ -244,7 +252,8 @@ def _require_within_range(state: FitState, constraints: Constraints) -> None:
     lowest, highest = parameter_ranges(structure)
     fixed = constraints.fixed
     for position, value in fixed.items():
-        is_on_bound = structure.bounded[position] and value == 0
+        is_hurdle_mass = structure.kind == HURDLE and structure.part_of[position] in structure.mass_parts
+        is_on_bound = structure.bounded[position] and value == 0 and not is_hurdle_mass
         if not (lowest[position] < value < highest[position] or is_on_bound):
             raise InputError(f"{state.names[position]} = {value:g} lies outside that parameter's range")
     for row, value in zip(constraints.matrix, constraints.values):

@@ -13,7 +13,6 @@ from zkjax.fitting.results.hypothesis import Hypothesis
 from zkjax.fitting.results.state import FitState
 from zkjax.inference.constraints.linear import Constraints
 from zkjax.likelihood.problem import Problem
-from zkjax.likelihood.structure import HURDLE
 
 
 def _without(state: FitState, parts: list[int]) -> Model | None:
@@ -22,8 +21,6 @@ def _without(state: FitState, parts: list[int]) -> Model | None:
     model = state.model
     of_base = [part for part in parts if part in structure.base_parts]
     if of_base and (of_base != [1] or model.base != NAMED["negbin"]):
-        return None
-    if structure.kind == HURDLE and len(of_base) < len(parts):
         return None
     points = [point for point, part in zip(model.points, structure.mass_parts) if part not in parts]
     masses = {"modify" if model.modify else "inflate": points}
@@ -45,10 +42,9 @@ def null_problem(state: FitState, hypothesis: Hypothesis) -> Problem | None:
     """Return the problem under a hypothesis that only drops parts or combines a part's columns; otherwise None."""
     structure = state.fitted.problem.structure
     matrix, values = hypothesis.constraints
-    parts_of_rows = [set(structure.part_of[row != 0].tolist()) for row in matrix]
-    if values.any() or any(len(parts) > 1 for parts in parts_of_rows):
+    part_of_row = hypothesis.constraints.parts(structure)
+    if values.any() or part_of_row is None:
         return None
-    part_of_row = np.array([parts.pop() for parts in parts_of_rows])
     removed = [
         part for part in np.unique(part_of_row) if part in hypothesis.removed_parts or not structure.widths[part]
     ]

@@ -60,6 +60,8 @@ def quantity_of(state: FitState, which: str) -> Quantity:
     if match := _EVENT.fullmatch(str(which)):
         lower, upper = checked_ranges([match[1]])
         return Quantity("pmf", event=(float(lower[0]), float((lower if upper is None else upper)[0])))
+    if str(which).startswith("P("):
+        raise InputError(f"an event is written as P(Y = 0), P(Y > 0) or P(Y <= 2), not as {which!r}")
     if str(which) in _ELSEWHERE:
         raise InputError(f"unknown prediction {which!r}: {_spelling_of(which)}")
     require_choice("prediction", which, [*QUANTITIES, *masses, "P(Y = 0)"])

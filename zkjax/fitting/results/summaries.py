@@ -41,13 +41,13 @@ def _design_note(state: FitState, options: SeOptions) -> list[str]:
         column = dataset.sources["sampling_weights"]
         facts.append("sampling weights" if column is None else f"sampling weights in {column!r}")
     (units,) = sampling_units(dataset, options.cluster, options.strata)
-    strata = len(np.unique(units.stratum))
     if options.cluster is not None:
         facts.append(f"{len(units.stratum):,} clusters")
     if options.strata is not None:
-        facts.append(f"{strata:,} strata")
+        facts.append(f"{len(np.unique(units.stratum)):,} strata")
     note = f"Design: {', '.join(facts)}."
-    df = int(units.repeats.sum()) - strata
+    with_weight = np.unique(units.of_row[dataset.given_rows.weight[0] > 0])
+    df = int(units.repeats[with_weight].sum()) - len(np.unique(units.stratum[with_weight]))
     if df < _FEW_DEGREES_OF_FREEDOM:
         note += f" It has only {df} degrees of freedom, so the normal limits and p-values are optimistic."
     return [note]

@@ -23,7 +23,7 @@ from zkjax.report.progress import progress_bar
 TEST_METHODS = ("wald", "lr", "score")
 _NO_VALUE = {
     "wald": "a parameter in it is on its boundary or has no finite estimate, or the covariance is singular, as with "
-    "too few clusters; method='lr' needs none of these",
+    "too few clusters",
     "lr": "no maximum was found under the hypothesis",
     "score": "it needs finite estimates under the hypothesis; method='lr' does not",
 }
@@ -60,5 +60,7 @@ def test_of(state: FitState, given: str | Sequence[str], method: str, options: S
         outcome = _by_likelihood(state, hypothesis, method, Resampling(options.resamples, options.seed))
     if state.is_single and np.isnan(outcome.pvalue[0]):
         reason = _NO_VALUE[method] if state.fitted.has_estimates[0] else f"the fit has the status {state.statuses[0]}"
+        if method == "wald" and state.fitted.has_estimates[0] and not (state.dataset.is_sampled or options.has_design):
+            reason += "; try method='lr'"
         warn_of_fit(f"{TEST_TITLES[method]} has no value: {reason}")
     return result_of(state, title, outcome, hypothesis.words)

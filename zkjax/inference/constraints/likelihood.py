@@ -1,5 +1,7 @@
 """The likelihood-ratio and score tests of constraints that no smaller model expresses, such as a = 2 or a = pi_0:a."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 
@@ -10,6 +12,7 @@ from zkjax.inference.hypotheses import chi_bar
 from zkjax.inference.hypotheses.outcome import Outcome
 from zkjax.inference.profile.values import held_supremum, loglik_of
 from zkjax.likelihood.information import score
+from zkjax.likelihood.problem import Problem
 from zkjax.solvers.constrained import constrained_maximum
 from zkjax.solvers.solution import Solution
 from zkjax.solvers.status import is_ok
@@ -29,17 +32,31 @@ def _standardising(fitted: Fitted, constraints: Constraints) -> Float[np.ndarray
     return vectors.swapaxes(1, 2) / np.sqrt(np.maximum(values, 1e-12))[:, :, None] / spread[:, None, :]
 
 
+def _among_rivals(
+    problem: Problem, constraints: Constraints, start: Float[np.ndarray, "datasets parameters"]
+) -> Solution[np.ndarray]:
+    """Return the highest maximum under constraints that each lie in one part. Other columns make them fixed values."""
+    substitution = constraints.substitution()
+    designs = tuple(
+        None if design is None else substitution[place, place].T @ design
+        for design, place in zip(problem.rows.designs, problem.structure.slices)
+    )
+    substituted = replace(problem, rows=problem.rows._replace(designs=designs))
+    start = start.copy()
+    start[:, constraints.leading] = constraints.values
+    held = np.broadcast_to(np.isin(np.arange(start.shape[1]), constraints.leading), start.shape)
+    solution = held_supremum(substituted, start, held)
+    return solution._replace(params=solution.params @ substitution.T)
+
+
 def _null_solution(fitted: Fitted, constraints: Constraints) -> Solution[np.ndarray]:
-    """Return the maximum under the constraints. If they only fix parameters, other maxima are searched for too."""
+    """Return the maximum under the constraints. Unless one spans several parts, other maxima are searched for too."""
     problem = fitted.problem.merged()
     scale = _standardising(fitted, constraints)
     solution = constrained_maximum(problem, fitted.point, scale @ constraints.matrix, scale @ constraints.values)
-    fixed = constraints.fixed
-    if len(fixed) < constraints.df or not problem.can_have_several_maxima:
+    if not problem.can_have_several_maxima or constraints.parts(problem.structure) is None:
         return solution
-    start = np.where(np.isnan(solution.params), fitted.point, solution.params)
-    start[:, list(fixed)] = list(fixed.values())
-    return held_supremum(problem, start, np.broadcast_to(constraints.involved, start.shape))
+    return _among_rivals(problem, constraints, np.where(np.isnan(solution.params), fitted.point, solution.params))
 
 
 def _score_statistic(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from zkjax.errors import InputError
 from zkjax.likelihood.structure import Structure
@@ -50,10 +50,15 @@ class Constraints(NamedTuple):
         return np.any(self.matrix, axis=0)
 
     @property
+    def leading(self) -> Int[np.ndarray, " constraints"]:
+        """The first parameter of each constraint, which no other has."""
+        return (self.matrix != 0).argmax(1)
+
+    @property
     def fixed(self) -> dict[int, float]:
         """The value of each parameter that the constraints determine, by its position."""
         is_alone = np.count_nonzero(self.matrix, axis=1) == 1
-        return dict(zip(np.abs(self.matrix[is_alone]).argmax(1).tolist(), self.values[is_alone].tolist()))
+        return dict(zip(self.leading[is_alone].tolist(), self.values[is_alone].tolist()))
 
     def one_sided(self, structure: Structure) -> list[int]:
         """Return the positions of the parameters that are put at 0, the end of their range."""
@@ -61,7 +66,16 @@ class Constraints(NamedTuple):
 
     def free_directions(self) -> Float[np.ndarray, "parameters free"]:
         """Return a basis of the directions in which the parameters may move: one for each that leads no constraint."""
-        leading = (self.matrix != 0).argmax(1)
+        return np.delete(self.substitution(), self.leading, axis=1)
+
+    def substitution(self) -> Float[np.ndarray, "parameters parameters"]:
+        """Return T, for which params = T u if u is the parameters with each constraint's sum in its leading place."""
         basis = np.eye(self.matrix.shape[1])
-        basis[leading] = -self.matrix
-        return np.delete(basis, leading, axis=1)
+        basis[self.leading] = 2 * basis[self.leading] - self.matrix
+        return basis
+
+    def parts(self, structure: Structure) -> Int[np.ndarray, " constraints"] | None:
+        """Return the part of the model that each constraint lies in, or None if one spans several."""
+        of_leading = structure.part_of[self.leading]
+        is_elsewhere = (self.matrix != 0) & (structure.part_of != of_leading[:, None])
+        return None if is_elsewhere.any() else of_leading

@@ -30,7 +30,9 @@ def _same_counts(first: Rows[np.ndarray], second: Rows[np.ndarray]) -> bool:
         return True
     if first.designs and second.designs:
         return False
-    return same_values(_occupied_cells(first), _occupied_cells(second))
+    cells, other_cells = _occupied_cells(first), _occupied_cells(second)
+    # Sums of sampling weights depend on their order in the last digits.
+    return same_values(cells[:3], other_cells[:3]) and np.allclose(cells[3], other_cells[3], rtol=1e-13, atol=0)
 
 
 def _occupied_cells(rows: Rows[np.ndarray]) -> Real[np.ndarray, "4 cells"]:

@@ -5,11 +5,13 @@ residuals' covariance. Times sum(d) / sum(d^2) it is about chi-square, with sum(
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
 from zkjax.data.inputs.grouping import Units
+from zkjax.data.rows import placeholder_rows
 from zkjax.inference.covariance import influence
 from zkjax.inference.diagnostics import Frequencies, Goodness, pearson, pooled
 from zkjax.inference.fitted import Fitted, ratio
@@ -24,9 +26,11 @@ def _residual_covariance(
     """Return the covariance of one dataset's observed less expected frequencies, allowing for its estimates."""
     rows = observed.rows
     moves = influence(fitted, observed)[0]
+    # Without covariates, one row has the probabilities of all.
+    distinct = observed if rows.designs else observed.with_rows(placeholder_rows())
     by_cell = []
     for lower, upper in zip(cells.lower, cells.upper):
-        in_cell = observed.at_counts(lower, upper)
+        in_cell = distinct.at_counts(lower, upper)
         probability = in_cell.quantity("pmf", fitted.point)[0]
         gradient = group_averages(in_cell, "pmf", fitted.point).gradient[0, 0] * rows.weight.sum()
         is_inside = (rows.count[0] >= lower) & (rows.count[0] <= upper)
@@ -47,10 +51,17 @@ def adjusted_pearson(
         if not plain.df[position] > 0:
             continue
         cells = pooled(tables[position], min_expected)
-        covariance = _residual_covariance(fitted.take([position], alone=True), observed.take([position]), cells, units)
+        own_rows = replace(observed.take([position]), workload=1)
+        covariance = _residual_covariance(fitted.take([position], alone=True), own_rows, cells, units)
         standardised = ratio(covariance, np.sqrt(np.outer(cells.expected, cells.expected)))
         sum_of_weights[position] = np.trace(standardised)
         sum_of_squares[position] = (standardised**2).sum()
     statistic = plain.statistic * ratio(sum_of_weights, sum_of_squares)
     df = ratio(sum_of_weights**2, sum_of_squares)
-    return Goodness(statistic, df, chdtrc(df, statistic), plain.cells)
+    is_testable = plain.df > 0
+    return Goodness(
+        np.where(is_testable, statistic, plain.statistic),
+        np.where(is_testable, df, plain.df),
+        chdtrc(df, statistic),
+        plain.cells,
+    )

@@ -10,6 +10,9 @@ from zkjax.inference.covariance import Matrices, influence
 from zkjax.inference.fitted import Fitted, ratio
 from zkjax.likelihood.problem import Problem
 
+# A variance that is this small a share of its rows' own squares is rounding error.
+_CANCELLED = 1e-12
+
 
 def covariance_of_total(
     values: Float[np.ndarray, "size rows"], weight: Real[np.ndarray, " rows"], units: Units
@@ -32,7 +35,13 @@ def covariance_of_total(
 
 
 def design_covariance(fitted: Fitted, observed: Problem, units: Iterable[Units]) -> Matrices:
-    """Return the sandwich covariance over each dataset's `units`, which group the rows of `observed`."""
+    """Return the sandwich covariance over each dataset's `units`, which group the rows of `observed`.
+
+    It is NaN for a parameter whose rows cancel within each unit, as they do if a single cluster determines it.
+    """
     moves = influence(fitted, observed)
     weights = np.broadcast_to(observed.rows.weight, moves[:, 0].shape)
-    return np.stack(list(map(covariance_of_total, moves, weights, units)))
+    matrices = np.stack(list(map(covariance_of_total, moves, weights, units)))
+    by_row = (np.where(weights[:, None] > 0, weights[:, None] * moves, 0) ** 2).sum(2)
+    is_lost = np.diagonal(matrices, axis1=1, axis2=2) < _CANCELLED * by_row
+    return np.where(is_lost[:, :, None] | is_lost[:, None, :], np.nan, matrices)
