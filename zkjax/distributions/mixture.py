@@ -141,6 +141,16 @@ class Mixture:
         _, above = self._of_ranges(_count_at_or_below(y)[None])
         return jnp.where(jnp.isnan(y), jnp.nan, above)
 
+    def above_zero(self) -> Elementwise:
+        """Return P(Y > 0), without the cost of a tail if the base's f(0) has all its digits."""
+        zero = jnp.zeros_like(self.base_weight)
+        if not (self.truncated.base._exact_at_zero and self.truncated.whole):
+            return self.sf(zero)
+        base_above = -jnp.expm1(self.truncated.log_pmf(zero, self.params, self.normaliser))
+        if self.holes is not None:
+            base_above = jnp.where((self.holes == 0).any(), 1, base_above)
+        return jnp.where(self.stacked_points > 0, self.masses, 0).sum(0) + self.base_weight * base_above
+
     def cdf(self, y: Elementwise) -> Elementwise:
         """Return P(Y <= y), from whichever tail is the smaller."""
         below, above = self._of_ranges(_count_at_or_below(y)[None])

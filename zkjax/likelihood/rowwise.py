@@ -1,9 +1,8 @@
-"""Kernels for what a model says about each row: probabilities, moments, draws, and their gradients."""
+"""Kernels for what a model says about each row: probabilities, moments and draws."""
 
 from dataclasses import replace
 from enum import IntEnum
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -13,11 +12,11 @@ from zkjax.data.rows import Rows
 from zkjax.distributions.mixture import Hurdle, Mixture
 from zkjax.distributions.sampling import invert
 from zkjax.likelihood.cells import cells_of, holds
-from zkjax.likelihood.coordinates import Coordinates, Matrix, Vector
+from zkjax.likelihood.coordinates import Coordinates, Vector
 from zkjax.likelihood.loglik import base_terms, row_loglik
 from zkjax.likelihood.predictors import HIGHEST_LOGIT, Predictors, base_params, mass_shares, predictors
 from zkjax.likelihood.structure import HURDLE, Structure
-from zkjax.runtime.blocks import map_over_blocks, sum_over_blocks
+from zkjax.runtime.blocks import map_over_blocks
 
 # Below this predictor a parameter rounds to 0, where the base has no log-pmf.
 _LOWEST_PREDICTOR = -700.0
@@ -33,7 +32,7 @@ class NoDraw(IntEnum):
     TOO_LARGE = -3
 
 
-def _predictors_at(structure: Structure, rows: Rows[Array], params: Vector) -> Predictors:
+def predictors_at(structure: Structure, rows: Rows[Array], params: Vector) -> Predictors:
     """Return the predictors at these natural parameters."""
     return predictors(structure, rows, Coordinates.unscaled(structure).working(params))
 
@@ -95,7 +94,7 @@ def _of_distribution(mixture: Mixture, which: str, rows: Rows[Array]) -> Float[A
         case "base_mean":
             return mixture.base_moments()[0]
         case "positive_mean":
-            return mixture.moments()[0] / mixture.sf(jnp.zeros_like(argument))
+            return mixture.moments()[0] / mixture.above_zero()
         case "pmf" if rows.is_binned:
             return mixture.between(rows.count, rows.upper_ends)
         case "log_split":
@@ -113,11 +112,10 @@ def _of_distribution(mixture: Mixture, which: str, rows: Rows[Array]) -> Float[A
     raise ValueError(f"unknown quantity {which!r}")
 
 
-def _quantity_in_block(
-    structure: Structure, which: str, rows: Rows[Array], points: Float[Array, " points"], params: Vector
+def quantity_at(
+    structure: Structure, which: str, rows: Rows[Array], points: Float[Array, " points"], eta: Predictors
 ) -> Float[Array, "... rows"]:
-    """Return `quantity` for one block of rows."""
-    eta = _predictors_at(structure, rows, params)
+    """Return `quantity` for one block of rows, given their predictors."""
     if which == "loglik":
         value = row_loglik(structure, cells_of(structure, rows), points, eta)
     elif which == "masses":
@@ -145,77 +143,13 @@ def quantity(
     | "quantile", "draw" | The count for the probability, or the uniform number, in `rows.count`; or a `NoDraw` |
     | "masses", "posterior" | Points by rows: each mass, or the probability that the count came from it |
     """
-    return map_over_blocks(lambda block: _quantity_in_block(structure, which, block, points, params), rows)
 
+    def in_block(block: Rows[Array]) -> Float[Array, "... _rows"]:
+        return quantity_at(structure, which, block, points, predictors_at(structure, block, params))
 
-def quantity_variance(
-    structure: Structure,
-    which: str,
-    rows: Rows[Array],
-    points: Float[Array, " points"],
-    params: Vector,
-    covariance: Matrix,
-) -> Float[Array, "... rows"]:
-    """Return the delta-method variance of `quantity`."""
-
-    def variance(block: Rows[Array]) -> Float[Array, "... rows"]:
-        gradient = jax.jacfwd(lambda at: _quantity_in_block(structure, which, block, points, at))(params)
-        return ((gradient @ covariance) * gradient).sum(-1)
-
-    return map_over_blocks(variance, rows)
-
-
-def averages(
-    structure: Structure,
-    which: str,
-    is_slope: bool,
-    group_count: int,
-    rows: Rows[Array],
-    points: Float[Array, " points"],
-    params: Vector,
-    groups: Rows[Array],
-    other: Rows[Array] | None,
-) -> tuple[Float[Array, "*masses groups"], Float[Array, "*masses groups parameters"]]:
-    """Return the average of `quantity` in each group, or of its change, with the gradient in the parameters.
-
-    The count of each row of `groups` is its group's number. `other` holds the derivatives of the columns and the offset
-    in a variable if `is_slope`, and else their values after a change.
-    """
-
-    def by_row(params: Vector, block: Rows[Array], other_block: Rows[Array] | None) -> Float[Array, "*masses rows"]:
-        def value(designs: tuple[Array | None, ...], offset: Array | None) -> Float[Array, "*masses rows"]:
-            return _quantity_in_block(structure, which, block._replace(designs=designs, offset=offset), points, params)
-
-        covariates = (block.designs, block.offset)
-        if other_block is None:
-            return value(*covariates)
-        other_covariates = (other_block.designs, other_block.offset)
-        if is_slope:
-            return jax.jvp(value, covariates, other_covariates)[1]
-        return value(*other_covariates) - value(*covariates)
-
-    def sums(blocks: tuple[Rows[Array], Rows[Array], Rows[Array] | None]) -> tuple[Array, Array, Array]:
-        block, group_block, other_block = blocks
-
-        def by_group(values: Float[Array, "*leading rows"]) -> Float[Array, "*leading groups"]:
-            weight = jnp.broadcast_to(block.weight, values.shape)
-            weighted = jnp.where(weight > 0, weight * values, 0)
-            if group_count == 1:
-                return weighted.sum(-1, keepdims=True)
-            return jnp.zeros((*values.shape[:-1], group_count)).at[..., group_block.count.astype(int)].add(weighted)
-
-        def totals_twice(params: Vector) -> tuple[Array, Array]:
-            totals = by_group(by_row(params, block, other_block))
-            return totals, totals
-
-        gradient, totals = jax.jacfwd(totals_twice, has_aux=True)(params)
-        return totals, gradient, by_group(jnp.ones_like(block.weight))
-
-    totals, gradient, sizes = sum_over_blocks(sums, (rows, groups, other))
-    sizes = jnp.broadcast_to(sizes, totals.shape)
-    return totals / sizes, gradient / sizes[..., None]
+    return map_over_blocks(in_block, rows)
 
 
 def peak(structure: Structure, rows: Rows[Array], points: Float[Array, " points"], params: Vector) -> Float[Array, ""]:
     """Return the mode of a table model's base."""
-    return structure.truncated.peak(base_params(structure, _predictors_at(structure, rows, params)))[0]
+    return structure.truncated.peak(base_params(structure, predictors_at(structure, rows, params)))[0]

@@ -17,7 +17,7 @@ from zkjax.fitting.results.quantities import single_quantity_of
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.uncertainty import SeOptions, delta_table
 from zkjax.inference.intervals import wald
-from zkjax.inference.prediction import Averages, group_averages, range_of
+from zkjax.inference.predictions.values import Averages, event_averages, group_averages, range_of
 
 Values = Mapping[str, object]
 """One value, or a list of them, for each of some variables."""
@@ -52,9 +52,12 @@ class _Averager:
     def average(self, dataset: Dataset, other: Dataset | None = None, is_slope: bool = False) -> Averages:
         """Return `group_averages` of the quantity on these rows."""
         kind, mass, event = self.quantity
-        problem = problem_of(self.state.model, dataset).at_counts(*event or (0, 0))
+        problem = problem_of(self.state.model, dataset)
         changed = None if other is None else problem_of(self.state.model, other)
-        result = group_averages(problem, kind, self.state.fitted.point, self.groups.of_row, changed, is_slope)
+        arguments = (self.state.fitted.point, self.groups.of_row, changed, is_slope)
+        if event is not None:
+            return event_averages(problem, event, *arguments)
+        result = group_averages(problem.at_counts(0, 0), kind, *arguments)
         return result if mass is None else Averages(result.value[:, mass], result.gradient[:, mass])
 
     def effect(self, contrast: Contrast, settings: Settings) -> Averages:

@@ -15,7 +15,7 @@ from zkjax.data.rows import placeholder_rows
 from zkjax.inference.covariance import influence
 from zkjax.inference.diagnostics import Frequencies, Goodness, pearson, pooled
 from zkjax.inference.fitted import Fitted, ratio
-from zkjax.inference.prediction import group_averages
+from zkjax.inference.predictions.values import event_averages
 from zkjax.inference.survey.sandwich import covariance_of_total
 from zkjax.likelihood.problem import Problem
 
@@ -30,9 +30,8 @@ def _residual_covariance(
     distinct = observed if rows.designs else observed.with_rows(placeholder_rows())
     by_cell = []
     for lower, upper in zip(cells.lower, cells.upper):
-        in_cell = distinct.at_counts(lower, upper)
-        probability = in_cell.quantity("pmf", fitted.point)[0]
-        gradient = group_averages(in_cell, "pmf", fitted.point).gradient[0, 0] * rows.weight.sum()
+        probability = distinct.at_counts(lower, upper).quantity("pmf", fitted.point)[0]
+        gradient = event_averages(distinct, (lower, upper), fitted.point).gradient[0, 0] * rows.weight.sum()
         is_inside = (rows.count[0] >= lower) & (rows.count[0] <= upper)
         by_cell.append(is_inside - probability - gradient @ moves)
     return covariance_of_total(np.stack(by_cell), rows.weight[0], units)

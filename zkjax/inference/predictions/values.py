@@ -8,11 +8,13 @@ from jaxtyping import Float, Int
 from zkjax.data.rows import Rows
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.intervals import wald
+from zkjax.inference.predictions.gradients import averages, quantity_variance
 from zkjax.inference.separation import is_unsettled, vanishes
 from zkjax.likelihood.problem import Problem
-from zkjax.likelihood.rowwise import averages, quantity_variance
 from zkjax.likelihood.structure import MODIFY
 
+# A tail costs as much as many more single counts than this.
+_MOST_SUMMED = 32
 _PROBABILITIES = ("pmf", "cdf", "masses", "posterior")
 
 
@@ -76,10 +78,37 @@ def group_averages(
 ) -> Averages:
     """Return a quantity's weighted average in each group, by default in all rows; NaN for a group without any.
 
-    With `other` it is the average change, as in `rowwise.averages`.
+    With `other` it is the average change, as in `gradients.averages`.
     """
     if groups is None:
         groups = np.zeros((1, problem.rows.length), int)
     static = (which, is_slope, int(groups.max()) + 1)
     group_rows = Rows(groups, np.ones((1, groups.shape[1])))
     return Averages(*problem.run_unmerged(averages, params, group_rows, other and other.rows, static=static))
+
+
+def event_averages(
+    problem: Problem,
+    event: tuple[float, float],
+    params: Float[np.ndarray, "datasets parameters"],
+    groups: Int[np.ndarray, "#datasets rows"] | None = None,
+    other: Problem | None = None,
+    is_slope: bool = False,
+) -> Averages:
+    """Return `group_averages` of the probability of the counts from one end of `event` to the other.
+
+    If the event or its complement has few counts, it is summed over them.
+    """
+
+    def of_range(lower: float, upper: float) -> Averages:
+        return group_averages(problem.at_counts(lower, upper), "pmf", params, groups, other, is_slope)
+
+    lower, upper = event
+    is_tail = np.isinf(upper)
+    counts = range(int(lower)) if is_tail else range(int(lower), int(upper) + 1)
+    if not 0 < len(counts) <= _MOST_SUMMED:
+        return of_range(lower, upper)
+    value, gradient = (np.sum(arrays, axis=0) for arrays in zip(*(of_range(count, count) for count in counts)))
+    if not is_tail:
+        return Averages(value, gradient)
+    return Averages(np.maximum(1 - value, 0) if other is None else -value, -gradient)
