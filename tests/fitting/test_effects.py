@@ -186,6 +186,12 @@ def test_an_integer_is_a_position_and_loc_takes_labels():
     assert batch.se().index.name == "site"
 
 
+def test_a_row_of_a_frame_has_its_prediction():
+    frame = pd.DataFrame({"y": COUNTS, "g": pd.Categorical(np.repeat([1, 2, 3], 4)), "note": "text"})
+    fit = zk.fit(POISSON, frame, formula="y ~ g")
+    assert fit.predict(frame.iloc[5]).to_dict() == pytest.approx({5: 4})
+
+
 def test_a_dict_of_datasets_takes_covariates():
     design = pd.DataFrame({"one": 1, "old": np.repeat([0, 1], 4)})
     datasets = {"a": COUNTS[:8], "b": COUNTS[4:]}
@@ -194,6 +200,17 @@ def test_a_dict_of_datasets_takes_covariates():
         assert effects.to_dict() == pytest.approx({("a", "old[1 - 0]", 1): 2, ("b", "old[1 - 0]", 1): 2})
     with pytest.raises(zk.InputError, match="in that order"):
         zk.fit_batch(POISSON, datasets, X={"a": design, "b": design[["old", "one"]]})
+    for X in (design[::-1], {"a": design, "b": design[::-1]}):
+        with pytest.raises(zk.InputError, match="differs from that of the data"):
+            zk.fit_batch(POISSON, {name: pd.Series(counts) for name, counts in datasets.items()}, X=X)
+
+
+@pytest.mark.parametrize("table", [{0: 3, 1: 2}, zk.Table({0: 3, 1: 2})])
+@pytest.mark.parametrize("rows", [{"X": np.ones((2, 1))}, {"sampling_weights": [[1, 2]] * 2}, {"offset": [[0, 1]] * 2}])
+def test_tables_in_a_batch_take_nothing_by_row(table, rows):
+    for datasets in ([table, table], {"a": table, "b": table}):
+        with pytest.raises(zk.InputError, match="frequency table has no rows"):
+            zk.fit_batch(POISSON, datasets, **rows)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Plots draw the numbers that they claim to."""
 
 import io
+from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -82,6 +83,14 @@ def test_a_rootogram_labels_its_tail(last):
     ax = zk.plot.rootogram(zk.fit(zk.Model(inflate=[0]), T), last=last)
     assert (len(ax.patches), ax.get_xticks()[-1], ax.get_xticklabels()[-1].get_text()) == (last + 1, last, f"{last}+")
     assert ax.patches[-1].get_height() ** 2 == pytest.approx(10 if last == 3 else 0)
+
+
+def test_tick_labels_of_a_narrow_panel_stay_apart():
+    figure, axes = plt.subplots(1, 4, figsize=(9, 3))
+    ax = zk.plot.rootogram(zk.fit(zk.Model(inflate=[0]), T), axes[0], last=15)
+    figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
 
 
 @pytest.mark.slow

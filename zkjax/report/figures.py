@@ -1,5 +1,6 @@
 """Plots of one fit or a few, from plain arrays. Each draws on `ax`, or on a new figure, and returns its axes."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -10,9 +11,9 @@ from jaxtyping import Float, Int, Real
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_TICKS = 20
-# Tick labels with more characters than this in all are slanted.
-_MOST_LEVEL_CHARACTERS = 45
+_TICKS_PER_INCH = 4
+# Tick labels that are denser than this are slanted.
+_LEVEL_CHARACTERS_PER_INCH = 9
 # The share of a cell's width that its markers or bars take up.
 _GROUP_WIDTH = 0.8
 # More points than this are drawn as an image, which keeps a PDF small.
@@ -59,11 +60,13 @@ def _axes_of_cells(ax: "Axes | None", labels: Sequence[str], ylabel: str) -> tup
     """Return axes with a table's cells along the bottom, and the position of each cell."""
     ax = labelled_axes(ax, "count", ylabel)
     positions = np.arange(len(labels))
-    step = -(-len(labels) // _MOST_TICKS)
+    inches = ax.bbox.width / ax.figure.dpi
+    most_ticks = math.ceil(_TICKS_PER_INCH * inches)
+    step = math.ceil(len(labels) / most_ticks)
     # The last cell is the tail, so it always has its label.
     ticks = [*positions[: len(labels) - step : step], positions[-1]]
     shown = [labels[tick] for tick in ticks]
-    is_crowded = sum(map(len, shown)) > _MOST_LEVEL_CHARACTERS
+    is_crowded = sum(map(len, shown)) > math.ceil(_LEVEL_CHARACTERS_PER_INCH * inches)
     ax.set_xticks(ticks, shown, rotation=45 if is_crowded else 0)
     return ax, positions
 
@@ -87,12 +90,12 @@ def frequencies(labels: Sequence[str], observed: _ByCell, expected: Mapping[str,
 def rootogram(labels: Sequence[str], observed: _ByCell, expected: _ByCell, ax: "Axes | None") -> "Axes":
     """Return a plot in which the roots of the observed frequencies hang from those of the expected ones."""
     ax, positions = _axes_of_cells(ax, labels, "square root of frequency")
+    ax.use_sticky_edges = False
     root_observed = np.sqrt(observed)
     root_expected = np.sqrt(expected)
     ax.bar(positions, root_observed, bottom=root_expected - root_observed, color=_GREY, label="observed, hanging")
     ax.plot(positions, root_expected, label="expected", color=colour(3), marker=marker(3))
     ax.axhline(0, color="black", lw=0.8)
-    ax.use_sticky_edges = False
     ax.legend(frameon=False)
     return ax
 

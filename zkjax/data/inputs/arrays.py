@@ -2,20 +2,22 @@
 
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
+from itertools import repeat
 from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from zkjax import limits
 from zkjax.data.arguments import Column, Covariates, Numbers
-from zkjax.data.columns import numbers, one_column
+from zkjax.data.columns import numbers, one_column, require_aligned
 from zkjax.data.counts import as_array
 from zkjax.data.dataset import BASE, DISPERSION, INFLATION, SINGLE_LABEL, Dataset, Design, Role
 from zkjax.data.inputs.frames import vector_of
 from zkjax.data.inputs.stacked import StackedRows, total_offset, with_intercept
 from zkjax.data.inputs.tables import is_ragged, labels_of, rectangle, screened_rows
+from zkjax.data.table import Table
 from zkjax.errors import InputError
 from zkjax.runtime.host_arrays import all_finite, private_copy
 
@@ -30,6 +32,13 @@ def matrix_of(covariates: object) -> Float[np.ndarray, "..."]:
     matrix = numbers("covariates", covariates)
     limits.require_within("the design's rows x columns", matrix.size, limits.ARRAY_CELLS)
     return matrix[:, None] if matrix.ndim == 1 else matrix
+
+
+def _counts_by_row(data: object) -> Shaped[np.ndarray, "..."]:
+    """Return one dataset's counts, or raise `InputError` if it is a frequency table."""
+    if isinstance(data, Table | Mapping):
+        raise InputError("a frequency table has no rows for covariates, offsets or sampling weights")
+    return one_column(as_array(data))
 
 
 def _own_names(given: Covariates) -> list[str] | None:
@@ -79,7 +88,7 @@ def _from_stacked(
 
 def from_arrays(data: object, covariates: Mapping[Role, Covariates], vectors: Mapping[str, Column]) -> Dataset:
     """Return one dataset."""
-    response = one_column(as_array(data))
+    response = _counts_by_row(data)
     if response.ndim != 1:
         raise InputError(
             f"with covariates the counts are one list, a count for each row, not of shape {response.shape}"
@@ -111,7 +120,7 @@ def _from_lists(
     covariates: Mapping[Role, Covariates],
 ) -> Dataset:
     """Return the batch whose counts, matrices and vectors each have an entry for every dataset."""
-    responses = [one_column(as_array(dataset)) for dataset in counts]
+    responses = list(map(_counts_by_row, counts))
     lengths = [len(response) for response in responses]
     matrix_lists = {role: _by_dataset(role, given, lengths) for role, given in matrices.items()}
     vector_lists = {name: _by_dataset(name, given, lengths) for name, given in vectors.items()}
@@ -141,6 +150,14 @@ def _in_order_of(keys: list[object], name: Role, given: _Given | Mapping[object,
     return cast(_Given, [given[key] for key in keys])
 
 
+def _require_each_aligned(data: Mapping[object, object], arguments: Mapping[str, object]) -> None:
+    """Raise `InputError` if a dataset's pandas index differs from that of an argument, which is shared or a list."""
+    for name, given in arguments.items():
+        entries = given if isinstance(given, list | tuple) else repeat(given)
+        for (key, counts), entry in zip(data.items(), entries):
+            require_aligned(counts, **{f"{name} for {key!r}": entry})
+
+
 def _from_dict(
     data: Mapping[object, object], covariates: Mapping[Role, Covariates], vectors: Mapping[str, Column]
 ) -> Dataset:
@@ -152,7 +169,8 @@ def _from_dict(
     lists = {id(given): _in_order_of(keys, role, given) for role, given in covariates.items()}
     covariates = {role: lists[id(given)] for role, given in covariates.items()}
     vectors = {name: _in_order_of(keys, name, given) for name, given in vectors.items()}
-    counts = [one_column(as_array(dataset)) for dataset in data.values()]
+    _require_each_aligned(data, {f"the covariates ({role})": given for role, given in covariates.items()} | vectors)
+    counts = list(map(_counts_by_row, data.values()))
     return replace(from_array_batch(counts, covariates, vectors), labels=pd.Index(keys))
 
 

@@ -12,7 +12,6 @@ from zkjax.data.formulas.scope import NO_SCOPE, Scope
 from zkjax.data.inputs import arrays, frames, tables
 from zkjax.data.inputs.tables import BatchData, Data
 from zkjax.data.merging import tabulated
-from zkjax.data.table import Table
 from zkjax.errors import InputError, warn_of_fit
 
 
@@ -62,8 +61,6 @@ def dataset_of(
     if formula is not None:
         dataset = frames.from_frame(data, formula, covariates, by, vectors, scope)
     elif covariates or is_sampled or vectors.keys() - {"weights"}:
-        if not batch and isinstance(data, Table | Mapping):
-            raise InputError("a frequency table has no rows for covariates, offsets or sampling weights")
         dataset = (arrays.from_array_batch if batch else arrays.from_arrays)(data, covariates, vectors)
     else:
         dataset = tables.many_tables(data, weights) if batch else tables.counts_or_frame(data, weights)

@@ -137,6 +137,8 @@ def rows_to_predict(
     if dataset.frame is not None:
         if new is None:
             raise InputError("pass the new rows as a frame")
+        if isinstance(new, pd.Series) and new.index.inferred_type == "string":  # a row, as from frame.iloc[0]
+            new = pd.DataFrame([new])
         frame = as_frame(new)
     if new is not None and not len(cast(Sized, new) if frame is None else frame):
         raise InputError("there are no new rows")

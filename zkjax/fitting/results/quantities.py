@@ -46,7 +46,8 @@ def refusing_type(method: Callable[_Arguments, _Result]) -> Callable[_Arguments,
     @wraps(method)
     def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         if "type" in keywords:
-            raise _UnknownKeyword(f"{method.__name__} takes no type=: {_spelling_of(keywords['type'])}")
+            advice = _spelling_of(keywords["type"])
+            raise _UnknownKeyword(f"{method.__name__} got an unexpected keyword argument 'type': {advice}")
         return method(*arguments, **keywords)
 
     return checked
