@@ -34,7 +34,7 @@ def matches(value, annotation):
     kind, parts = typing.get_origin(annotation), typing.get_args(annotation)
     if kind in (typing.Union, types.UnionType) and hasattr(value, "shape") and value.shape:
         arrays = list(filter(_is_array_type, parts))
-        return not arrays or any(matches(value, part) for part in arrays)
+        return not arrays or type(value) in parts or any(matches(value, part) for part in arrays)
     if kind is tuple and ... not in parts and isinstance(value, tuple):
         return len(value) == len(parts) and all(map(matches, value, parts))
     if kind in (list, tuple) and isinstance(value, list | tuple):

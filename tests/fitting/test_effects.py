@@ -186,6 +186,23 @@ def test_an_integer_is_a_position_and_loc_takes_labels():
     assert batch.se().index.name == "site"
 
 
+@pytest.mark.parametrize("k", [3, 30, 40])
+def test_an_effect_on_a_far_tail_keeps_its_digits(k):
+    frame = {"x": np.repeat([0, 1, 2, 3], 3), "y": [0, 1, 2, 0, 2, 3, 0, 3, 5, 0, 6, 7]}
+    fit = zk.fit(POISSON, frame, formula="y ~ x")
+    lam = fit.predict().to_numpy()
+    slope = (fit.params["x"] * lam * stats.poisson.pmf(k, lam)).mean()
+    effects = [fit.marginal_effects(which=f"P(Y {sign} {k})")["estimate"].item() for sign in (">", "<=")]
+    np.testing.assert_allclose(effects, [slope, -slope], rtol=1e-8)
+
+
+@pytest.mark.parametrize("frequencies", [[76, 24, 9, 1], [10, 24, 9, 1], [30, 20, 10, 5]])
+def test_a_probability_held_on_its_boundary_has_no_spread(frequencies):
+    fit = zk.fit(zk.Model(modify=[0]), dict(enumerate(frequencies, 1)))
+    for which, value in (("P(Y = 0)", 0), ("P(Y > 0)", 1)):
+        assert fit.predict(which=which, level=0.95).iloc[0].tolist() == pytest.approx([value, 0, value, value])
+
+
 def test_a_row_of_a_frame_has_its_prediction():
     frame = pd.DataFrame({"y": COUNTS, "g": pd.Categorical(np.repeat([1, 2, 3], 4)), "note": "text"})
     fit = zk.fit(POISSON, frame, formula="y ~ g")

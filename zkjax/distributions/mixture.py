@@ -122,7 +122,9 @@ class Mixture:
         """Return the probability of the counts up to the first cut, of those after it up to the next, and so on."""
         masses, log_base = self._parts_of_ranges(cuts)
         probabilities = masses + self.base_weight[None] * jnp.exp(log_base)
-        return jnp.clip(_mended(probabilities, masses), 0, 1)
+        mended = _mended(probabilities, masses)
+        # A plain clip would halve the derivative of a probability that rounds to 1.
+        return mended + lax.stop_gradient(jnp.clip(mended, 0, 1) - mended)
 
     def between(self, lower: Elementwise, upper: Elementwise) -> Elementwise:
         """Return P(lower <= Y <= upper), for counts; `upper` may be infinite."""

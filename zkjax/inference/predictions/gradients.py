@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from zkjax.data.rows import Rows
+from zkjax.inference.delta import CANCELLED_BELOW
 from zkjax.likelihood.coordinates import Coordinates, Matrix, Vector
 from zkjax.likelihood.predictors import Predictors
 from zkjax.likelihood.rowwise import predictors_at, quantity_at
@@ -78,12 +79,15 @@ def quantity_variance(
     covariance: Matrix,
 ) -> Float[Array, "... rows"]:
     """Return the delta-method variance of `rowwise.quantity`."""
+    errors = jnp.sqrt(jnp.abs(jnp.diagonal(covariance)))
 
-    def variance(block: Rows[Array]) -> Array:
+    def in_block(block: Rows[Array]) -> Array:
         _, gradient = _Quantity(structure, which, points, params).value(block)
-        return (jnp.tensordot(covariance, gradient, 1) * gradient).sum(0)
+        variance = (jnp.tensordot(covariance, gradient, 1) * gradient).sum(0)
+        largest = jnp.tensordot(errors, jnp.abs(gradient), 1) ** 2
+        return jnp.where(variance < CANCELLED_BELOW * largest, 0, variance)
 
-    return map_over_blocks(variance, rows)
+    return map_over_blocks(in_block, rows)
 
 
 def averages(

@@ -15,6 +15,8 @@ from zkjax.likelihood.structure import MODIFY
 
 # A tail costs as much as many more single counts than this.
 _MOST_SUMMED = 32
+# A sum over counts keeps few digits of a complement or a change that is smaller than this.
+_LEAST_FROM_SUM = 1e-9
 _PROBABILITIES = ("pmf", "cdf", "masses", "posterior")
 
 
@@ -51,7 +53,7 @@ def predict_with_limits(
     """Return `Problem.quantity` with Wald limits, on the log or logit scale so that they stay in its range."""
     estimate = problem.quantity(which, params)
     variance = problem.run_by_row(quantity_variance, params, covariance, static=(which,))
-    se = np.sqrt(np.maximum(variance, 0))
+    se = np.sqrt(variance)
     limits = wald(estimate, se, level, *range_of(problem, which))
     return Prediction(estimate, se, limits.lower, limits.upper)
 
@@ -97,7 +99,7 @@ def event_averages(
 ) -> Averages:
     """Return `group_averages` of the probability of the counts from one end of `event` to the other.
 
-    If the event or its complement has few counts, it is summed over them.
+    If the event or its complement has few counts, it is summed over them, unless the sum cancels.
     """
 
     def of_range(lower: float, upper: float) -> Averages:
@@ -109,6 +111,9 @@ def event_averages(
     if not 0 < len(counts) <= _MOST_SUMMED:
         return of_range(lower, upper)
     value, gradient = (np.sum(arrays, axis=0) for arrays in zip(*(of_range(count, count) for count in counts)))
+    small_side = 1 - value if other is None else value
+    if (np.abs(small_side) < _LEAST_FROM_SUM).any():
+        return of_range(lower, upper)
     if not is_tail:
         return Averages(value, gradient)
-    return Averages(np.maximum(1 - value, 0) if other is None else -value, -gradient)
+    return Averages(1 - value if other is None else -value, -gradient)
