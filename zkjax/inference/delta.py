@@ -12,7 +12,7 @@ from zkjax.inference.fitted import Fitted, ratio
 from zkjax.likelihood.coordinates import Vector
 
 CANCELLED_BELOW = 8 * np.finfo(float).eps
-"""A variance is 0 but for rounding if it is below this share of the largest that any correlations could give."""
+"""A variance is 0 but for rounding if it is below this share of what fully correlated parameters would give."""
 
 
 def evaluate(
@@ -36,13 +36,13 @@ def delta_errors(
     on_boundary: Bool[np.ndarray, "datasets parameters"],
 ) -> Float[np.ndarray, "datasets values"]:
     """Return the root of the diagonal of J V J'; NaN for a value that moves only with parameters on their boundary."""
-    own_variances = np.diagonal(covariance, axis1=1, axis2=2)
-    held = own_variances == 0
+    parameter_errors = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
+    held = parameter_errors == 0
     free_jacobian = np.where(held[:, None, :], 0, jacobian)
     with np.errstate(invalid="ignore"):
         variances = ((free_jacobian @ covariance) * free_jacobian).sum(2)
-        largest = (np.abs(free_jacobian) * np.sqrt(np.abs(own_variances))[:, None, :]).sum(2) ** 2
-        errors = np.sqrt(np.where(variances < CANCELLED_BELOW * largest, 0, variances))
+        if_fully_correlated = (np.abs(free_jacobian) * parameter_errors[:, None, :]).sum(2) ** 2
+        errors = np.sqrt(np.where(variances < CANCELLED_BELOW * if_fully_correlated, 0, variances))
     moves = jacobian != 0
     moves_with_interior = (moves & ~on_boundary[:, None, :]).any(2)
     return np.where(moves.any(2) & ~moves_with_interior, np.nan, errors)

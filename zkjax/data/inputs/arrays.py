@@ -150,6 +150,11 @@ def _in_order_of(keys: list[object], name: Role, given: _Given | Mapping[object,
     return cast(_Given, [given[key] for key in keys])
 
 
+def named_arguments(covariates: Mapping[Role, Covariates], vectors: Mapping[str, Column]) -> dict[str, object]:
+    """Return the vectors and the covariates, under the names by which an error calls them."""
+    return {**vectors, **{f"the covariates ({role})": given for role, given in covariates.items()}}
+
+
 def _require_each_aligned(data: Mapping[object, object], arguments: Mapping[str, object]) -> None:
     """Raise `InputError` if a dataset's pandas index differs from that of an argument, which is shared or a list."""
     for name, given in arguments.items():
@@ -169,7 +174,7 @@ def _from_dict(
     lists = {id(given): _in_order_of(keys, role, given) for role, given in covariates.items()}
     covariates = {role: lists[id(given)] for role, given in covariates.items()}
     vectors = {name: _in_order_of(keys, name, given) for name, given in vectors.items()}
-    _require_each_aligned(data, {f"the covariates ({role})": given for role, given in covariates.items()} | vectors)
+    _require_each_aligned(data, named_arguments(covariates, vectors))
     counts = list(map(_counts_by_row, data.values()))
     return replace(from_array_batch(counts, covariates, vectors), labels=pd.Index(keys))
 

@@ -56,7 +56,7 @@ def dataset_of(
     if formula is None and by is not None:
         raise InputError("by needs a formula to name the counts: 'y ~ x', or 'y' for no covariates")
     if formula is None and not batch:
-        require_aligned(data, **vectors, **{f"the covariates ({role})": given for role, given in covariates.items()})
+        require_aligned(data, **arrays.named_arguments(covariates, vectors))
 
     if formula is not None:
         dataset = frames.from_frame(data, formula, covariates, by, vectors, scope)

@@ -79,13 +79,13 @@ def quantity_variance(
     covariance: Matrix,
 ) -> Float[Array, "... rows"]:
     """Return the delta-method variance of `rowwise.quantity`."""
-    errors = jnp.sqrt(jnp.abs(jnp.diagonal(covariance)))
+    parameter_errors = jnp.sqrt(jnp.abs(jnp.diagonal(covariance)))
 
     def in_block(block: Rows[Array]) -> Array:
         _, gradient = _Quantity(structure, which, points, params).value(block)
         variance = (jnp.tensordot(covariance, gradient, 1) * gradient).sum(0)
-        largest = jnp.tensordot(errors, jnp.abs(gradient), 1) ** 2
-        return jnp.where(variance < CANCELLED_BELOW * largest, 0, variance)
+        if_fully_correlated = jnp.tensordot(parameter_errors, jnp.abs(gradient), 1) ** 2
+        return jnp.where(variance < CANCELLED_BELOW * if_fully_correlated, 0, variance)
 
     return map_over_blocks(in_block, rows)
 

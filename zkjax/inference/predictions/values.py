@@ -111,9 +111,8 @@ def event_averages(
     if not 0 < len(counts) <= _MOST_SUMMED:
         return of_range(lower, upper)
     value, gradient = (np.sum(arrays, axis=0) for arrays in zip(*(of_range(count, count) for count in counts)))
-    small_side = 1 - value if other is None else value
-    if (np.abs(small_side) < _LEAST_FROM_SUM).any():
+    # With `other` the value is a change, and the complement changes by the opposite.
+    complement = 1 - value if other is None else -value
+    if (np.abs(complement) < _LEAST_FROM_SUM).any():
         return of_range(lower, upper)
-    if not is_tail:
-        return Averages(value, gradient)
-    return Averages(1 - value if other is None else -value, -gradient)
+    return Averages(complement, -gradient) if is_tail else Averages(value, gradient)
