@@ -15,7 +15,7 @@ from zkjax.errors import InputError, require_choice
 from zkjax.fitting.binding import problem_of
 from zkjax.fitting.entry import fit_dataset, fit_datasets
 from zkjax.fitting.results.fits import BatchFit, Fit
-from zkjax.fitting.results.term_tests import TEST_METHODS
+from zkjax.fitting.results.term_tests.testing import TEST_METHODS
 from zkjax.inference.covariance import check_se_method
 from zkjax.report.text import Report, printable
 

@@ -10,10 +10,11 @@ from zkjax.data.dataset import Dataset
 from zkjax.data.inputs.new_rows import rows_to_predict
 from zkjax.distributions.model import Model
 from zkjax.fitting.binding import parameter_names
-from zkjax.fitting.results import coefficients, diagnostics, effects, prediction, term_tests, uncertainty
+from zkjax.fitting.results import coefficients, diagnostics, effects, prediction, uncertainty
 from zkjax.fitting.results.outcomes import LouisMatrices, TestResult
 from zkjax.fitting.results.quantities import refusing_type
 from zkjax.fitting.results.state import FitState
+from zkjax.fitting.results.term_tests.testing import test_of
 from zkjax.fitting.results.uncertainty import ParameterFunction, SeOptions
 from zkjax.inference.fitted import Fitted
 
@@ -489,7 +490,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         """
         if resamples is None:
             resamples = 1000 if method == "wald" else 999
-        return term_tests.test_of(self._state, hypothesis, method, SeOptions(se, cluster, strata, resamples, seed))
+        return test_of(self._state, hypothesis, method, SeOptions(se, cluster, strata, resamples, seed))
 
     # Prediction
 

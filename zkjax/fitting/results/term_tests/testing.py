@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from zkjax.errors import InputError, require_choice, warn_of_fit
-from zkjax.fitting.results.hypothesis import Hypothesis, hypothesis_of
-from zkjax.fitting.results.null_models import null_problem
 from zkjax.fitting.results.outcomes import TEST_TITLES, TestResult, result_of
 from zkjax.fitting.results.state import FitState
+from zkjax.fitting.results.term_tests.hypothesis import Hypothesis, hypothesis_of
+from zkjax.fitting.results.term_tests.null_models import null_problem
 from zkjax.fitting.results.uncertainty import SeOptions, covariance_of
 from zkjax.inference.constraints.likelihood import constrained_test
 from zkjax.inference.constraints.wald import wald_test

@@ -9,8 +9,8 @@ from zkjax.data.merging import tabulated
 from zkjax.distributions.bases.registry import NAMED
 from zkjax.distributions.model import Model
 from zkjax.fitting.binding import BASE_ROLES, designs_by_part, problem_of
-from zkjax.fitting.results.hypothesis import Hypothesis
 from zkjax.fitting.results.state import FitState
+from zkjax.fitting.results.term_tests.hypothesis import Hypothesis
 from zkjax.inference.constraints.linear import Constraints
 from zkjax.likelihood.problem import Problem
 

@@ -1,0 +1,1 @@
+"""What lies behind `fit.test`: reading a hypothesis, building its null model, and testing it."""
