@@ -11,6 +11,7 @@ from scipy import stats
 from support import POISSON, quickly
 
 import zkjax as zk
+from zkjax.distributions.truncation import TruncatedBase
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.xdist_group("tails")]
 NEGBIN = zk.Model("negbin")
@@ -191,3 +192,11 @@ def test_single_precision():
     assert tail.dtype == quantile.dtype == np.float32
     np.testing.assert_allclose(tail, exact.sf([40, 2e10]), rtol=2e-5)
     np.testing.assert_allclose(quantile, exact.ppf(0.9), rtol=1e-5)
+
+
+def test_an_open_bin_has_its_probability_where_the_tail_is_small_and_too_long_to_sum():
+    lam = np.array([1500, 1500, 10, 0.1])
+    alpha = np.array([2e5, 1e7, 1e4, 0.5])
+    base = TruncatedBase.of(NEGBIN.base, None)
+    log_mass = quickly(lambda *params: base.mass(6.0, np.inf, params, derive=False).value)(lam, alpha)
+    np.testing.assert_allclose(log_mass, stats.nbinom.logsf(5, 1 / alpha, 1 / (1 + alpha * lam)), rtol=0, atol=1e-8)

@@ -29,6 +29,9 @@ Holes: TypeAlias = Float[Array, " points"]
 
 # A probability found by subtraction loses digits as it shrinks; below this share it is summed instead.
 _LOG_SMALL_SHARE = math.log(1e-3)
+# A tail that takes this many counts to fall by the factor e is not summed while subtraction leaves it enough digits.
+_SLOW_DECAY = 1024
+_LOG_LEAST_SLOW_TAIL = math.log(1e-8)
 _NEAR_ORIGIN = 64
 # Rows that share their counts are cheaper than a quadrature up to this many counts.
 _SHARED_REACH = 384
@@ -190,7 +193,8 @@ class TruncatedBase:
         finite_sum = whole._summed(finite_lower, finite_upper, params, derive)
         complement = log_difference(finite_sum.zero(), finite_sum)
         mass = finite_sum.unless(is_open, complement)
-        is_small = is_open & (mass.value < _LOG_SMALL_SHARE)
+        decays_slowly = (1 - self.base.tail_ratio(*params)) * (_SLOW_DECAY + lower) < 1
+        is_small = is_open & (mass.value < jnp.where(decays_slowly, _LOG_LEAST_SLOW_TAIL, _LOG_SMALL_SHARE))
         small_tails = self._summed(lower, jnp.where(is_small, upper, _SKIP), params, derive)
         return mass.unless(is_small, small_tails)
 
