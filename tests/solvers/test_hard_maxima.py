@@ -109,3 +109,21 @@ def test_a_cmp_names_a_count_past_its_limit():
 @pytest.mark.parametrize("cell", [Cell("zip", 2), Cell("zinb", 1), Cell("zkip", 1)], ids=lambda cell: cell.name)
 def test_an_independent_search_overturns_no_answer(cell):
     assert not any(cell_verdicts(cell, parsed(["--size", "40"])))
+
+
+@pytest.mark.parametrize("spread", [2, 8])
+def test_a_cmp_regression_starts_well_under_unequal_exposures(spread):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=60)
+    exposure = np.exp(np.linspace(6 - spread, 6, 60))
+    y = rng.poisson(exposure * np.exp(0.2 * x))
+    counts = np.arange(3000)[:, None]
+
+    def loss(params):
+        log_lam = params[0] + params[1] * x + np.log(exposure)
+        terms = counts * log_lam - params[2] * special.gammaln(counts + 1)
+        return -(terms[y, np.arange(60)] - special.logsumexp(terms, 0)).sum()
+
+    expected = optimize.minimize(loss, [0, 0.2, 1], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9})
+    fit = zk.fit(zk.Model("cmp"), {"y": y, "x": x}, formula="y ~ x", exposure=exposure)
+    np.testing.assert_allclose(fit.params, expected.x, atol=1e-5)

@@ -39,6 +39,9 @@ def flat_start(structure: Structure, rows: Rows[Array], overview: Overview) -> V
 
     `rows` must have the working columns.
     """
+    if rows.offset is not None and not structure.base.normalised:
+        # Unequal exposures would pass for a CMP's small nu, whose mean is a high power of the exposure.
+        overview = overview._replace(variance=overview.mean)
     levels = base_start(structure, overview) + _mass_start(structure, overview)
     row_shares = rows.weight / overview.n
     if rows.offset is not None:
