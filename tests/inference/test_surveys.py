@@ -123,6 +123,30 @@ def test_a_single_cluster_gives_no_error():
         assert "only 0 degrees of freedom" in fit.summary(**NESTED)
 
 
+@pytest.mark.parametrize(
+    ("formula", "named"),
+    [
+        ("y ~ x + lone", "lone"),
+        ("y ~ x + I(1 - lone)", r"Intercept, I\(1 - lone\)"),
+        ("y ~ x + x:lone", "x:lone"),
+    ],
+)
+def test_coefficients_that_rest_on_one_cluster_are_named(formula, named):
+    fit = zk.fit(POISSON, SURVEY.assign(lone=1 * (SURVEY["site"] == 21)), formula=formula)
+    with pytest.warns(zk.FitWarning, match=f"coefficients of {named} would have no estimate if a certain cluster"):
+        fit.se(cluster="site")
+    assert (fit.se(strata="site") > 0).all()
+
+
+def test_a_level_of_one_sampled_row_is_named_in_a_batch():
+    frame = SURVEY.assign(half=SURVEY.index % 2, lone=0)
+    positive = frame[frame["y"] > 0].groupby("half").groups
+    frame.loc[[positive[0][0], *positive[1][:20]], "lone"] = 1
+    batch = zk.fit_batch(POISSON, frame, formula="y ~ x + lone", by="half", sampling_weights="w")
+    with pytest.warns(zk.FitWarning, match="in 1 of the datasets, the coefficients of lone .* a certain row"):
+        batch.se()
+
+
 def test_a_summary_describes_the_design(fit):
     summary = fit.summary(**NESTED)
     assert "Design: sampling weights in 'w', 30 clusters, 6 strata. It has only 24 degrees" in summary

@@ -26,6 +26,8 @@ from zkjax.likelihood.structure import INFLATE
 ParameterFunction = Callable[[dict[str, Array]], ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]]
 """A JAX function from the parameters, by name, to a scalar, a vector or a dict."""
 
+_MOST_NAMED = 5
+
 
 class SeOptions(NamedTuple):
     """The arguments of `Fit.se`, which every method that uses standard errors takes too."""
@@ -46,6 +48,23 @@ class SeOptions(NamedTuple):
         return self.method or ("sandwich" if self.has_design else covariance.default_method(state.fitted))
 
 
+def _by_design(state: FitState, options: SeOptions) -> Covariance:
+    """Return the design-based covariance matrices, and warn of coefficients whose errors leave out a unit."""
+    units = sampling_units(state.dataset, options.cluster, options.strata)
+    matrices, rests_on_one_unit = design_covariance(state.fitted, state.given_problem, units)
+    is_understated = rests_on_one_unit & state.fitted.identified & (matrices.diagonal(axis1=1, axis2=2) > 0)
+    if is_understated.any():
+        names = [name for name, is_named in zip(state.names, is_understated.any(0)) if is_named]
+        listed = ", ".join(names if len(names) <= _MOST_NAMED else [*names[:_MOST_NAMED], "..."])
+        place = "" if state.is_single else f"in {is_understated.any(1).sum()} of the datasets, "
+        noun = "row" if options.cluster is None else "cluster"
+        warn_of_fit(
+            f"{place}the coefficients of {listed} would have no estimate if a certain {noun} were left out; "
+            f"the sandwich misses that {noun}'s variance, so every error that depends on them is too small"
+        )
+    return Covariance(matrices)
+
+
 def covariance_of(state: FitState, options: SeOptions, diagonal_only: bool = False) -> Covariance:
     """Return each dataset's covariance matrix or its diagonal, and warn if a sound single fit has none."""
     fitted = state.fitted
@@ -56,8 +75,7 @@ def covariance_of(state: FitState, options: SeOptions, diagonal_only: bool = Fal
         if options.has_design:
             raise InputError(f"cluster= and strata= go with the 'sandwich' method, not with {method!r}")
     if options.has_design or state.dataset.is_sampled:
-        units = sampling_units(state.dataset, options.cluster, options.strata)
-        result = Covariance(design_covariance(fitted, state.given_problem, units))
+        result = _by_design(state, options)
         if diagonal_only:
             result = result.diagonal()
     else:

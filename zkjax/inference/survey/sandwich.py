@@ -1,17 +1,28 @@
 """The covariance of a total over a sample's rows, and from it that of the estimates."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import Bool, Float, Real
 
 from zkjax.data.inputs.grouping import Units
 from zkjax.inference.covariance import Matrices, influence
 from zkjax.inference.fitted import Fitted, ratio
+from zkjax.inference.survey.leverage import rests_on_one_unit
 from zkjax.likelihood.problem import Problem
 
 # A variance that is this small a share of its rows' own squares is rounding error.
 _CANCELLED = 1e-12
+
+
+class DesignCovariance(NamedTuple):
+    """The sandwich covariance over each dataset's units."""
+
+    values: Matrices
+    """NaN for a parameter whose rows cancel within each unit, so that no variance is left."""
+    rests_on_one_unit: Bool[np.ndarray, "datasets parameters"]
+    """Which coefficients have a variance that leaves out the share of a unit."""
 
 
 def covariance_of_total(
@@ -34,14 +45,16 @@ def covariance_of_total(
     return (centred * factor) @ centred.T
 
 
-def design_covariance(fitted: Fitted, observed: Problem, units: Iterable[Units]) -> Matrices:
-    """Return the sandwich covariance over each dataset's `units`, which group the rows of `observed`.
-
-    It is NaN for a parameter whose rows cancel within each unit, as they do if a single cluster determines it.
-    """
+def design_covariance(fitted: Fitted, observed: Problem, units: Iterable[Units]) -> DesignCovariance:
+    """Return the sandwich covariance over each dataset's `units`, which group the rows of `observed`."""
     moves = influence(fitted, observed)
     weights = np.broadcast_to(observed.rows.weight, moves[:, 0].shape)
-    matrices = np.stack(list(map(covariance_of_total, moves, weights, units)))
+    matrices = np.empty((*moves.shape[:2], moves.shape[1]))
+    rests_on_one = np.empty(moves.shape[:2], bool)
+    for number, own_units in enumerate(units):
+        matrices[number] = covariance_of_total(moves[number], weights[number], own_units)
+        rests_on_one[number] = rests_on_one_unit(observed, number, own_units)
     by_row = (np.where(weights[:, None] > 0, weights[:, None] * moves, 0) ** 2).sum(2)
     is_lost = np.diagonal(matrices, axis1=1, axis2=2) < _CANCELLED * by_row
-    return np.where(is_lost[:, :, None] | is_lost[:, None, :], np.nan, matrices)
+    matrices[is_lost[:, :, None] | is_lost[:, None, :]] = np.nan
+    return DesignCovariance(matrices, rests_on_one)
