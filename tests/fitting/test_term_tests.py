@@ -42,8 +42,16 @@ def test_zip_tests_match_pscl(zip_fit, hypothesis, method):
 
 def test_wald_takes_clusters(zip_fit):
     assert zip_fit.test("g", cluster="site").statistic == pytest.approx(PEERS["zip_clustered_wald"], rel=1e-4)
-    with pytest.warns(zk.FitWarning, match="too few clusters"):
+    with pytest.warns(zk.FitWarning, match="certain cluster"), pytest.warns(zk.FitWarning, match="too few clusters"):
         assert np.isnan(zip_fit.test("g", cluster="sex").pvalue)
+
+
+@pytest.mark.parametrize("lacking", ["a", "c"])
+def test_a_dataset_that_lacks_a_level_does_not_stop_its_batch(poisson, lacking):
+    rows = pd.concat([SURVEY[SURVEY["g"] != lacking]] * 20 + [SURVEY], keys=["part"] * 20 + ["whole"], names=["set"])
+    batch = zk.fit_batch(POISSON, rows.reset_index("set"), formula="y ~ x + g + sex + dose", by="set")
+    null = zk.fit(POISSON, SURVEY, formula="y ~ g + sex + dose")
+    np.testing.assert_allclose(batch.test("x", "lr").statistic, [np.nan, 2 * (poisson.loglik - null.loglik)])
 
 
 @pytest.mark.slow

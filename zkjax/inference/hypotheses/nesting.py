@@ -24,6 +24,8 @@ _SPECIAL_CASES: dict[tuple[Base, Base], float] = {
 }
 # The largest error, relative to a column, with which other columns count as rebuilding it.
 _SPAN_TOLERANCE = 1e-7
+# Collinear columns, as in a dataset that lacks a level, leave a singular value below this share of the largest.
+_COLLINEAR = 1e-12
 
 
 class NotNested(InputError):
@@ -215,7 +217,7 @@ def _in_span(
     targets = null_design.transpose(0, 2, 1) * root_weight
     scale = np.maximum(np.abs(columns).max(1, keepdims=True), 1e-300)
     scaled_columns = columns / scale
-    coefficients = np.linalg.pinv(scaled_columns) @ targets
+    coefficients = np.linalg.pinv(scaled_columns, _COLLINEAR) @ targets
     errors = np.abs(scaled_columns @ coefficients - targets).max(1)
     if (errors > _SPAN_TOLERANCE * np.abs(targets).max(1)).any():
         raise NotNested("its columns are not combinations of the second's")
