@@ -197,10 +197,37 @@ def test_an_effect_on_a_far_tail_keeps_its_digits(k):
 
 
 @pytest.mark.parametrize("frequencies", [[76, 24, 9, 1], [10, 24, 9, 1], [30, 20, 10, 5]])
-def test_a_probability_held_on_its_boundary_has_no_spread(frequencies):
+def test_a_probability_held_on_its_boundary_has_no_error(frequencies):
     fit = zk.fit(zk.Model(modify=[0]), dict(enumerate(frequencies, 1)))
     for which, value in (("P(Y = 0)", 0), ("P(Y > 0)", 1)):
-        assert fit.predict(which=which, level=0.95).iloc[0].tolist() == pytest.approx([value, 0, value, value])
+        prediction = fit.predict(which=which, level=0.95).iloc[0]
+        np.testing.assert_allclose(prediction, [value, np.nan, np.nan, np.nan], atol=1e-12)
+
+
+def test_a_mass_on_its_boundary_is_predicted_without_an_error():
+    fit = zk.fit(zk.Model(inflate=[0]), {"y": COUNTS, "x": np.arange(12)}, formula="y ~ x")
+    np.testing.assert_array_equal(fit.predict(which="pi_0", level=0.95).iloc[0], [0, np.nan, np.nan, np.nan])
+    without_mass = zk.fit(POISSON, {"y": COUNTS, "x": np.arange(12)}, formula="y ~ x")
+    np.testing.assert_allclose(fit.predict(level=0.95), without_mass.predict(level=0.95), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("argument", "values", "advice"),
+    [
+        ("exposure", lambda t: t, "exposure='t'"),
+        ("offset", lambda t: np.log(t / 1000), "exposure='t'"),
+        ("offset", lambda t: t.to_numpy(), "offset='t'"),
+    ],
+)
+def test_an_offset_given_as_the_values_of_a_variable_is_held_with_a_warning(argument, values, advice):
+    frame = pd.DataFrame({"y": COUNTS, "t": np.linspace(1, 3, 12), "x": np.tile([0.0, 1, 3], 4)})
+    fit = zk.fit(POISSON, frame, formula="y ~ t + x", **{argument: values(frame["t"])})
+    with pytest.warns(zk.FitWarning, match=advice):
+        effect = fit.marginal_effects(variables="t")["estimate"].item()
+    assert effect == pytest.approx(fit.params["t"] * np.mean(COUNTS))
+    with pytest.warns(zk.FitWarning, match=advice):
+        fit.marginal_effects(variables="x", at={"t": 2})
+    assert fit.marginal_effects(variables="x")["estimate"].item() == pytest.approx(fit.params["x"] * np.mean(COUNTS))
 
 
 def test_a_row_of_a_frame_has_its_prediction():

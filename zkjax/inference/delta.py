@@ -35,14 +35,14 @@ def delta_errors(
     covariance: Float[np.ndarray, "datasets parameters parameters"],
     on_boundary: Bool[np.ndarray, "datasets parameters"],
 ) -> Float[np.ndarray, "datasets values"]:
-    """Return the root of the diagonal of J V J'; NaN for a value that moves only with parameters on their boundary."""
+    """Return the root of the diagonal of J V J'; NaN for a value that moves only in directions without a variance."""
     parameter_errors = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
     held = parameter_errors == 0
     free_jacobian = np.where(held[:, None, :], 0, jacobian)
     with np.errstate(invalid="ignore"):
         variances = ((free_jacobian @ covariance) * free_jacobian).sum(2)
         if_fully_correlated = (np.abs(free_jacobian) * parameter_errors[:, None, :]).sum(2) ** 2
-        errors = np.sqrt(np.where(variances < CANCELLED_BELOW * if_fully_correlated, 0, variances))
+        errors = np.sqrt(np.where(variances < CANCELLED_BELOW * if_fully_correlated, np.nan, variances))
     moves = jacobian != 0
     moves_with_interior = (moves & ~on_boundary[:, None, :]).any(2)
     return np.where(moves.any(2) & ~moves_with_interior, np.nan, errors)

@@ -64,8 +64,11 @@ def _step_changes(name: str, observed: pd.Series, factors: list[Factor], is_offs
     is_category = any(factor.levels is not None and len(factor.variables) == 1 for factor in factors)
     # A threshold that is another variable has a step for each of that variable's values.
     varies_by_row = any(len(factor.variables) > 1 and jumps_of(factor, name) is None for factor in factors)
-    if varies_by_row or len(firsts) < 2 or (len(firsts) > _MOST_STEPS and not is_category):
-        terms = " and ".join(factor.label for factor in factors)
+    terms = " and ".join(factor.label for factor in factors)
+    if len(firsts) < 2 and not varies_by_row:
+        warn_of_fit(f"the effect of {name} is NaN: no value that it has in the fitted rows changes {terms}")
+        return [Contrast(name, name, has_value=False)]
+    if varies_by_row or (len(firsts) > _MOST_STEPS and not is_category):
         warn_of_fit(
             f"the effect of {name} is NaN: it enters only through the steps of {terms}, which are many or differ "
             "by row; for that term's own effect, make it a column of the frame"

@@ -12,13 +12,16 @@ from jaxtyping import Float
 from zkjax.data.dataset import Dataset, Design
 from zkjax.data.formulas.calculus import slopes_of
 from zkjax.data.formulas.factors import Factor
-from zkjax.errors import InputError, is_number, require_choice
+from zkjax.errors import InputError, is_number, require_choice, warn_of_fit
 
 Settings = Mapping[str, object]
 """The value to which each of some variables is set in every row."""
 
 _DesignValues = Float[np.ndarray, "_datasets columns rows"]
 _Offset = Float[np.ndarray, "_datasets rows"]
+
+# Two offsets are the same but for a constant if their difference varies by less than this share of their range.
+_SAME_OFFSET = 1e-5
 
 
 class FittedRows(ABC):
@@ -64,6 +67,23 @@ class FittedRows(ABC):
     def require_variable(self, name: str) -> None:
         """Raise `InputError` unless the predictions depend on a column of this name."""
         require_choice("variable", name, dict.fromkeys([*self.variables, *self.offset_columns.values()]))
+
+    def warn_of_fixed_offset(self, name: str) -> None:
+        """Warn if an offset that was given as values is this variable or its log, since it will not move with it."""
+        offset, weight = self.dataset.rows.offset, self.dataset.rows.weight
+        if offset is None or self.dataset.frame is None or name in self.offset_columns.values():
+            return
+        if self.dataset.frame[name].dtype.kind not in "iuf":
+            return
+        values, offset, weight = np.broadcast_arrays(self._offset_column(name), offset, weight)
+        values, offset = values[weight > 0], offset[weight > 0]
+        candidates = {"offset": values} | ({"exposure": np.log(values)} if (values > 0).all() else {})
+        for kind, candidate in candidates.items():
+            if np.ptp(offset - candidate) < _SAME_OFFSET * np.ptp(offset):
+                warn_of_fit(
+                    f"the {kind} was given as values, so it is held fixed while {name} changes; "
+                    f"for it to change too, fit with {kind}={name!r}"
+                )
 
     def grid(self, at: Mapping[str, object] | None) -> list[Settings]:
         """Return the settings for each combination of the values in `at`, or raise `InputError`."""

@@ -44,6 +44,8 @@ class _Averager:
         for settings in self.grid:
             # A variable's own contrasts would otherwise pass over a value that it cannot have.
             self.rows.at(settings)
+        for name in self.grid[0]:
+            self.rows.warn_of_fixed_offset(name)
         self.groups = groups_of(state.dataset, request.by)
         self.level_names = [*self.grid[0], *self.groups.names]
         if len(set(self.level_names)) < len(self.level_names):
@@ -103,6 +105,7 @@ def marginal_effects(
         raise InputError("the fit has no covariates, so there are no marginal effects")
     for name in names:
         rows.require_variable(name)
+        rows.warn_of_fixed_offset(name)
     contrasts = [contrast for name in dict.fromkeys(names) for contrast in contrasts_of(rows, name, discrete)]
     if not contrasts:
         raise InputError(f"there are no marginal effects, because {names[0]} has a single level")
@@ -121,6 +124,7 @@ def average_predictions(
     averager = _Averager(state, request)
     if name in averager.level_names:
         raise InputError(f"{name} runs along the axis, so it cannot be in at or by as well")
+    averager.rows.warn_of_fixed_offset(name)
     results = [
         (value, settings, averager.average(averager.rows.at({**settings, name: value})))
         for settings in averager.grid

@@ -73,19 +73,28 @@ class _Quantity:
 def quantity_variance(
     structure: Structure,
     which: str,
+    marks_held: bool,
     rows: Rows[Array],
     points: Float[Array, " points"],
     params: Vector,
     covariance: Matrix,
 ) -> Float[Array, "... rows"]:
-    """Return the delta-method variance of `rowwise.quantity`."""
+    """Return the delta-method variance of `rowwise.quantity`.
+
+    If a value moves only in directions without a variance, as a mass on its boundary does, `marks_held` makes it NaN.
+    """
     parameter_errors = jnp.sqrt(jnp.abs(jnp.diagonal(covariance)))
 
     def in_block(block: Rows[Array]) -> Array:
         _, gradient = _Quantity(structure, which, points, params).value(block)
         variance = (jnp.tensordot(covariance, gradient, 1) * gradient).sum(0)
         if_fully_correlated = jnp.tensordot(parameter_errors, jnp.abs(gradient), 1) ** 2
-        return jnp.where(variance < CANCELLED_BELOW * if_fully_correlated, 0, variance)
+        cancels = variance < CANCELLED_BELOW * if_fully_correlated
+        if not marks_held:
+            return jnp.where(cancels, 0, variance)
+        moves = gradient != 0
+        moves_with_free = jnp.tensordot(parameter_errors > 0, moves, 1)
+        return jnp.where(cancels | (moves.any(0) & ~moves_with_free), jnp.nan, variance)
 
     return map_over_blocks(in_block, rows)
 
