@@ -18,15 +18,18 @@ def _in_design(
 ) -> Bool[np.ndarray, " columns"]:
     """Return which columns enter a combination that is 0 outside a single unit."""
     is_fitted = weight > 0
-    columns = design[:, is_fitted].T.astype(float)
-    lengths = np.linalg.norm(columns, axis=0)
-    basis, singular_values, directions = np.linalg.svd(columns / np.where(lengths > 0, lengths, 1), full_matrices=False)
+    columns = design.compress(is_fitted, axis=1).T.astype(float, copy=False)
+    triangle = np.linalg.qr(columns, "r")
+    lengths = np.linalg.norm(triangle, axis=0)
+    lengths[lengths == 0] = 1
+    _, singular_values, directions = np.linalg.svd(triangle / lengths, full_matrices=False)
     in_rank = singular_values > _ROUNDING
-    basis = basis[:, in_rank]
+    # It takes a point in an orthonormal basis to the coefficients of columns of length 1.
     to_coefficients = directions[in_rank].T / singular_values[in_rank]
+    basis = columns @ (to_coefficients / lengths[:, None])
 
     of_row = units.of_row[is_fitted]
-    leverage = np.bincount(of_row, (basis**2).sum(1), len(units.repeats))
+    leverage = np.bincount(of_row, np.einsum("ij,ij->i", basis, basis), len(units.repeats))
     is_entered = np.zeros(len(design), bool)
     # Leverages add up to the rank, so few units pass.
     for unit in np.flatnonzero((leverage > 1 - _ROUNDING) & (units.repeats <= 1)):
