@@ -28,7 +28,15 @@ from zkjax.cli.main import run
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "bench/README.md", *sorted(DOCS.rglob("*.md"))]
-SLOW_PAGES = {"regression.md", "formulas.md", "effects.md", "surveys.md", "adding-a-base.md"}
+SLOW_PAGES = {
+    "regression.md",
+    "hard-regressions.md",
+    "studies.md",
+    "formulas.md",
+    "effects.md",
+    "surveys.md",
+    "adding-a-base.md",
+}
 # A block of code, and the `text` block straight after it if there is one, which shows what the code prints.
 EXAMPLE = re.compile(
     r"^```(?P<language>python|sh|toml)\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```\n)?",

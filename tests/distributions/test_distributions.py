@@ -162,6 +162,7 @@ def test_negbin_far_tail_and_truncation_with_derivatives():
     assert inside == pytest.approx(stats.nbinom.logpmf(150, 2, 0.5) - float(right[0]), abs=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide", [True, False])
 def test_poisson_draws_at_large_rates(wide):
     rates = np.array([0.5, 9.9, 10.1, 1e3, 1e6, 1e8])

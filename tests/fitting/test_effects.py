@@ -186,6 +186,7 @@ def test_an_integer_is_a_position_and_loc_takes_labels():
     assert batch.se().index.name == "site"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [3, 30, 40])
 def test_an_effect_on_a_far_tail_keeps_its_digits(k):
     frame = {"x": np.repeat([0, 1, 2, 3], 3), "y": [0, 1, 2, 0, 2, 3, 0, 3, 5, 0, 6, 7]}
@@ -196,6 +197,7 @@ def test_an_effect_on_a_far_tail_keeps_its_digits(k):
     np.testing.assert_allclose(effects, [slope, -slope], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frequencies", [[76, 24, 9, 1], [10, 24, 9, 1], [30, 20, 10, 5]])
 def test_a_probability_held_on_its_boundary_has_no_error(frequencies):
     fit = zk.fit(zk.Model(modify=[0]), dict(enumerate(frequencies, 1)))

@@ -116,6 +116,7 @@ def test_a_poisson_factor_identifies_just_the_groups_that_have_a_count(groups):
     np.testing.assert_allclose([fit.params, fit.se()], [np.log(totals / 3), totals**-0.5], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_group_without_overdispersion_is_named():
     frame = pd.DataFrame({"y": [0, 1, 9, 2, 14, 0, 5, 1, 3, 4, 3, 4, 5, 3, 4, 4], "g": ["a"] * 8 + ["b"] * 8})
     fit = quiet_fit(zk.Model("negbin"), frame, formula="y ~ g", dispersion="~ g")
@@ -221,6 +222,7 @@ def test_a_hurdle_whose_base_collapses_in_one_group(base):
     assert fit.predict().iloc[-1] == pytest.approx(3 / 4)
 
 
+@pytest.mark.slow
 def test_a_group_that_is_all_censored():
     fit = quiet_fit(POISSON, {"y": [0, 1, 2, 1, "4+", "4+", "4+"], "g": list("aaaabbb")}, formula="y ~ g")
     assert "g[T.b] runs to +inf" in fit.message

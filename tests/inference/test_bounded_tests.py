@@ -32,6 +32,7 @@ def fitted(fit):
     return fit._state.fitted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", [zk.lr_test, zk.wald_test, zk.score_test, zk.gradient_test])
 def test_only_a_doubtful_verdict_is_resampled(test):
     found = test(*table_fits())

@@ -20,6 +20,7 @@ def zinb_sf(y, params):
     return np.where(y < 0, 1, (1 - params["pi_0"]) * stats.nbinom.sf(y, size, size / (size + params["lam"])))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("outlier")
 @pytest.mark.parametrize("outlier", [10**5, 10**9])
 def test_one_huge_count(outlier):
@@ -71,6 +72,7 @@ class Plain(zk.Base):
         return (mean,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("base", "others"), [("poisson", []), ("cmp", [1]), (Plain(), [])])
 @pytest.mark.parametrize(("y", "lam"), [(400, 5.0), (3, 2000.0)])
 def test_tails_that_underflow(base, others, y, lam):

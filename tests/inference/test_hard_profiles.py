@@ -25,6 +25,7 @@ def profile_by_scipy(name, position, value):
     return -min(optimize.minimize(loss, np.delete(start, position)).fun for start in starts)
 
 
+@pytest.mark.slow
 def test_a_limit_follows_the_highest_branch():
     fit = hard_case("profile_narrow", ZIP)
     limits = fit.confint(method="profile").loc["x1"]
@@ -39,6 +40,7 @@ def test_a_limit_that_does_not_exist_is_infinite():
     assert limits.notna().all(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zeros", [0, 3, 60])
 def test_a_modified_mass(zeros):
     frequencies = np.array([zeros, 40, 30, 15, 8, 3])

@@ -121,6 +121,7 @@ def test_chi_bar_p_values_at_the_ends():
     np.testing.assert_array_equal(found, [1, 0, np.nan])
 
 
+@pytest.mark.slow
 def test_patils_tests_intervals_and_power():
     model, counts = zk.Model(inflate=[0], support=(0, 7)), np.arange(400)
     fit = zk.fit(model, T)

@@ -32,6 +32,7 @@ def test_the_highest_finite_maximum_is_found(name, model, loglik):
     assert fit.loglik == pytest.approx(loglik, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_step_that_gains_little_is_mentioned():
     fit = hard_case("step_small_gain", ZINB)
     assert fit.ok
@@ -111,6 +112,7 @@ def test_an_independent_search_overturns_no_answer(cell):
     assert not any(cell_verdicts(cell, parsed(["--size", "40"])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [2, 8])
 def test_a_cmp_regression_starts_well_under_unequal_exposures(spread):
     rng = np.random.default_rng(0)
