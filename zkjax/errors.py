@@ -45,6 +45,11 @@ def warn_of_fit(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=level)
 
 
+def listing(items: list[str], most: int) -> str:
+    """Return the items with commas between them, and "..." in place of all after the first `most`."""
+    return ", ".join(items if len(items) <= most else [*items[:most], "..."])
+
+
 def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
     """Raise `InputError` unless the value is among `choices`, and suggest the nearest one."""
     choices = list(choices)

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, Shaped
 from zkjax import limits
 from zkjax.data.arguments import Count, Counts, Numbers
 from zkjax.data.counts import CountRanges, as_array, checked_ranges, fault, label, to_ranges, unusable
-from zkjax.errors import InputError, require_choice
+from zkjax.errors import InputError, listing, require_choice
 
 # Hashing beats sorting on long columns, but costs more to start.
 _HASH_ABOVE = 1000
@@ -230,9 +230,7 @@ class Table:
         """Return the call that builds the table, cut short if it is long."""
         keys = [cell if cell.isdigit() else repr(cell) for cell in self.labels]
         entries = [f"{key}: {frequency}" for key, frequency in zip(keys, self.frequency)]
-        if len(entries) > _CELLS_SHOWN:
-            entries = [*entries[:_CELLS_SHOWN], "..."]
-        return f"Table({{{', '.join(entries)}}})"
+        return f"Table({{{listing(entries, _CELLS_SHOWN)}}})"
 
     def _repr_html_(self) -> str:
         """Return the table as a notebook shows it."""

@@ -194,7 +194,8 @@ class TruncatedBase:
         complement = log_difference(finite_sum.zero(), finite_sum)
         mass = finite_sum.unless(is_open, complement)
         decays_slowly = (1 - self.base.tail_ratio(*params)) * (_SLOW_DECAY + lower) < 1
-        is_small = is_open & (mass.value < jnp.where(decays_slowly, _LOG_LEAST_SLOW_TAIL, _LOG_SMALL_SHARE))
+        summed_below = jnp.where(decays_slowly, _LOG_LEAST_SLOW_TAIL, _LOG_SMALL_SHARE)
+        is_small = is_open & (mass.value < summed_below)
         small_tails = self._summed(lower, jnp.where(is_small, upper, _SKIP), params, derive)
         return mass.unless(is_small, small_tails)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from zkjax.data.formulas.calculus import Jump, jumps_of, profiles_of, slopes_of
 from zkjax.data.formulas.factors import Factor
 from zkjax.data.inputs.fitted_rows import FittedRows
-from zkjax.errors import warn_of_fit
+from zkjax.errors import listing, warn_of_fit
 
 # More steps than this are listed only for a category.
 _MOST_STEPS = 20
@@ -52,7 +52,7 @@ def _step_label(distinct: np.ndarray, is_member: np.ndarray) -> str:
         f"{distinct[start]}" if stop - start == 1 else f"{distinct[start]:g} to {distinct[stop - 1]:g}"
         for start, stop in edges.reshape(-1, 2)
     ]
-    return ", ".join(ranges if len(ranges) <= _MOST_RANGES_NAMED else [*ranges[:_MOST_RANGES_NAMED], "..."])
+    return listing(ranges, _MOST_RANGES_NAMED)
 
 
 def _step_changes(name: str, observed: pd.Series, factors: list[Factor], is_offset: bool) -> list[Contrast]:

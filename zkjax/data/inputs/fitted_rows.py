@@ -77,7 +77,9 @@ class FittedRows(ABC):
             return
         values, offset, weight = np.broadcast_arrays(self._offset_column(name), offset, weight)
         values, offset = values[weight > 0], offset[weight > 0]
-        candidates = {"offset": values} | ({"exposure": np.log(values)} if (values > 0).all() else {})
+        candidates = {"offset": values}
+        if (values > 0).all():
+            candidates["exposure"] = np.log(values)
         for kind, candidate in candidates.items():
             if np.ptp(offset - candidate) < _SAME_OFFSET * np.ptp(offset):
                 warn_of_fit(

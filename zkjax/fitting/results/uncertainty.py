@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from zkjax.data.arguments import Labels
 from zkjax.data.inputs.grouping import sampling_units
-from zkjax.errors import InputError, require_choice, warn_of_fit
+from zkjax.errors import InputError, listing, require_choice, warn_of_fit
 from zkjax.fitting.results.outcomes import LouisMatrices
 from zkjax.fitting.results.state import FitState
 from zkjax.inference import bias, covariance, delta, intervals, resampling
@@ -55,7 +55,7 @@ def _by_design(state: FitState, options: SeOptions) -> Covariance:
     is_understated = rests_on_one_unit & state.fitted.identified & (matrices.diagonal(axis1=1, axis2=2) > 0)
     if is_understated.any():
         names = [name for name, is_named in zip(state.names, is_understated.any(0)) if is_named]
-        listed = ", ".join(names if len(names) <= _MOST_NAMED else [*names[:_MOST_NAMED], "..."])
+        listed = listing(names, _MOST_NAMED)
         place = "" if state.is_single else f"in {is_understated.any(1).sum()} of the datasets, "
         noun = "row" if options.cluster is None else "cluster"
         warn_of_fit(

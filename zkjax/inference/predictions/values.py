@@ -52,7 +52,8 @@ def predict_with_limits(
 ) -> Prediction:
     """Return `Problem.quantity` with Wald limits, on the log or logit scale so that they stay in its range."""
     estimate = problem.quantity(which, params)
-    variance = problem.run_by_row(quantity_variance, params, covariance, static=(which, True))
+    marks_held = True
+    variance = problem.run_by_row(quantity_variance, params, covariance, static=(which, marks_held))
     se = np.sqrt(variance)
     limits = wald(estimate, se, level, *range_of(problem, which))
     return Prediction(estimate, se, limits.lower, limits.upper)
@@ -65,7 +66,9 @@ def limit_factor(problem: Problem, which: str, fitted: Fitted) -> Float[np.ndarr
     # A quantile has no gradient, but has a limit if the mean does.
     smooth = "mean" if which == "quantile" else which
     value = problem.quantity(smooth, fitted.point)
-    flat_variance = problem.run_by_row(quantity_variance, fitted.point, fitted.limits.flat, static=(smooth, False))
+    # Here a variance of 0 is the answer for a settled value.
+    marks_held = False
+    flat_variance = problem.run_by_row(quantity_variance, fitted.point, fitted.limits.flat, static=(smooth, marks_held))
     is_zero = vanishes(value, flat_variance) & (which == smooth)
     return np.where(is_unsettled(value, flat_variance), np.nan, ~is_zero)
 

@@ -13,7 +13,7 @@ from zkjax.runtime.host_arrays import take
 _ROUNDING = 1e-9
 
 
-def _in_design(
+def _columns_on_one_unit(
     design: Float[np.ndarray, "columns rows"], weight: Real[np.ndarray, " rows"], units: Units
 ) -> Bool[np.ndarray, " columns"]:
     """Return which columns enter a combination that is 0 outside a single unit."""
@@ -34,7 +34,8 @@ def _in_design(
     # Leverages add up to the rank, so few units pass.
     for unit in np.flatnonzero((leverage > 1 - _ROUNDING) & (units.repeats <= 1)):
         _, shares, combinations = np.linalg.svd(basis[of_row == unit], full_matrices=False)
-        sizes = np.abs(to_coefficients @ combinations[shares > 1 - _ROUNDING].T)
+        within_unit = combinations[shares > 1 - _ROUNDING]
+        sizes = np.abs(to_coefficients @ within_unit.T)
         is_entered |= (sizes > np.sqrt(_ROUNDING) * sizes.max(0)).any(1)
     return is_entered
 
@@ -47,5 +48,5 @@ def rests_on_one_unit(observed: Problem, number: int, units: Units) -> Bool[np.n
     for part, place in enumerate(structure.slices):
         design = observed.rows.design(part)
         if design is not None and weight.any():
-            result[place] = _in_design(take(design, [number])[0], weight, units)
+            result[place] = _columns_on_one_unit(take(design, [number])[0], weight, units)
     return result
