@@ -6,6 +6,7 @@ from jaxtyping import Float, Real
 from zkjax.data.rows import Rows, concatenate
 from zkjax.runtime.host_arrays import aligned_empty
 from zkjax.runtime.padding import Padding, pad_into, padded, padded_length
+from zkjax.runtime.sparse import SparseStack
 
 _ROWS_TO_MERGE_AT_ONCE = 2**18
 _ROWS_TO_TABULATE_AT_ONCE = 2**20
@@ -68,7 +69,8 @@ def merge(rows: Rows[np.ndarray]) -> Rows[np.ndarray]:
 
 def merge_if_it_pays(rows: Rows[np.ndarray]) -> Rows[np.ndarray]:
     """Return a regression's rows merged if a sample of them shrinks to a quarter, and otherwise as they are."""
-    if not rows.designs or rows.length < 256:
+    # Merged datasets no longer share their design, so sparse ones would take far more room.
+    if not rows.designs or rows.length < 256 or not len(rows.count) or isinstance(rows.count, SparseStack):
         return rows
     stride = max(1, rows.length // _SAMPLED_ROWS)
     sample = rows.map(lambda array: array[:1, ..., ::stride])
@@ -76,11 +78,24 @@ def merge_if_it_pays(rows: Rows[np.ndarray]) -> Rows[np.ndarray]:
     return merge(rows) if 4 * distinct <= sample.length else rows
 
 
+def _tabulated_in_runs(rows: Rows[np.ndarray]) -> Rows[np.ndarray]:
+    """Return the frequency tables of sparse rows, of which only a few datasets are dense at a time."""
+    step = max(1, _ROWS_TO_TABULATE_AT_ONCE // rows.length)
+    tables = []
+    for start in range(0, rows.datasets, step):
+        run = rows.take(slice(start, start + step))
+        # A negative count marks a dataset with a fault, whose table is not used.
+        tables.append(tabulated(run._replace(count=np.maximum(run.count, 0))))
+    return tabulated(concatenate(tables))
+
+
 def tabulated(rows: Rows[np.ndarray]) -> Rows[np.ndarray]:
     """Return the frequency tables of rows without covariates.
 
     Small counts share one set of cells; otherwise each dataset keeps its own distinct counts.
     """
+    if isinstance(rows.count, SparseStack):
+        return _tabulated_in_runs(rows)
     if rows.upper is not None or rows.count.max() >= _SHARED_COUNTS:
         return merge(rows)
     cells = int(rows.count.max()) + 1

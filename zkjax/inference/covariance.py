@@ -102,7 +102,8 @@ def covariance_at(
     kernel: KernelFunction = covariance_kernel,
 ) -> Float[np.ndarray, "datasets parameters ..."]:
     """Return `covariance_kernel`, or `variance_kernel`, of each dataset at these parameters."""
-    return problem.run(kernel, params, held, _bins_for(problem, method), problem.prior, static=(method,))
+    tally = problem.usable_tally if method == "hessian" else None
+    return problem.run(kernel, params, held, _bins_for(problem, method), problem.prior, tally, static=(method,))
 
 
 def remember_covariance(fitted: Fitted, method: str, matrices: Matrices) -> None:

@@ -13,6 +13,7 @@ from zkjax.likelihood.hurdle import hurdle_from_signed, signed_from_hurdle
 from zkjax.likelihood.information import WorkingPoint
 from zkjax.likelihood.prior import Prior, PriorSd
 from zkjax.likelihood.structure import MODIFY, Structure
+from zkjax.likelihood.tally import Tally, tally_information, without_tally
 from zkjax.runtime.blocks import map_over_blocks
 from zkjax.runtime.linear import definite_inverse, diagonal, factor, matmul
 from zkjax.solvers.closed_masses import has_closed_masses
@@ -50,17 +51,21 @@ def covariance_kernel(
     held: Bool[Array, " parameters"],
     bins: Float[Array, "2 bins"] | None,
     prior_sd: PriorSd = None,
+    tally: Tally[Array] | None = None,
 ) -> Matrix:
     """Return the inverse information V, with the `held` parameters fixed; NaN unless it is positive definite.
 
     The "sandwich" is V J V, where J is the sum of the scores' outer products. For "hessian" and "louis", `params`
-    must be the maximum. A prior adds its own information.
+    must be the maximum. A prior adds its own information. Only "hessian" takes a tally.
     """
     # Signed masses can leave the base so little of the probability that the closed form cancels.
     if method in TABLE_METHODS and structure.is_inflated and has_closed_masses(structure, rows.is_binned):
         return table_covariance(structure, method, rows, points, params, held)
-    point, jacobian = _working_point(structure, rows, points, params, held)
+    of_rows = structure if tally is None else without_tally(structure)
+    point, jacobian = _working_point(of_rows, rows, points, params, held)
     information = point.information("louis" if method == "sandwich" else method, bins)
+    if tally is not None:
+        information += tally_information(structure, tally, point.x)
     working = definite_inverse(information + _prior_information(point, rows, prior_sd), ~held)
     if method == "sandwich":
         meat = jnp.where(held[:, None] | held[None, :], 0, point.information("opg"))
@@ -78,9 +83,10 @@ def variance_kernel(
     held: Bool[Array, " parameters"],
     bins: Float[Array, "2 bins"] | None,
     prior_sd: PriorSd = None,
+    tally: Tally[Array] | None = None,
 ) -> Vector:
     """Return the diagonal of `covariance_kernel`."""
-    return diagonal(covariance_kernel(structure, method, rows, points, params, held, bins, prior_sd))
+    return diagonal(covariance_kernel(structure, method, rows, points, params, held, bins, prior_sd, tally))
 
 
 def influence_kernel(

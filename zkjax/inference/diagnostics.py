@@ -54,7 +54,10 @@ def _frequencies(fitted: Fitted, tail: bool, last: int | None) -> list[Frequenci
         datasets_by_edges[tuple(edges)].append(dataset_index)
 
     tables = {}
-    for shared_edges, members in datasets_by_edges.items():
+    parts = []
+    for shared_edges, alike in datasets_by_edges.items():
+        parts += [(shared_edges, some) for some in fitted.problem.parts_of(np.array(alike))]
+    for shared_edges, members in parts:
         problem = fitted.problem.take(members)
         lower = np.array(shared_edges)
         upper = _upper_ends(problem, lower, tail)

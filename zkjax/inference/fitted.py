@@ -60,6 +60,7 @@ class Fitted:
         numbers: Int[np.ndarray, " datasets"] | None = None,
     ) -> "Fitted":
         """Return the problem, solved by this method."""
+        problem = problem.with_tally()
         solution, beyond = solve(problem, method, progress)
         return cls(problem, solution, method, stream, numbers, beyond=beyond)
 

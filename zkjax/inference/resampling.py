@@ -208,7 +208,7 @@ def refit(fitted: Fitted, resamples: Resamples, per_dataset: int) -> Fitted:
     """Return the fits of the same model and estimator to some resamples, of which each dataset has `per_dataset`."""
     points = take(fitted.problem.points, resamples.origin)
     workload = resampling_workload(fitted, per_dataset)
-    problem = replace(fitted.problem, rows=resamples.rows, points=points, workload=workload, is_merged=False)
+    problem = replace(fitted.problem.with_rows(resamples.rows), points=points, workload=workload)
     return Fitted.of(problem, fitted.refit_method)
 
 

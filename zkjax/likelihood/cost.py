@@ -4,6 +4,7 @@ import numpy as np
 
 from zkjax.data.rows import Rows
 from zkjax.likelihood.structure import Structure
+from zkjax.runtime.padding import tight_length
 from zkjax.runtime.planning import Cost
 
 # A row that sums its own normaliser counts as this many.
@@ -32,4 +33,7 @@ def cost_of(structure: Structure, rows: Rows[np.ndarray]) -> Cost:
     if not structure.is_table:
         row_work = max(row_work, _SERIES_WORK if sums_a_series else 1)
         footprint *= _REGRESSION_FOOTPRINT
-    return Cost(length, length * row_work, footprint, single_pass, inner_loop=sums_a_series)
+    # Rows that were merged differ in number from batch to batch, and then share no design.
+    shares_design = any(design is not None and len(design) == 1 for design in rows.designs)
+    tight = tight_length(rows.length) if shares_design else None
+    return Cost(length, length * row_work, footprint, single_pass, inner_loop=sums_a_series, tight_length=tight)

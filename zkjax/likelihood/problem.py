@@ -1,11 +1,11 @@
 """`Problem`: a batch of datasets with the model to fit to them. It is the way from NumPy code into a kernel."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, PyTree, Real
+from jaxtyping import Float, Int, PyTree, Real
 
 from zkjax.data.merging import merge_if_it_pays
 from zkjax.data.rows import Rows
@@ -13,10 +13,12 @@ from zkjax.errors import InputError
 from zkjax.likelihood.cost import cost_of
 from zkjax.likelihood.rowwise import quantity
 from zkjax.likelihood.structure import Structure
+from zkjax.likelihood.tally import Tally, can_use_tally, tally_of
 from zkjax.runtime import batching
 from zkjax.runtime.batching import Kernel, Progress
 from zkjax.runtime.host_arrays import DatasetIndex, batch_size, take
 from zkjax.runtime.padding import Padding, padded
+from zkjax.runtime.sparse import SparseStack
 
 KernelFunction = Callable[..., PyTree]
 """A JAX function `(structure, *static, rows, points, *arguments)` of one dataset."""
@@ -55,11 +57,25 @@ class Problem:
     """How many searches a single dataset may need. Like `workload`, it decides how much compiling pays."""
     is_merged: bool = False
     """Whether the rows are `merged_rows` already."""
+    tally: Tally[np.ndarray] | None = None
+    """Of these rows, if `with_tally` has made one."""
 
     @property
     def prior(self) -> Float[np.ndarray, " 1"] | None:
         """`prior_sd` as a kernel's argument."""
         return None if self.prior_sd is None else np.array([self.prior_sd])
+
+    @property
+    def usable_tally(self) -> Tally[np.ndarray] | None:
+        """The tally as a kernel's argument, if there is one and the model can use it."""
+        return self.tally if self.tally and can_use_tally(self.structure, self.points) else None
+
+    def with_tally(self) -> "Problem":
+        """Return the problem with a tally of its counts, if they are sparse and that spares the model work."""
+        counts, weight = self.rows.count, self.rows.weight
+        if self.tally or not isinstance(counts, SparseStack) or len(weight) > 1:
+            return self
+        return replace(self, tally=tally_of(counts, weight[0])) if can_use_tally(self.structure, self.points) else self
 
     @cached_property
     def datasets(self) -> int:
@@ -90,6 +106,11 @@ class Problem:
         """How many datasets like these may be copied at a time."""
         return max(2, _VALUES_IN_COPIES // (self.rows.length * self.structure.size))
 
+    def parts_of(self, index: Int[np.ndarray, " chosen"]) -> Iterator[Int[np.ndarray, " some"]]:
+        """Yield these datasets' positions in runs of `most_copies`, for work that needs an array over their rows."""
+        for start in range(0, len(index), self.most_copies):
+            yield index[start : start + self.most_copies]
+
     @cached_property
     def sizes(self) -> Real[np.ndarray, " datasets"]:
         """The number of observations in each dataset."""
@@ -108,11 +129,14 @@ class Problem:
     def take(self, index: DatasetIndex) -> "Problem":
         """Return the problem for some of the datasets, which still counts as part of the whole job."""
         workload = max(self.workload, self.datasets)
-        return replace(self, rows=self.rows.take(index), points=take(self.points, index), workload=workload)
+        tally = self.tally and Tally(take(self.tally.counts, index), take(self.tally.weight, index))
+        return replace(
+            self, rows=self.rows.take(index), points=take(self.points, index), workload=workload, tally=tally
+        )
 
     def with_rows(self, rows: Rows[np.ndarray]) -> "Problem":
         """Return the same model on other rows."""
-        return replace(self, rows=rows, is_merged=False)
+        return replace(self, rows=rows, is_merged=False, tally=None)
 
     def at_counts(self, lower: float, upper: float) -> "Problem":
         """Return the same rows, each with this count or bin in place of its own."""

@@ -1,7 +1,7 @@
 """Run a kernel written for one dataset over a batch: in chunks of a few fixed shapes, on all cores or devices."""
 
 from collections.abc import Callable, Hashable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -11,9 +11,10 @@ from jaxtyping import PyTree
 
 from zkjax.runtime.bundles import ArrayType, bundle_size, unbundled, views
 from zkjax.runtime.executables import Recipe, executable
-from zkjax.runtime.host_arrays import aligned_empty, batch_size, take
+from zkjax.runtime.host_arrays import aligned_empty, batch_size
 from zkjax.runtime.padding import Padding, pad_into
 from zkjax.runtime.planning import Cost, Plan, plan_for
+from zkjax.runtime.sparse import dense_run
 from zkjax.runtime.threads import free_cores, in_parallel
 
 Progress = Callable[[int], None]
@@ -92,6 +93,14 @@ def _packed(array: np.ndarray, padding: Padding, wanted: ArrayType, shared: bool
     return packed
 
 
+def _shared_packed(job: _Job, arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the arrays with those that all datasets share packed already, which spares each chunk a copy of them."""
+    return [
+        _packed(array, padding, wanted, True, job.recipe.plan)[None] if len(array) == 1 else array
+        for array, padding, wanted in zip(arrays, job.paddings, job.recipe.types)
+    ]
+
+
 def _run_bundled(job: _Job, arrays: list[np.ndarray]) -> tuple[list[np.ndarray], PyTreeDef]:
     """Return the flat results for one small dataset, and their structure."""
     types = job.recipe.types
@@ -116,6 +125,17 @@ def _run_chunk(job: _Job, arrays: list[np.ndarray], used: int) -> tuple[list[np.
     return [np.asarray(result)[in_use] for result in results], tree
 
 
+def _no_results(kernel: Kernel, arguments: tuple[PyTree, ...]) -> PyTree:
+    """Return the results of a batch without datasets, which have the right shapes and compile nothing."""
+
+    def of_one(array: np.ndarray) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(array.shape[1:], array.dtype)
+
+    with jax.enable_x64(True):
+        types = jax.eval_shape(partial(kernel.function, *kernel.static), *jax.tree.map(of_one, arguments))
+    return jax.tree.map(lambda result: np.empty((0, *result.shape), result.dtype), types)
+
+
 def run(kernel: Kernel, arguments: tuple[PyTree, ...], workload: int = 1, progress: Progress | None = None) -> PyTree:
     """Return `kernel.function(*kernel.static, *arguments)` for each dataset of a batch, in float64.
 
@@ -124,15 +144,19 @@ def run(kernel: Kernel, arguments: tuple[PyTree, ...], workload: int = 1, progre
     that this batch belongs to, which decides how much compiling pays.
     """
     arrays, tree = jax.tree.flatten(arguments)
+    if not all(map(len, arrays)):
+        return _no_results(kernel, arguments)
     job = _job_for(kernel, tree, tuple([(array.shape, array.dtype) for array in arrays]), workload)
     if job.recipe.bundled and job.datasets == 1 and not progress:
         results, result_tree = _run_bundled(job, arrays)
         return jax.tree.unflatten(result_tree, results)
 
     step = job.recipe.plan.datasets_per_call(job.datasets, free_cores())
+    if job.datasets > step:
+        arrays = _shared_packed(job, arrays)
 
     def run_from(start: int) -> tuple[list[np.ndarray], PyTreeDef]:
-        chunk = [take(array, slice(start, start + step)) for array in arrays]
+        chunk = [dense_run(array, slice(start, start + step)) for array in arrays]
         return _run_chunk(job, chunk, used=min(step, job.datasets - start))
 
     results = []

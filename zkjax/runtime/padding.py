@@ -37,6 +37,12 @@ def padded_length(length: int, least: int, fine: bool) -> int:
     return next(size for size in _COARSE_LENGTHS if size >= max(length, least))
 
 
+def tight_length(length: int) -> int:
+    """Return a padded length that wastes at most an eighth, for a job so long that it may as well compile its own."""
+    step = max((1 << (length - 1).bit_length()) // 16, _LEAST_FINE_LENGTH)
+    return -(-length // step) * step
+
+
 def pad_into(target: Shaped[np.ndarray, "..."], array: Shaped[np.ndarray, "..."], padding: Padding) -> None:
     """Copy `array` into `target`, and fill the rest of the last axis."""
     if padding is Padding.NONE:

@@ -27,6 +27,8 @@ class Cost(NamedTuple):
     """Whether the rows are read only once, and not in every iteration."""
     inner_loop: bool = False
     """Whether each iteration runs a loop of its own."""
+    tight_length: int | None = None
+    """A shorter padded length for a long job, if all its batches have the same number of rows."""
 
 
 class Plan(NamedTuple):
@@ -88,4 +90,5 @@ def plan_for(cost: Cost, datasets: int, workload: int) -> Plan:
     # The loop over rounds is worth compiling only for a job of several full chunks.
     is_long_job = effort == Effort.FAST and job_size >= 4 * _ROUNDS * lanes
     in_rounds = is_long_job and on_cpu and devices == 1 and _ROUNDS * cost.length <= _ROWS_IN_A_CALL
-    return Plan(cost.length, lanes, _ROUNDS if in_rounds else 1, devices, effort)
+    length = min(cost.length, cost.tight_length) if is_long_job and cost.tight_length else cost.length
+    return Plan(length, lanes, _ROUNDS if in_rounds else 1, devices, effort)

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from zkjax.likelihood.problem import KernelFunction, Problem
 from zkjax.likelihood.structure import MODIFY
 from zkjax.runtime.batching import Progress
+from zkjax.runtime.host_arrays import take
 from zkjax.solvers.search import FROM_DATA, Iterate, search_by_em_or_lbfgs, search_by_newton, unstarted
 from zkjax.solvers.solution import Solution
 from zkjax.solvers.status import RUNNING
@@ -114,12 +115,13 @@ def newton_on_all(
     problem = problem.merged()
     shape = (problem.datasets, problem.structure.size)
     starts = np.broadcast_to(start, shape)
-    helds = np.broadcast_to(held, shape)
+    # Datasets that share their design and hold nothing share its orthonormal columns too.
+    helds = np.broadcast_to(held, shape) if np.any(held) else np.zeros((1, problem.structure.size), bool)
     pauses = pauses if problem.datasets > 1 or abandon else ()
     first_limit, *later_limits = (np.array([steps]) for steps in (*pauses, STEP_LIMITS["newton"]))
     static = (keep_signed,)
 
-    arguments = (starts, helds, problem.prior, unstarted(*shape), first_limit)
+    arguments = (starts, helds, problem.prior, unstarted(*shape), first_limit, problem.usable_tally)
     solution, pause = problem.run(search_by_newton, *arguments, static=static, progress=progress)
     running = np.arange(problem.datasets)
     for limit in later_limits:
@@ -130,8 +132,9 @@ def newton_on_all(
         if not len(running):
             break
         index = rerun_index(problem, running)
-        arguments = (starts[index], helds[index], problem.prior, pause.state[index], limit)
-        overwrite((solution, pause), index, problem.take(index).run(search_by_newton, *arguments, static=static))
+        rest = problem.take(index)
+        arguments = (starts[index], take(helds, index), problem.prior, pause.state[index], limit, rest.usable_tally)
+        overwrite((solution, pause), index, rest.run(search_by_newton, *arguments, static=static))
     return solution
 
 

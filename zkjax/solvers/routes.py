@@ -124,8 +124,7 @@ def _settle_rivals(problem: Problem, solution: Solution[np.ndarray]) -> Beyond |
         return None
     beyond = Beyond(np.full_like(solution.params, np.nan), np.full_like(solution.loglik, np.nan))
     # Aiming copies each dataset's rows, even those that a batch shares, so a large batch goes in parts.
-    for start in range(0, len(doubtful), problem.most_copies):
-        index = doubtful[start : start + problem.most_copies]
+    for index in problem.parts_of(doubtful):
         ends = explore(problem, solution, index)
         answer, at_infinity = ends.verdict(len(index))
         overwrite(solution, index, ends.solution.take(answer))

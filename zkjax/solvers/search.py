@@ -1,6 +1,7 @@
 """Kernels that search over all parameters at once: for regressions, bins, held parameters, EM and L-BFGS."""
 
 import math
+from functools import partial
 from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from zkjax.likelihood.louis import COMPLETE, OBSERVED, Evaluation, Louis
 from zkjax.likelihood.predictors import predictors
 from zkjax.likelihood.prior import Prior, PriorSd
 from zkjax.likelihood.structure import MODIFY, Structure
+from zkjax.likelihood.tally import Tally, tally_evaluation, without_tally
 from zkjax.runtime.blocks import sum_over_blocks
 from zkjax.runtime.linear import total
 from zkjax.solvers.outliers import is_outlying
@@ -173,6 +175,7 @@ def search_by_newton(
     prior_sd: PriorSd,
     paused: Float[Array, " state"] | None,
     max_steps: StepLimit,
+    tally: Tally[Array] | None = None,
 ) -> tuple[Solution[Array], Pause[Array]]:
     """Return the solution of Newton's method from `start` or `FROM_DATA`, and how it stands.
 
@@ -182,8 +185,11 @@ def search_by_newton(
     masses fixed, `keep_signed` searches them as they are.
     """
     as_hurdle = structure.kind == MODIFY and not keep_signed
-    search = Search(structure.as_hurdle() if as_hurdle else structure, rows, points, held, prior_sd)
+    searched = structure.as_hurdle() if as_hurdle else structure
+    search = Search(searched if tally is None else without_tally(searched), rows, points, held, prior_sd)
     objective = search.objective("newton")
+    if tally is not None:
+        objective = objective.plus(partial(tally_evaluation, structure, tally))
     given = search.coordinates.working(start)
     first_x = jnp.where(jnp.isnan(start), search.flat_start(), given)
     state = first_state(first_x, search.status, runaway.first_memory())

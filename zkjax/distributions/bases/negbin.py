@@ -11,11 +11,27 @@ from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import ClosedTails, Parameter, Statistics, Tails
 from zkjax.distributions.bases.beta_tails import beta_log_density, beta_tails, log_quotient
 from zkjax.distributions.bases.poisson_draws import draw_poisson
-from zkjax.distributions.derivatives import Derivatives
+from zkjax.distributions.derivatives import Derivatives, Slopes
 from zkjax.distributions.links import LOG, LOG1P, Link
 from zkjax.distributions.special import log1p_ratio, log1p_ratio_slopes, log_factorial, log_rising, log_rising_slopes
+from zkjax.runtime.hints import compute_once
 
 _TINY_MEAN = 1e-3
+
+
+def _with_slopes(
+    kernel: Elementwise, y: Elementwise, lam: Elementwise, alpha: Elementwise, of_rising: Slopes | tuple[int, int]
+) -> Derivatives:
+    """Return the kernel with its derivatives in log(lam) and alpha, given those of its term `log_rising`."""
+    ratio_first, ratio_second = log1p_ratio_slopes(alpha * lam)
+    shrink = 1 / (1 + alpha * lam)
+    score = ((y - lam) * shrink, of_rising[0] - y * lam * shrink - lam**2 * ratio_first)
+    hessian = {
+        (0, 0): -lam * (1 + alpha * y) * shrink**2,
+        (0, 1): -lam * (y - lam) * shrink**2,
+        (1, 1): of_rising[1] + y * (lam * shrink) ** 2 - lam**3 * ratio_second,
+    }
+    return Derivatives(kernel, score, hessian)
 
 
 class NegativeBinomial(ClosedTails):
@@ -50,15 +66,7 @@ class NegativeBinomial(ClosedTails):
         (y,) = statistics
         lam, alpha = params
         rising_first, rising_second = (jnp.where(y == 0, 0, slope) for slope in log_rising_slopes(y, alpha))
-        ratio_first, ratio_second = log1p_ratio_slopes(alpha * lam)
-        shrink = 1 / (1 + alpha * lam)
-        score = ((y - lam) * shrink, rising_first - y * lam * shrink - lam**2 * ratio_first)
-        hessian = {
-            (0, 0): -lam * (1 + alpha * y) * shrink**2,
-            (0, 1): -lam * (y - lam) * shrink**2,
-            (1, 1): rising_second + y * (lam * shrink) ** 2 - lam**3 * ratio_second,
-        }
-        return Derivatives(self._kernel(statistics, *params), score, hessian)
+        return _with_slopes(self._kernel(statistics, *params), y, lam, alpha, (rising_first, rising_second))
 
     def _tails(self, y: Elementwise, *params: Elementwise) -> Tails:
         """Return the tails. Y exceeds y if the odds of a Beta(y + 1, 1 / alpha) variable lie below alpha lam."""
@@ -99,3 +107,22 @@ class NegativeBinomial(ClosedTails):
         cubed_normal = (1 - alpha / 9 + normal * jnp.sqrt(alpha) / 3) ** 3
         rate = lam * jnp.where(is_tiny, cubed_normal, gamma)
         return draw_poisson(count_key, rate)
+
+
+class MeanTerms(NegativeBinomial):
+    """The terms of the negative binomial's log-pmf that hold `lam`. Only for the counts 0 and 1 are they all of it."""
+
+    def _constant(self, y: Elementwise) -> Elementwise:
+        return jnp.zeros_like(y)
+
+    def _kernel(self, statistics: Statistics, *params: Elementwise) -> Elementwise:
+        (y,) = statistics
+        lam, alpha = params
+        stored = compute_once(lam)
+        return y * jnp.log(lam) - (1 + alpha * y) * stored * log1p_ratio(alpha * stored)
+
+    def _derivatives(self, statistics: Statistics, *params: Elementwise) -> Derivatives:
+        (y,) = statistics
+        lam, alpha = params
+        # Unless it is stored, each power of an exponential becomes an exponential of its own.
+        return _with_slopes(self._kernel(statistics, *params), y, compute_once(lam), alpha, (0, 0))

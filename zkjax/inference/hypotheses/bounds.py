@@ -24,7 +24,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses import chi_bar
 from zkjax.inference.hypotheses.near_null import Groups, covariance_near, edge_rows, groups_of, vanishing_parts
-from zkjax.inference.hypotheses.nesting import Nesting, nest, runaway_terms
+from zkjax.inference.hypotheses.nesting import Nesting, nest, only_loses_rows, runaway_terms
 from zkjax.likelihood.problem import Problem
 
 _SERIES_TERMS = 48
@@ -53,7 +53,8 @@ class _Candidate(NamedTuple):
 def bound_on(statistic: _ByDataset, null: Fitted, full: Problem) -> Bound:
     """Return the least of the bounds that hold for each dataset."""
     nesting = nest(null, full)
-    at_edge = np.sum(null.on_boundary | runaway_terms(null), axis=1)
+    runaway = runaway_terms(null) & ~only_loses_rows(null, full)[:, None]
+    at_edge = np.sum(null.on_boundary | runaway, axis=1)
     vanishing = vanishing_parts(full, nesting)
     groups = {part: groups_of(full, part) for part in vanishing}
     spare_groups = np.zeros(len(null), int)

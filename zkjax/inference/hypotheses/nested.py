@@ -10,7 +10,7 @@ from zkjax.errors import InputError, require_choice
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses import chi_bar
 from zkjax.inference.hypotheses.bounds import Bound, bound_on
-from zkjax.inference.hypotheses.nesting import Nesting, nest
+from zkjax.inference.hypotheses.nesting import Nesting, nest, only_loses_rows
 from zkjax.inference.hypotheses.outcome import TIE, Outcome, bootstrap_p_value
 from zkjax.inference.hypotheses.refitting import resampled_statistics
 from zkjax.inference.hypotheses.same_data import require_same_data
@@ -52,10 +52,12 @@ def nested_test(
         return _by_bootstrap(test, null, full, statistic, nesting.df, resampling, bar)
 
     outcome = _by_limiting_law(statistic, full, nesting)
-    chosen = np.flatnonzero(_lacks_limiting_law(nesting))
+    chosen = np.flatnonzero(_lacks_limiting_law(null, full, nesting))
     if law == "asymptotic" or not len(chosen):
         return outcome
-    bound = bound_on(statistic[chosen], null.take(chosen), full.problem.take(chosen))
+    parts = full.problem.parts_of(chosen)
+    bounds = [bound_on(statistic[some], null.take(some), full.problem.take(some)) for some in parts]
+    bound = Bound(*map(np.concatenate, zip(*bounds)))
     outcome.pvalue[chosen] = bound.pvalue
     outcome.law[chosen] = bound.law
     doubtful = chosen[_is_in_doubt(bound, resampling.resamples)]
@@ -89,9 +91,11 @@ def _has_chi_bar_law(nesting: Nesting) -> bool:
     return nesting.regular and len(nesting.one_sided) <= chi_bar.MOST_ONE_SIDED
 
 
-def _lacks_limiting_law(nesting: Nesting) -> Bool[np.ndarray, " datasets"]:
+def _lacks_limiting_law(null: Fitted, full: Fitted, nesting: Nesting) -> Bool[np.ndarray, " datasets"]:
     """Return where `_by_limiting_law` does not hold. A nuisance parameter at the end of its range changes the law."""
-    return np.any(nesting.held | nesting.runaway, axis=1) | (not _has_chi_bar_law(nesting))
+    # The weights of several one-sided restrictions need the information of a finite fit.
+    is_harmless = only_loses_rows(null, full.problem) & (len(nesting.one_sided) <= 1)
+    return nesting.held.any(1) | (nesting.runaway.any(1) & ~is_harmless) | (not _has_chi_bar_law(nesting))
 
 
 def _is_in_doubt(bound: Bound, resamples: int) -> Bool[np.ndarray, " datasets"]:

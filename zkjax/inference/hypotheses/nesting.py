@@ -110,6 +110,21 @@ def runaway_terms(fitted: Fitted) -> Bool[np.ndarray, "datasets parameters"]:
     return np.isnan(fitted.params) & fitted.has_estimates[:, None]
 
 
+def only_loses_rows(null: Fitted, full: Problem) -> Bool[np.ndarray, " datasets"]:
+    """Return where the null fit is a limit only because some rows, such as a level of zeros, have the probability 1.
+
+    Those rows add nothing to either log-likelihood, and the others are independent of them. So given their counts, the
+    statistic has the law of a test on the other rows. A mass can keep a row's probability below 1, unless it is at 0.
+    """
+    structure = full.structure
+    is_unbounded = structure.truncated.whole and structure.truncated.upper == np.inf and not full.rows.is_binned
+    if full.points.size and (full.points.any() or not is_unbounded):
+        return np.zeros(len(null), bool)
+    runaway = runaway_terms(null)
+    in_other_parts = runaway[:, null.problem.structure.slices[0].stop :]
+    return np.asarray(runaway.any(1) & ~in_other_parts.any(1))
+
+
 def _counterparts(null: Problem, full: Problem) -> list[int | _Fixed]:
     """Return, for each part of the full model, the null's part that matches it, or the value that the null fixes."""
     of_base = _base_counterparts(null.structure, full.structure)

@@ -3,10 +3,11 @@
 import numpy as np
 from jaxtyping import Real
 
-from zkjax.data.merging import merge
+from zkjax.data.merging import merge, tabulated
 from zkjax.data.rows import Rows
 from zkjax.errors import InputError
 from zkjax.inference.fitted import Fitted
+from zkjax.runtime.sparse import SparseStack
 
 
 def require_same_data(first: Fitted, second: Fitted) -> None:
@@ -20,6 +21,8 @@ def same_values(first: Real[np.ndarray, "..."] | None, second: Real[np.ndarray, 
     """Return whether two optional arrays of a batch are equal. One may be shared where the other is repeated."""
     if first is None or second is None:
         return first is second
+    if isinstance(first, SparseStack) and isinstance(second, SparseStack):
+        return first.equals(second)
     return first.shape[-1] == second.shape[-1] and bool((first == second).all())
 
 
@@ -37,6 +40,8 @@ def _same_counts(first: Rows[np.ndarray], second: Rows[np.ndarray]) -> bool:
 
 def _occupied_cells(rows: Rows[np.ndarray]) -> Real[np.ndarray, "4 cells"]:
     """Return the dataset, the two ends and the frequency of each occupied cell of the rows' frequency tables."""
+    if isinstance(rows.count, SparseStack):
+        rows = tabulated(Rows(rows.count, rows.weight))
     table = merge(Rows(rows.count, rows.weight, rows.upper_ends))
     dataset_index = np.indices(table.weight.shape)[0]
     cells = np.stack(np.broadcast_arrays(dataset_index, table.count, table.upper_ends, table.weight))

@@ -1,6 +1,7 @@
 """The covariance of a total over a sample's rows, and from it that of the estimates."""
 
 from collections.abc import Iterable
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,18 @@ def covariance_of_total(
 
 def design_covariance(fitted: Fitted, observed: Problem, units: Iterable[Units]) -> DesignCovariance:
     """Return the sandwich covariance over each dataset's `units`, which group the rows of `observed`."""
+    if len(fitted) <= observed.most_copies:
+        return _all_at_once(fitted, observed, units)
+    remaining = iter(units)
+    parts = [
+        _all_at_once(fitted.take(some), observed.take(some), islice(remaining, len(some)))
+        for some in observed.parts_of(np.arange(len(fitted)))
+    ]
+    return DesignCovariance(*map(np.concatenate, zip(*parts)))
+
+
+def _all_at_once(fitted: Fitted, observed: Problem, units: Iterable[Units]) -> DesignCovariance:
+    """Return `design_covariance` for as many datasets as have room for a score in each row."""
     moves = influence(fitted, observed)
     weights = np.broadcast_to(observed.rows.weight, moves[:, 0].shape)
     matrices = np.empty((*moves.shape[:2], moves.shape[1]))

@@ -167,7 +167,8 @@ class Trials:
 
     def _of_members(self, array: Shaped[np.ndarray, "..."], members: slice) -> Shaped[np.ndarray, "..."]:
         """Return an array of the batch with an entry for each of these datasets, even if they share it."""
-        return np.broadcast_to(array, (self._problem.datasets, *array.shape[1:]))[self._index[members]]
+        index = self._index[members]
+        return np.asarray(array[index if len(array) > 1 else np.zeros_like(index)])
 
     def weight(self, members: slice = _EVERYONE) -> Float[np.ndarray, "members rows"]:
         """Return the rows' weights."""
