@@ -14,6 +14,7 @@ from .fitting.comparison import compare as compare
 from .fitting.comparison import standardised_differences as standardised_differences
 from .fitting.entry import fit as fit
 from .fitting.entry import fit_batch as fit_batch
+from .fitting.entry import fit_columns as fit_columns
 from .fitting.hypotheses import gradient_test as gradient_test
 from .fitting.hypotheses import lr_test as lr_test
 from .fitting.hypotheses import score_test as score_test

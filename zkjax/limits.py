@@ -12,7 +12,8 @@ SAMPLE_SIZE = 10**12
 REPLICATES = 10**9
 RESAMPLES = 10**7
 SCENARIOS = 10**5
-FILE_BYTES = 2**29
+FILE_BYTES = 2**31
+WORKBOOK_BYTES = 2**29
 
 
 def require_within(what: str, size: float, limit: int, advice: str = "") -> None:

@@ -1,27 +1,28 @@
 """The flags that say which data to read, which model to fit and what to report, as typed. No JAX."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypedDict
 
 
 @dataclass(frozen=True, kw_only=True)
 class DataFlags:
-    """The file of `fit` or `compare`, and how to read it. The commands' help describes each flag."""
+    """A command's file, and how to read it. The commands' help describes each flag."""
 
     file: str
-    column: str | None
-    frequency: str | None
-    layout: str | None
-    recode: str | None
+    column: str | None = None
+    frequency: str | None = None
+    layout: str | None = None
+    recode: str | None = None
     sheet: str | None
     encoding: str | None
     delimiter: str | None
     decimal: str | None
     replace: list[str] | None
+    header: bool | None
     formula: str | None
     exposure: str | None
     offset: str | None
-    # Only `fit` has these.
     inflation: str | None = None
     dispersion: str | None = None
     by: list[str] | None = None
@@ -42,8 +43,19 @@ class DataFlags:
 
 
 @dataclass(frozen=True, kw_only=True)
+class MatrixFlags:
+    """What `fit-columns` needs beside its file."""
+
+    covariates: str | None
+    names: Path | None
+    transpose: bool
+    exclude: list[str]
+    total_exposure: bool
+
+
+@dataclass(frozen=True, kw_only=True)
 class ModelFlags:
-    """The model of `fit`."""
+    """The model to fit."""
 
     base: str
     trials: int | None
@@ -62,19 +74,19 @@ class ErrorOptions(TypedDict):
 
 @dataclass(frozen=True, kw_only=True)
 class ResultFlags:
-    """What `fit` reports, and with which standard errors."""
+    """What a command reports, and with which standard errors."""
 
     se: str | None
     cluster: str | None
     strata: str | None
-    exp: bool
+    exp: bool = False
     test: list[str] | None
     test_method: str
-    effects: bool
-    effects_on: str | None
-    effects_at: list[str] | None
-    effects_by: list[str] | None
-    discrete: bool
+    effects: bool = False
+    effects_on: str | None = None
+    effects_at: list[str] | None = None
+    effects_by: list[str] | None = None
+    discrete: bool = False
 
     @property
     def errors(self) -> ErrorOptions:

@@ -1,9 +1,8 @@
-"""From flags to data and models, for `fit` and `compare`."""
+"""From flags to data and models."""
 
 import os
 import re
 from collections.abc import Iterable
-from typing import TypedDict
 
 import pandas as pd
 
@@ -11,9 +10,11 @@ from zkjax import limits
 from zkjax.cli.flags import DataFlags, ModelFlags
 from zkjax.data import datasets
 from zkjax.data.dataset import Dataset
-from zkjax.data.files.reading import read
+from zkjax.data.files.options import FileOptions
+from zkjax.data.files.reading import read_rows, read_table
+from zkjax.data.files.variables import Roles
 from zkjax.data.formulas.expressions import mentioned
-from zkjax.data.formulas.text import words_of
+from zkjax.data.formulas.text import split, words_of
 from zkjax.data.inputs.entry import dataset_of
 from zkjax.data.table import Table
 from zkjax.distributions.model import Model
@@ -21,16 +22,6 @@ from zkjax.distributions.plain_model import model_of
 from zkjax.errors import InputError
 
 _COUNT_OR_RANGE = re.compile(r"(?P<first>[0-9]+)(?:-(?P<last>[0-9]+))?")
-
-
-class _FileOptions(TypedDict):
-    """The arguments of `read` that say how a file's fields are written."""
-
-    sheet: str | None
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    replace: dict[str, str]
 
 
 def _count_range(flag: str, text: str) -> range:
@@ -66,7 +57,7 @@ def model_from(flags: ModelFlags) -> Model:
     return model_of(flags.base, flags.trials, inflate, modify, support)
 
 
-def _file_options(flags: DataFlags) -> _FileOptions:
+def file_options(flags: DataFlags) -> FileOptions:
     """Return the options of `read` that hold for a table and for rows alike."""
     replacements = {}
     for pair in flags.replace or ():
@@ -74,11 +65,12 @@ def _file_options(flags: DataFlags) -> _FileOptions:
         if not equals:
             raise InputError("--replace takes OLD=NEW")
         replacements[old] = new
-    return _FileOptions(
+    return FileOptions(
         sheet=flags.sheet,
         encoding=flags.encoding,
         delimiter=flags.delimiter,
         decimal=flags.decimal,
+        header=flags.header,
         replace=replacements,
     )
 
@@ -88,24 +80,30 @@ def _read_table(flags: DataFlags) -> Table:
     if not os.path.exists(flags.file) and flags.file in datasets.catalogue().index:
         table = datasets.load(flags.file)
     else:
-        options = _file_options(flags)
-        table = read(flags.file, column=flags.column, frequency=flags.frequency, layout=flags.layout, **options)
+        table = read_table(flags.file, file_options(flags), flags.column, flags.frequency, flags.layout)
     return table.recode(flags.recode) if flags.recode else table
 
 
-def _formula_names(flags: DataFlags) -> list[str]:
+def formula_names(flags: DataFlags) -> list[str]:
     """Return the columns that the formulas name."""
     return [name for text in flags.formulas for name in mentioned(text)]
 
 
-def _has_dot(formula: str | None) -> bool:
+def factor_names(flags: DataFlags) -> list[str]:
+    """Return the columns that the formulas name only as categories, as in C(stage)."""
+    words = [word for text in flags.formulas for word in words_of(text)]
+    as_numbers = {name for word in words if not word.startswith("C(") for name in mentioned(word)}
+    return [name for name in formula_names(flags) if name not in as_numbers]
+
+
+def has_dot(formula: str | None) -> bool:
     """Return whether a formula stands for every other column by a lone "."."""
     return "." in words_of(formula or "")
 
 
-def _without_design(formula: str | None, flags: DataFlags) -> str | None:
+def without_design(formula: str | None, flags: DataFlags) -> str | None:
     """Return the formula, whose "." leaves out the clusters and the strata, unless it names them too."""
-    if formula is None or not _has_dot(formula):
+    if formula is None or not has_dot(formula):
         return formula
     design = [name for name in flags.design if name not in (*mentioned(formula), *(flags.by or ()))]
     return " - ".join([formula, *(f"`{name}`" for name in design)])
@@ -113,10 +111,10 @@ def _without_design(formula: str | None, flags: DataFlags) -> str | None:
 
 def _columns_to_read(flags: DataFlags) -> list[str] | bool:
     """Return the columns that the flags name, or True for all if a formula has a lone "."."""
-    if any(map(_has_dot, flags.formulas)):
+    if any(map(has_dot, flags.formulas)):
         return True
     vectors = (flags.column, flags.frequency, flags.exposure, flags.offset, flags.sampling_weights)
-    return list(dict.fromkeys([*_formula_names(flags), *filter(None, vectors), *(flags.effects_by or ())]))
+    return list(dict.fromkeys([*formula_names(flags), *filter(None, vectors), *(flags.effects_by or ())]))
 
 
 def _read_rows(flags: DataFlags) -> pd.DataFrame:
@@ -128,9 +126,11 @@ def _read_rows(flags: DataFlags) -> pd.DataFrame:
             "and give no --recode"
         )
     columns = _columns_to_read(flags)
-    numeric = _formula_names(flags) if isinstance(columns, bool) else columns
+    numeric = formula_names(flags) if isinstance(columns, bool) else columns
     labels = [*(flags.by or ()), *(name for name in flags.design if name not in numeric)]
-    frame = read(flags.file, rows=columns, labels=list(dict.fromkeys(labels)), **_file_options(flags))
+    response = mentioned(split(flags.formula)[0]) if flags.formula else [flags.column or ""]
+    roles = Roles(list(dict.fromkeys(labels)), factor_names(flags), [*response, *filter(None, [flags.frequency])])
+    frame = read_rows(flags.file, file_options(flags), columns, roles)
     likely_weights = [] if flags.sampling_weights else frame.attrs["frequencies"]
     if likely_weights and not flags.frequency and flags.layout != "counts":
         name = likely_weights[0]
@@ -149,10 +149,10 @@ def dataset_from(flags: DataFlags) -> Dataset:
     return dataset_of(
         _read_rows(flags),
         batch=bool(flags.by),
-        formula=_without_design(flags.formula, flags) or flags.column,
+        formula=without_design(flags.formula, flags) or flags.column,
         by=by,
-        inflation=_without_design(flags.inflation, flags),
-        dispersion=_without_design(flags.dispersion, flags),
+        inflation=without_design(flags.inflation, flags),
+        dispersion=without_design(flags.dispersion, flags),
         weights=flags.frequency,
         exposure=flags.exposure,
         offset=flags.offset,

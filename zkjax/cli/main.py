@@ -9,10 +9,11 @@ from typing import Annotated
 
 import typer
 from typer import Argument, Option
-from typer.models import OptionInfo
 
 from zkjax import __version__
-from zkjax.cli.flags import DataFlags, ModelFlags, ResultFlags
+from zkjax.cli import options
+from zkjax.cli.flags import DataFlags, MatrixFlags, ModelFlags, ResultFlags
+from zkjax.cli.options import option
 from zkjax.errors import InputError
 from zkjax.studies.papers import PAPERS
 
@@ -29,42 +30,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-
-def _option(help: str, metavar: str) -> OptionInfo:
-    """Return an option that takes a value, and whose help shows no default."""
-    return Option(help=help, metavar=metavar, show_default=False)
-
-
-File = Annotated[
-    str,
-    Argument(
-        metavar="FILE",
-        help="CSV, TSV, text, Excel, Parquet or Stata; - for standard input; or a bundled table such as sunburn.",
-    ),
-]
-Column = Annotated[str | None, _option("The column of counts.", "NAME")]
-Frequency = Annotated[str | None, _option("The column that says how often each row occurs.", "NAME")]
-Layout = Annotated[
-    str | None,
-    _option("counts (one for each row), table (counts and frequencies) or frequencies (of 0, 1, 2, ...).", "KIND"),
-]
-Sheet = Annotated[str | None, _option("The sheet of a workbook.", "NAME")]
-Encoding = Annotated[str | None, _option("Such as cp1250, if the guess is wrong.", "NAME")]
-Delimiter = Annotated[str | None, _option("A character, or tab, space or none.", "CHAR")]
-Decimal = Annotated[str | None, _option("The decimal mark: . or ,", "MARK")]
-Replace = Annotated[list[str] | None, _option("Read a field as other text, as in -99=NA. May be repeated.", "OLD=NEW")]
-Recode = Annotated[
-    str | None, _option("Code bins by their lower end or their rank, instead of as intervals.", "lower|rank")
-]
-Formula = Annotated[str | None, _option("Covariates on the base, as in 'y ~ age + sex'. A formula is code.", "FORMULA")]
-Exposure = Annotated[str | None, _option("The column of exposures.", "NAME")]
-Offset = Annotated[str | None, _option("The column of offsets.", "NAME")]
-Plot = Annotated[Path | None, _option("Save observed against expected frequencies (.png, .pdf, .svg).", "FILE")]
-Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else.")]
-Replicates = Annotated[int | None, _option("Another number of replicates.", "N")]
-Scheduler = Annotated[str | None, _option("Run on the Dask cluster at this address.", "ADDRESS")]
-Out = Annotated[Path | None, _option("A folder to store the results in, and to resume from.", "DIR")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -101,60 +66,48 @@ def _use_cache() -> None:
 
 @app.command()
 def fit(
-    file: File,
-    base: Annotated[
-        str,
-        Option(metavar="NAME", help="poisson, negbin, geometric, cmp, poisson_lindley, logseries or binomial."),
-    ] = "poisson",
-    inflate: Annotated[list[str] | None, _option("Counts with extra mass, as in 0,2 or 0-3.", "COUNTS")] = None,
-    modify: Annotated[
-        list[str] | None, _option("Counts whose mass may be negative; a hurdle in a regression.", "COUNTS")
-    ] = None,
-    support: Annotated[str | None, _option("Truncate the base, as in 0,7; or 1, for no upper end.", "LOW,HIGH")] = None,
-    trials: Annotated[int | None, _option("For the binomial base.", "N")] = None,
-    formula: Formula = None,
-    inflation: Annotated[str | None, _option("Covariates on the masses, as in '~ age'.", "FORMULA")] = None,
-    dispersion: Annotated[str | None, _option("Covariates on alpha or nu.", "FORMULA")] = None,
-    exposure: Exposure = None,
-    offset: Offset = None,
-    by: Annotated[list[str] | None, _option("Fit each group of this column apart. May be repeated.", "NAME")] = None,
-    method: Annotated[str, Option(metavar="NAME", help="auto, newton, em, lbfgs, moments or conditional.")] = "auto",
-    se: Annotated[
-        str | None,
-        _option(
-            "hessian, louis, expected, opg, sandwich, jackknife, bootstrap or nonparametric_bootstrap.",
-            "NAME",
-        ),
-    ] = None,
-    prior_sd: Annotated[float | None, _option("Penalise the coefficients by a normal prior, as in 2.5.", "SD")] = None,
-    sampling_weights: Annotated[str | None, _option("The column of a survey's weights.", "NAME")] = None,
-    cluster: Annotated[str | None, _option("The column of clusters, for sandwich errors.", "NAME")] = None,
-    strata: Annotated[str | None, _option("The column of a survey's strata.", "NAME")] = None,
+    file: options.File,
+    base: options.Base = "poisson",
+    inflate: options.Inflate = None,
+    modify: options.Modify = None,
+    support: options.Support = None,
+    trials: options.Trials = None,
+    formula: options.Formula = None,
+    inflation: options.Inflation = None,
+    dispersion: options.Dispersion = None,
+    exposure: options.Exposure = None,
+    offset: options.Offset = None,
+    by: Annotated[list[str] | None, option("Fit each group of this column apart. May be repeated.", "NAME")] = None,
+    method: options.Method = "auto",
+    se: options.Se = None,
+    prior_sd: options.PriorSd = None,
+    sampling_weights: options.SamplingWeights = None,
+    cluster: options.Cluster = None,
+    strata: options.Strata = None,
     exp: Annotated[bool, Option("--exp", help="Show coefficients as rate and odds ratios.")] = False,
-    test: Annotated[
-        list[str] | None, _option("Test a term, as in sex or pi_0:sex, or 'a = 2 * b'. May be repeated.", "HYPOTHESIS")
-    ] = None,
+    test: options.Test = None,
     test_method: Annotated[str, Option(metavar="NAME", help="wald, lr or score.")] = "wald",
     effects: Annotated[bool, Option("--effects", help="Add average marginal effects on the mean.")] = False,
-    effects_on: Annotated[str | None, _option("Effects on base_mean, pi_0, 'P(Y = 0)' or the like.", "WHICH")] = None,
+    effects_on: Annotated[str | None, option("Effects on base_mean, pi_0, 'P(Y = 0)' or the like.", "WHICH")] = None,
     effects_at: Annotated[
-        list[str] | None, _option("Effects at set values, as in age=30,60. May be repeated.", "NAME=VALUES")
+        list[str] | None, option("Effects at set values, as in age=30,60. May be repeated.", "NAME=VALUES")
     ] = None,
     effects_by: Annotated[
-        list[str] | None, _option("Effects within each group of this column. May be repeated.", "NAME")
+        list[str] | None, option("Effects within each group of this column. May be repeated.", "NAME")
     ] = None,
     discrete: Annotated[bool, Option("--discrete", help="Effects of 0/1 columns as changes, not slopes.")] = False,
-    json: Json = False,
-    plot: Plot = None,
-    column: Column = None,
-    frequency: Frequency = None,
-    layout: Layout = None,
-    recode: Recode = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    decimal: Decimal = None,
-    replace: Replace = None,
+    json: options.Json = False,
+    plot: options.Plot = None,
+    column: options.Column = None,
+    frequency: options.Frequency = None,
+    layout: options.Layout = None,
+    recode: options.Recode = None,
+    sheet: options.Sheet = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    replace: options.Replace = None,
+    header: options.Header = None,
 ) -> int:
     """Fit one model to a file of counts, or of counts and their frequencies.
 
@@ -179,6 +132,7 @@ def fit(
         delimiter=delimiter,
         decimal=decimal,
         replace=replace,
+        header=header,
         formula=formula,
         exposure=exposure,
         offset=offset,
@@ -209,29 +163,120 @@ def fit(
 
 
 @app.command()
+def fit_columns(
+    file: Annotated[
+        str, Argument(metavar="FILE", help="A matrix with a row for each sample: any file of fit, .mtx or .h5ad.")
+    ],
+    formula: Annotated[str | None, option("Covariates on the base, as in '~ condition + donor'.", "FORMULA")] = None,
+    covariates: Annotated[
+        str | None, option("A file with a row for each sample, unless FILE has them.", "FILE")
+    ] = None,
+    names: Annotated[
+        Path | None, option("A file with a line for each column, which begins with its name.", "FILE")
+    ] = None,
+    transpose: Annotated[bool, Option("--transpose", help="FILE has a column for each sample.")] = False,
+    exclude: Annotated[list[str] | None, option("A column that holds no counts. May be repeated.", "NAME")] = None,
+    layer: Annotated[str | None, option("The layer of an .h5ad file that holds the counts, or raw.", "NAME")] = None,
+    exposure: options.Exposure = None,
+    total_exposure: Annotated[bool, Option("--total-exposure", help="Each sample's total is its exposure.")] = False,
+    offset: options.Offset = None,
+    base: options.Base = "negbin",
+    inflate: options.Inflate = None,
+    modify: options.Modify = None,
+    support: options.Support = None,
+    trials: options.Trials = None,
+    inflation: options.Inflation = None,
+    dispersion: options.Dispersion = None,
+    method: options.Method = "auto",
+    prior_sd: options.PriorSd = None,
+    se: options.Se = None,
+    sampling_weights: options.SamplingWeights = None,
+    cluster: options.Cluster = None,
+    strata: options.Strata = None,
+    test: options.Test = None,
+    test_method: Annotated[
+        str | None, option("lr, wald or score. The default is lr, or wald with a prior or a choice of errors.", "NAME")
+    ] = None,
+    test_inflation: Annotated[bool, Option("--test-inflation", help="Test each column for extra zeros.")] = False,
+    out: Annotated[Path | None, option("Write the whole table (.csv, .md, .tex).", "FILE")] = None,
+    sheet: options.Sheet = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    replace: options.Replace = None,
+    header: options.Header = None,
+) -> int:
+    """Fit a model to each column of a count matrix, and make a table of estimates and tests.
+
+    \b
+    zkjax fit-columns cells.h5ad --formula "~ condition + donor" --total-exposure --test condition --out table.csv
+    zkjax fit-columns taxa.tsv --transpose --covariates samples.csv --formula "~ diet" --test diet
+    """
+    _use_cache()
+    from zkjax.cli import columns as command
+
+    model_flags = ModelFlags(base=base, trials=trials, inflate=inflate, modify=modify, support=support)
+    data_flags = DataFlags(
+        file=file,
+        sheet=layer or sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        replace=replace,
+        header=header,
+        formula=formula,
+        exposure=exposure,
+        offset=offset,
+        inflation=inflation,
+        dispersion=dispersion,
+        sampling_weights=sampling_weights,
+        design=tuple(filter(None, (cluster, strata))),
+    )
+    matrix_flags = MatrixFlags(
+        covariates=covariates, names=names, transpose=transpose, exclude=exclude or [], total_exposure=total_exposure
+    )
+    needs_wald = se or cluster or strata or sampling_weights or prior_sd
+    result_flags = ResultFlags(
+        se=se, cluster=cluster, strata=strata, test=test, test_method=test_method or ("wald" if needs_wald else "lr")
+    )
+    has_estimates = command.run(
+        model_flags,
+        data_flags,
+        matrix_flags,
+        result_flags,
+        method=method,
+        prior_sd=prior_sd,
+        test_inflation=test_inflation,
+        out=out,
+    )
+    return OK if has_estimates else FAILED
+
+
+@app.command()
 def compare(
-    file: File,
+    file: options.File,
     inflate: Annotated[
         list[str] | None,
-        _option(
+        option(
             "The points of the doubly inflated candidates; by default 0 and the count that fits worst.",
             "COUNTS",
         ),
     ] = None,
-    formula: Formula = None,
-    exposure: Exposure = None,
-    offset: Offset = None,
-    json: Json = False,
-    plot: Plot = None,
-    column: Column = None,
-    frequency: Frequency = None,
-    layout: Layout = None,
-    recode: Recode = None,
-    sheet: Sheet = None,
-    encoding: Encoding = None,
-    delimiter: Delimiter = None,
-    decimal: Decimal = None,
-    replace: Replace = None,
+    formula: options.Formula = None,
+    exposure: options.Exposure = None,
+    offset: options.Offset = None,
+    json: options.Json = False,
+    plot: options.Plot = None,
+    column: options.Column = None,
+    frequency: options.Frequency = None,
+    layout: options.Layout = None,
+    recode: options.Recode = None,
+    sheet: options.Sheet = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    replace: options.Replace = None,
+    header: options.Header = None,
 ) -> int:
     """Fit the usual candidates to a file, and rank them by AIC.
 
@@ -252,6 +297,7 @@ def compare(
         delimiter=delimiter,
         decimal=decimal,
         replace=replace,
+        header=header,
         formula=formula,
         exposure=exposure,
         offset=offset,
@@ -263,11 +309,11 @@ def compare(
 @app.command()
 def study(
     design: Annotated[Path, Argument(metavar="DESIGN.toml", help="The design file.")],
-    out: Out = None,
-    replicates: Replicates = None,
-    scheduler: Scheduler = None,
+    out: options.Out = None,
+    replicates: options.Replicates = None,
+    scheduler: options.Scheduler = None,
     export: Annotated[
-        list[Path] | None, _option("Write the whole summary (.csv, .md, .tex). May be repeated.", "FILE")
+        list[Path] | None, option("Write the whole summary (.csv, .md, .tex). May be repeated.", "FILE")
     ] = None,
 ) -> int:
     """Run a Monte Carlo study. Running it again resumes it.
@@ -285,11 +331,11 @@ def study(
 @app.command()
 def reproduce(
     paper: Annotated[str, Argument(metavar="PAPER", help=f"One of {', '.join(PAPERS)}.")],
-    replicates: Replicates = None,
+    replicates: options.Replicates = None,
     seed: Annotated[int, Option(metavar="N", help="The seed of the studies.")] = 0,
     real_data: Annotated[bool, Option("--real-data", help="For arora-chaganty-2023, add Tables 10 to 13.")] = False,
-    out: Out = None,
-    scheduler: Scheduler = None,
+    out: options.Out = None,
+    scheduler: options.Scheduler = None,
 ) -> int:
     """Recompute a paper's tables, and show each value beside the printed one.
 

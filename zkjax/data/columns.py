@@ -1,11 +1,16 @@
 """Checks of numeric columns: covariates, weights and offsets."""
 
+import math
+import sys
 from collections.abc import Sequence
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
 
+from zkjax import limits
+from zkjax.data.arguments import SparseMatrix
 from zkjax.errors import InputError
 
 # The solver's threshold, which applies to squared lengths, with a margin for its rounding.
@@ -14,8 +19,21 @@ _COLLINEAR_BELOW = 1e-6
 _NEGLIGIBLE_COEFFICIENT = 1e-6
 
 
+def is_sparse(values: object) -> TypeGuard[SparseMatrix]:
+    """Return whether this is a sparse matrix of SciPy. Whoever has one has imported its module."""
+    return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(values))
+
+
+def dense(matrix: SparseMatrix) -> Shaped[np.ndarray, "..."]:
+    """Return a sparse matrix as an array, or raise `InputError` if that would be too large."""
+    limits.require_within("the size of a matrix that must be made dense", math.prod(matrix.shape), limits.ARRAY_CELLS)
+    return matrix.toarray()
+
+
 def numbers(what: str, values: object) -> Float[np.ndarray, "..."]:
     """Return the values as floats, with NaN where missing, or raise `InputError` if they are not numbers."""
+    if is_sparse(values):
+        values = dense(values)
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
             return values.to_numpy(float, na_value=np.nan)

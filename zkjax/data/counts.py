@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Shaped
 
 from zkjax import limits
-from zkjax.data.columns import one_column
+from zkjax.data.columns import dense, is_sparse, one_column
 from zkjax.errors import InputError, is_number
 
 
@@ -84,6 +84,8 @@ def _ends(value: object) -> tuple[float, float]:
 
 def as_array(values: object) -> Shaped[np.ndarray, "..."]:
     """Return any collection of counts as an array. Text and mixed values become objects, and masked ones NaN."""
+    if is_sparse(values):
+        return dense(values)
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
     is_collection = hasattr(values, "__len__") or hasattr(values, "__iter__")

@@ -11,13 +11,15 @@ from jaxtyping import Float, Int
 from zkjax.data.formulas.columns import Columns
 from zkjax.data.rows import Rows
 from zkjax.errors import whole_number
-from zkjax.runtime.host_arrays import take
+from zkjax.runtime.host_arrays import DatasetIndex, take
 
 BASE, DISPERSION, INFLATION = "base", "dispersion", "inflation"
 Role = str | int
 """What covariates act on: one of the three above, or an inflated point that has its own."""
 SINGLE_LABEL = pd.RangeIndex(1)
 """The labels of a batch of one."""
+EVERY_DATASET = -1
+"""In place of a dataset's position: what follows holds for each."""
 
 _Given = TypeVar("_Given")
 
@@ -81,7 +83,7 @@ class Dataset:
     faults: Mapping[int, str] = field(default_factory=dict)
     """Why a dataset cannot be used, by its position. Its rows then have no weight."""
     left_out: Int[np.ndarray, "2 left_out"] = field(default_factory=lambda: np.zeros((2, 0), int))
-    """The dataset and the position in the input of each row that has a weight, perhaps 0, and is not fitted."""
+    """The dataset, or `EVERY_DATASET`, and the input position of each row that has a weight and is not fitted."""
     response: Columns | None = None
     """The formula that computed the counts, if one did."""
 
@@ -95,10 +97,17 @@ class Dataset:
         """The rows as the user gave them, whether or not they were tabulated."""
         return self.raw or self.rows
 
-    def take(self, position: int) -> "Dataset":
-        """Return one dataset of a batch."""
-        index = [position]
-        left_out = self.left_out[1, self.left_out[0] == position]
+    def left_out_of(self, position: int) -> Int[np.ndarray, " left_out"]:
+        """Return the positions in the input of one dataset's rows among `left_out`."""
+        return self.left_out[1, (self.left_out[0] == position) | (self.left_out[0] == EVERY_DATASET)]
+
+    def take(self, index: DatasetIndex) -> "Dataset":
+        """Return some datasets of a batch, each at most once."""
+        chosen = np.arange(len(self.labels))[index]
+        # The last entry serves `EVERY_DATASET`, and an entry below that marks a dataset that is not chosen.
+        new_position = np.append(np.full(len(self.labels), EVERY_DATASET - 1), EVERY_DATASET)
+        new_position[chosen] = np.arange(len(chosen))
+        left_out = np.stack([new_position[self.left_out[0]], self.left_out[1]])
         return replace(
             self,
             rows=self.rows.take(index),
@@ -106,9 +115,9 @@ class Dataset:
             designs={role: replace(design, values=take(design.values, index)) for role, design in self.designs.items()},
             raw=None if self.raw is None else self.raw.take(index),
             positions=None if self.positions is None else take(self.positions, index),
-            dropped=int(np.broadcast_to(self.dropped, len(self.labels))[position]),
-            faults={0: self.faults[position]} if position in self.faults else {},
-            left_out=np.stack([np.zeros_like(left_out), left_out]),
+            dropped=np.broadcast_to(self.dropped, len(self.labels))[index],
+            faults={new: self.faults[old] for new, old in enumerate(chosen.tolist()) if old in self.faults},
+            left_out=left_out[:, left_out[0] >= EVERY_DATASET],
         )
 
     def row_labels(self, position: int) -> pd.Index:

@@ -84,7 +84,11 @@ class Rows(NamedTuple, Generic[ArrayT]):
 
     def take(self, index: DatasetIndex) -> "Rows[np.ndarray]":
         """Return some datasets of a batch."""
-        return cast("Rows[np.ndarray]", self).map(lambda array: take(array, index))
+        taken = cast("Rows[np.ndarray]", self).map(lambda array: take(array, index))
+        if isinstance(index, slice) or len(index):
+            return taken
+        # Even if all arrays are shared, one must show that no dataset is left.
+        return taken._replace(count=np.zeros((0, self.length)))
 
     def paddings(self) -> list[Padding]:
         """Return the padding of each array, in the order of the fields: copies of the last row, of weight 0."""

@@ -120,7 +120,8 @@ class Table:
 
         Args:
             counts: A count or a bin for each observation.
-            weights: How many times each was seen, as whole numbers. The default is once.
+            weights: How many times each was seen, as whole numbers. The default is once, and then bins may overlap
+                each other and exact counts, as censored observations do.
             source: Words for where the counts come from.
 
         Returns:
@@ -138,10 +139,17 @@ class Table:
             if len(frequencies) != len(cells.lower):
                 raise InputError(f"there are {len(cells.lower)} counts but {len(frequencies)} frequencies")
         table = cls.__new__(cls)
-        table._fill(tabulate(cells, frequencies), source)
+        table._fill(tabulate(cells, frequencies), source, may_overlap=weights is None)
         return table
 
-    def _fill(self, tally: Tally, source: str) -> None:
+    @classmethod
+    def _of_observations(cls, counts: Counts, repeats: Int[np.ndarray, " counts"], source: str) -> "Table":
+        """Return `from_counts` of a list in which each of these counts stands `repeats` times."""
+        table = cls.__new__(cls)
+        table._fill(tabulate(checked_ranges(counts), repeats), source, may_overlap=True)
+        return table
+
+    def _fill(self, tally: Tally, source: str, may_overlap: bool = False) -> None:
         """Set the attributes, which are read-only, or raise `InputError` if there are no data or cells overlap."""
         self.lower = tally.lower
         self.upper = tally.upper
@@ -150,7 +158,7 @@ class Table:
         if not self.n:
             raise InputError("there are no data: every frequency is 0")
         (overlaps_next,) = (self.lower[1:] <= self.upper[:-1]).nonzero()
-        if len(overlaps_next):
+        if len(overlaps_next) and not may_overlap:
             cell = overlaps_next[0]
             labels = self.labels
             raise InputError(f"the cells {labels[cell]} and {labels[cell + 1]} overlap")

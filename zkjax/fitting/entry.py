@@ -1,12 +1,13 @@
-"""`fit` and `fit_batch`: from arguments to a `Dataset`, from that to a `Problem`, and from its solution to a fit."""
+"""`fit` and its kin: from arguments to a `Dataset`, from that to a `Problem`, and from its solution to a fit."""
 
 from collections.abc import Mapping
 
-from zkjax.data.arguments import Column, Covariates, Matrix
+from zkjax.data.arguments import AnnData, Column, Covariates, Frame, Labels, Matrix
 from zkjax.data.dataset import Dataset
 from zkjax.data.formulas.scope import NO_SCOPE, caller_scope
 from zkjax.data.inputs.entry import dataset_of
 from zkjax.data.inputs.tables import BatchData, Data
+from zkjax.data.matrices.entry import columns_dataset
 from zkjax.distributions.model import Model
 from zkjax.errors import InputError, warn_of_fit
 from zkjax.fitting.binding import problem_of
@@ -118,7 +119,8 @@ def fit_batch(
 
     Args:
         model: The model.
-        data: An array of shape (datasets, n), a list or dict of datasets of any lengths, or a frame that `by` splits.
+        data: An array or a SciPy sparse matrix of shape (datasets, n), a list or dict of datasets of any lengths, or a
+            frame that `by` splits.
         frequencies: In place of all other data, an array whose entry [b, j] says how often dataset b holds the count j.
             A frame with numeric column labels has those as its counts.
         by: The column, or columns, whose groups are the datasets.
@@ -165,6 +167,81 @@ def fit_batch(
         upper=upper,
         sampling_weights=sampling_weights,
         scope=NO_SCOPE if formula is None else caller_scope(),
+    )
+    return fit_datasets(model, dataset, method, progress, prior_sd)
+
+
+def fit_columns(
+    model: Model,
+    counts: Matrix | Frame | AnnData,
+    formula: str | None = None,
+    *,
+    covariates: Frame | None = None,
+    names: Labels | None = None,
+    layer: str | None = None,
+    inflation: str | Mapping[int, str] | None = None,
+    dispersion: str | None = None,
+    weights: Column | None = None,
+    offset: Column | None = None,
+    exposure: Column | None = None,
+    method: str = "auto",
+    progress: bool | None = None,
+    prior_sd: float | None = None,
+    sampling_weights: Column | None = None,
+) -> BatchFit:
+    """Return the fits of a model to each column of a matrix whose rows are samples, such as genes in cells.
+
+    The counts are kept sparse, and only a few columns are dense at a time, here and in errors and tests afterwards.
+
+    Args:
+        model: The model.
+        counts: A SciPy sparse matrix, an array, a pandas or Polars frame, or an AnnData. A frame's counts are its
+            sparse columns if it has any, and otherwise all its columns of numbers that no other argument names.
+        formula: The base's covariates, as in "~ condition + donor".
+        covariates: A frame with a row for each sample; by default an AnnData's `obs`, or a frame's other columns.
+            Rows are matched by name if both have names, and otherwise by position.
+        names: A name for each column; by default, those that `counts` has.
+        layer: The layer of an AnnData that holds the counts, or "raw"; by default, its `X`.
+        inflation: The formula of the masses, or a dict of formulas by point.
+        dispersion: The formula of `alpha` or `nu`.
+        weights: As in `fit`. This and the next two name a column of the covariates, or give a number for each row.
+        offset: As in `fit`.
+        exposure: As in `fit`, such as each sample's library size.
+        method: As in `fit`.
+        progress: As in `fit_batch`.
+        prior_sd: As in `fit`.
+        sampling_weights: As in `fit`.
+
+    Returns:
+        The batch, with a dataset for each column, under the column's name.
+
+    Raises:
+        InputError: If the matrix as a whole cannot be used, as when it is transposed or holds no raw counts.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import zkjax as zk
+        >>> counts = pd.DataFrame({"oak": [1, 3, 2, 5, 7, 6], "elm": [4, 0, 2, 1, 3, 2]})
+        >>> plots = pd.DataFrame({"soil": ["clay"] * 3 + ["sand"] * 3})
+        >>> batch = zk.fit_columns(zk.Model("poisson"), counts, "~ soil", covariates=plots)
+        >>> batch.test("soil", method="lr").to_frame()[["statistic", "p", "p_adjusted"]].round(4)
+             statistic       p  p_adjusted
+        oak      6.279  0.0122      0.0244
+        elm      0.000  1.0000      1.0000
+    """
+    dataset = columns_dataset(
+        counts,
+        formula,
+        covariates=covariates,
+        names=names,
+        layer=layer,
+        inflation=inflation,
+        dispersion=dispersion,
+        weights=weights,
+        offset=offset,
+        exposure=exposure,
+        sampling_weights=sampling_weights,
+        scope=caller_scope(),
     )
     return fit_datasets(model, dataset, method, progress, prior_sd)
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TypedDict, cast
 
-from zkjax.data.files.decoding import decode
+from zkjax.data.files.text.decoding import decode
 from zkjax.distributions.plain_model import model_of
 from zkjax.errors import InputError, require_choice
 from zkjax.studies.covariates import CovariatesArgument
@@ -63,7 +63,7 @@ def _parsed(path: str | os.PathLike[str]) -> dict[str, object]:
     """Return the file's top table, or raise `InputError` if it cannot be read as TOML."""
     try:
         text = decode(Path(path).read_bytes(), None)[0]
-        return tomllib.loads(text)
+        return tomllib.loads(text.decode())
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except tomllib.TOMLDecodeError as error:

@@ -2,8 +2,11 @@
 
 `reading.read` goes through these steps:
 
-1. `sources` opens the file as lines of fields, for text through `decoding` and `splitting`.
-2. `grid` builds a `Sheet` of named columns from them, through `across` and `margins`.
-3. `sheet` turns a column's text into values, by the rules of `fields`.
-4. For a table, `choosing` settles which columns hold the counts and frequencies, and `tabulating` checks them.
+1. `formats` opens the file as a `Source`: typed columns, a matrix, or lines of fields, which `text` splits.
+2. `layout` builds a `Sheet` of named columns, and counts every line that it sets aside.
+3. `sheet` turns a column into values or categories, by the rules of `fields` and `value_labels`.
+4. For a table, `choosing` settles which columns hold the counts and frequencies, and `tabulating` checks them. For a
+   regression, `variables` makes the frame.
+
+A guess that changes the data is certain, or stands in the sheet's notes, or is an error that names a flag.
 """

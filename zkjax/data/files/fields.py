@@ -3,24 +3,32 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
 import pandas as pd
 
 from zkjax.data.counts import parse_bin
 
+SAMPLE_ROWS = 1000
+"""The number of rows on which a guess about a file rests."""
 MISSING_TEXT = {"", "na", "n/a", "nan", "null", "#n/a", "<na>", "."}
 """What stands for a missing value in any column, in lower case."""
 # These could be the names of categories, so they mean missing among numbers only.
-_MISSING_NUMBER = MISSING_TEXT | {"none", "missing", "n.a.", "n.a", "#na", "nil", "-", "--", "–", "—", "?", "..", "\\n"}
+MISSING_NUMBER = MISSING_TEXT | {"none", "missing", "n.a.", "n.a", "#na", "nil", "-", "--", "–", "—", "?", "..", "\\n"}
 
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ’]*|[.,]\d+)(?:[eE][+-]?\d+)?")
+_WITH_ZERO_DECIMALS = re.compile(r"(-?\d+)[.,]00?")
 _ONE_GROUP = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _NOTATION_BY_DECIMAL_MARK = {
     decimal: re.compile(rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[{group}' ’]\d{{3}})+)(?:[{decimal}]\d*)?(?:[eE][+-]?\d+)?")
     for decimal, group in ((".", ","), (",", "."))
 }
+TOTAL = re.compile(
+    r"(?:grand |sub)?(?:totals?|totale|sum|summe|somme|suma|gesamt|insgesamt|totaal|all)\b(?P<rest>.*)", re.IGNORECASE
+)
+"""The label of a row of totals, or of a row of data such as "Total knee"."""
 _MONTH = r"(?:jan|feb|m[aä]r|mrz|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
 _DATE = re.compile(
     rf"\d{{1,2}}[-./ ] ?{_MONTH}.*"  # 02-Mar
@@ -38,7 +46,9 @@ def as_text(value: object) -> str:
     if isinstance(value, float):
         if value != value:
             return ""
-        return str(int(value)) if value.is_integer() else f"{value:.17e}"
+        text = str(int(value)) if value.is_integer() else repr(float(value))
+        # With a fourth decimal, 1.234 cannot be taken for a thousand.
+        return f"{text}0" if ambiguous_mark(text) else text
     return "" if value is None or value is pd.NA else str(value)
 
 
@@ -53,6 +63,14 @@ def tidy(text: str) -> str:
     if text[:2] == '="' and text[-1:] == '"':
         return text[2:-1]
     return text.strip("'") if text[:1] == "'" else text
+
+
+def replaced(text: str, replace: Mapping[str, str]) -> str:
+    """Return the text that the user wants in place of a field, or else the field. "-99" stands for "-99.0" too."""
+    if text in replace:
+        return replace[text]
+    whole = _WITH_ZERO_DECIMALS.fullmatch(text)
+    return replace.get(whole[1], text) if whole else text
 
 
 def key(name: object) -> str:
@@ -74,19 +92,32 @@ def is_value(text: str) -> bool:
 
 def is_missing(text: str) -> bool:
     """Return whether the text stands for a missing number."""
-    return text.lower() in _MISSING_NUMBER
+    return text.lower() in MISSING_NUMBER
+
+
+def is_word(text: str) -> bool:
+    """Return whether the text is neither a value nor missing."""
+    return not is_value(text) and not is_missing(text)
+
+
+def is_total(text: str) -> bool:
+    """Return whether the text says "Total" or the like, and no more."""
+    match = TOTAL.fullmatch(text)
+    return match is not None and not key(match["rest"])
 
 
 def are_mostly_values(texts: Iterable[str]) -> bool:
     """Return whether there are values among the fields, and they make up half or more of those not missing."""
-    present = [text for text in texts if not is_missing(text)]
-    return 2 * sum(map(is_value, present)) >= max(len(present), 1)
+    present = {text: times for text, times in Counter(texts).items() if not is_missing(text)}
+    return 2 * sum(times for text, times in present.items() if is_value(text)) >= max(sum(present.values()), 1)
 
 
 def number(text: str, decimal: str) -> float | None:
     """Return the number that the text is under this decimal mark, or None if it is none."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
+    elif text.isdigit():
+        return float(text)
     if not _NOTATION_BY_DECIMAL_MARK[decimal].fullmatch(text):
         return None
     ungrouped = re.sub(rf"[^\d{decimal}eE+-]", "", text)

@@ -5,49 +5,36 @@ from typing import Literal, overload
 
 import pandas as pd
 
-from zkjax.data.files import fields
-from zkjax.data.files.choosing import choose_columns, names_frequencies
-from zkjax.data.files.grid import sheet_of
-from zkjax.data.files.sheet import Sheet
-from zkjax.data.files.sources import File, open_source
-from zkjax.data.files.tabulating import table_of
+from zkjax.data.files.choosing import choose_columns
+from zkjax.data.files.formats.opening import open_source
+from zkjax.data.files.formats.unpacking import File
+from zkjax.data.files.layout.grid import sheet_of
+from zkjax.data.files.options import FileOptions
+from zkjax.data.files.tabulating import stacked, table_of
+from zkjax.data.files.variables import Roles, frame_of
 from zkjax.data.table import Table
 from zkjax.errors import InputError, require_choice
 
 LAYOUTS = ("counts", "table", "frequencies")
-_SAMPLE_DATES = 50
 
 
-def _variable(sheet: Sheet, name: str) -> pd.Series:
-    """Return a column as a variable of a regression: numbers if it holds them, and otherwise categories."""
-    texts = map(str, sheet.frame[name].dropna()[:_SAMPLE_DATES])
-    holds_dates = all(fields.is_date(text) or fields.is_missing(text) for text in texts)
-    if sheet.is_numeric(name) and not holds_dates:
-        return sheet.values(name)
-    return sheet.categories(name)
+def read_table(
+    file: File, options: FileOptions, column: str | None, frequency: str | None, layout: str | None
+) -> Table:
+    """Return the frequency table of a file's counts."""
+    if layout is not None:
+        require_choice("layout", layout, LAYOUTS)
+    sheet = sheet_of(open_source(file, options), options, layout)
+    is_wrapped = not sheet.has_header and len(sheet.columns) > 1 and all(map(sheet.is_numeric, sheet.columns))
+    if is_wrapped and layout == "counts" and column is None and frequency is None:
+        sheet = stacked(sheet)
+    column, frequency = choose_columns(sheet, column, frequency, layout)
+    return table_of(sheet, column, frequency, layout)
 
 
-def _frame_of(sheet: Sheet, rows: Iterable[str] | bool, labels: Iterable[str]) -> pd.DataFrame:
-    """Return the columns that `rows` names, or all of them, under the user's spelling of their names."""
-    if not sheet.has_header:
-        raise InputError(f"{sheet.source.name} has no header row to name its columns")
-    if isinstance(rows, bool):
-        names_in_file = {name: name for name in sheet.frame}
-    else:
-        wanted = [rows] if isinstance(rows, str) else rows
-        names_in_file = {name: sheet.find(name) for name in wanted}
-
-    frame = pd.DataFrame(index=sheet.frame.index)
-    for name, name_in_file in names_in_file.items():
-        frame[name] = _variable(sheet, name_in_file)
-    for name in labels:
-        frame[name] = sheet.categories(sheet.find(name))
-
-    used = list(names_in_file.values())
-    # A column of frequencies that is left behind may mean that the rows are weighted.
-    frame.attrs["frequencies"] = [name for name in sheet.frame if names_frequencies(name) and name not in used]
-    frame.attrs["source"] = sheet.describe(f"{len(frame):,} rows of {', '.join(map(repr, used))}")
-    return frame
+def read_rows(file: File, options: FileOptions, rows: Iterable[str] | bool, roles: Roles) -> pd.DataFrame:
+    """Return the frame of the columns that `rows` names, or of all."""
+    return frame_of(sheet_of(open_source(file, options), options, wants_rows=True), rows, roles)
 
 
 @overload
@@ -64,6 +51,7 @@ def read(
     delimiter: str | None = None,
     decimal: str | None = None,
     replace: Mapping[str, str] | None = None,
+    header: bool | None = None,
 ) -> Table: ...
 
 
@@ -78,6 +66,7 @@ def read(
     delimiter: str | None = None,
     decimal: str | None = None,
     replace: Mapping[str, str] | None = None,
+    header: bool | None = None,
 ) -> pd.DataFrame: ...
 
 
@@ -94,11 +83,14 @@ def read(
     delimiter: str | None = None,
     decimal: str | None = None,
     replace: Mapping[str, str] | None = None,
+    header: bool | None = None,
 ) -> Table | pd.DataFrame:
-    r"""Return the counts in a CSV, TSV, text, Excel, Parquet or Stata file, or its rows for a regression.
+    r"""Return the counts in a file, or its rows for a regression.
 
-    Titles, notes, empty rows and a Total row are set aside. Most files need no argument but the first. The others
-    settle what a file leaves open, and an error names the one it needs, spelt as the command line's flag.
+    The file may be text, perhaps compressed, or Excel, Parquet, Feather, Stata or Matrix Market; and with the extra
+    `formats`, SPSS, SAS, R or AnnData. Titles, notes, empty rows and a Total row are set aside, and counted. Most files
+    need no argument but the first. The others settle what a file leaves open, and an error names the one it needs,
+    spelt as the command line's flag.
 
     Args:
         file: A path, an open file, or "-" for standard input.
@@ -109,15 +101,18 @@ def read(
         rows: True for a frame of all columns, or the names of the columns that it is to have. It does not go with
             `column`, `frequency` or `layout`.
         labels: With `rows`, columns that stay text, so that the codes 1.1 and 1.10 differ.
-        sheet: The name of a workbook's sheet. It is needed if several hold data.
+        sheet: The sheet of a workbook or the object in an R workspace, if several hold data; or an AnnData's layer.
         encoding: The encoding of a text file, such as "cp1250".
         delimiter: One character, or "tab", "space" or "none".
         decimal: The decimal mark, "." or ",".
-        replace: For the text of a field, the text to read instead, as in `{"-99": "NA"}`.
+        replace: For the text of a field, the text to read instead, as in `{"-99": "NA"}`. A value label
+            stands for its code.
+        header: Whether the first row of a text file or a workbook names the columns; by default, as it looks.
 
     Returns:
-        A `Table`, whose `source` says what was read and dropped. With `rows` it is a frame, indexed by line number,
-            with those words in `attrs["source"]`.
+        A `Table`, whose `source` says what was read and dropped. With `rows` it is a frame, with those words in
+            `attrs["source"]`. Its index is the line numbers; or with `rows=True` the row names, if the file has any
+            that do not just count the rows. The columns of a sparse matrix stay sparse.
 
     Raises:
         InputError: If the file cannot be read, holds a value that cannot be used, or can be read in two ways.
@@ -133,14 +128,12 @@ def read(
         3     2.0  45.0   m
         4     1.0   NaN   f
     """
-    if layout is not None:
-        require_choice("layout", layout, LAYOUTS)
     if rows and (column or frequency or layout):
         raise InputError("column, frequency and layout describe a table of counts, so they do not go with rows")
     replacements = {str(old): str(new) for old, new in (replace or {}).items()}
-    source = open_source(file, sheet, encoding, delimiter)
-    contents = sheet_of(source, replacements, decimal, layout="counts" if rows else layout)
+    options = FileOptions(
+        sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, header=header, replace=replacements
+    )
     if rows:
-        return _frame_of(contents, rows, labels)
-    column, frequency = choose_columns(contents, column, frequency, layout)
-    return table_of(contents, column, frequency, layout)
+        return read_rows(file, options, rows, Roles(labels=[labels] if isinstance(labels, str) else list(labels)))
+    return read_table(file, options, column, frequency, layout)

@@ -1,17 +1,29 @@
 """`Sheet`: a file's named columns, and the values or categories that their text stands for."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int, Shaped
 
 from zkjax.data.counts import label, parse_bin
-from zkjax.data.files import fields
-from zkjax.data.files.sources import Source
+from zkjax.data.files import fields, text_column
+from zkjax.data.files.text_column import TextColumn
+from zkjax.data.files.value_labels import Labelled
 from zkjax.errors import InputError, require_choice
 
-SAMPLE_ROWS = 1000
-"""The number of rows on which a guess about a file rests."""
+_COLUMNS_FOR_MARKS = 100
+
+
+class Coded(NamedTuple):
+    """A column as the numbers of its distinct fields, which stand in the order in which they first occur."""
+
+    codes: Int[np.ndarray, " rows"]
+    texts: list[str]
+    values: Shaped[np.ndarray, " distinct"]
+    """Numbers, with bins as text and NaN where missing."""
 
 
 def _parsed(text: str, decimal: str) -> float | str | None:
@@ -33,11 +45,10 @@ def _why_no_number(text: str) -> str:
     """Return what is wrong with a field that is neither a number nor a bin, and how to mend it."""
     if fields.is_date(text):
         cause = "is a date, which a spreadsheet makes of a bin such as 2-3"
-        replacement = "2-3"
-    else:
-        cause = "is not a number"
-        replacement = "NA"
-    return f"{text!r} {cause}; correct it, or use --replace '{text}={replacement}'"
+        return f"{text!r} {cause}; correct it, or use --replace '{text}=2-3'"
+    if fields.is_total(text):
+        return f"{text!r} is not a number, and marks a subtotal; remove the subtotals from the file"
+    return f"{text!r} is not a number; correct it, or if it means missing, use --replace '{text}=NA'"
 
 
 def _conventional_decimal_mark(mark: str | None, texts: list[str], delimiter: str | None, whole: bool) -> str | None:
@@ -56,85 +67,129 @@ def _conventional_decimal_mark(mark: str | None, texts: list[str], delimiter: st
 
 @dataclass
 class Sheet:
-    """A frame whose index is the file's line numbers, with what was set aside to get it."""
+    """Columns of one length, with what was set aside to get them."""
 
-    source: Source
-    frame: pd.DataFrame
-    has_header: bool = True
-    notes: list[str] = field(default_factory=list)
-    """What was skipped or rearranged, in words."""
-    total: dict[str, str] = field(default_factory=dict)
-    """The Total row, by column."""
+    name: str
+    """Of the file."""
+    kind: str
+    columns: dict[str, TextColumn | pd.Series]
+    """Text, or the typed columns of a format that has types."""
+    index: pd.Index
+    """The number of each row's line."""
     unit: str = "line"
     """What the index numbers: "line", "row" or "field"."""
+    delimiter: str | None = None
+    has_header: bool = True
+    notes: list[str] = field(default_factory=list)
+    """What was skipped, rearranged or guessed, in words."""
+    total: dict[str, str] = field(default_factory=dict)
+    """The Total row, by column."""
+    row_names: list[str] = field(default_factory=list)
+    """The columns that only name or number the rows."""
+    labelled: dict[str, Labelled] = field(default_factory=dict)
+    """The columns whose codes are numbers, and whose labels are not applied yet."""
     decimal: str | None = None
     """The decimal mark, if the user names it."""
-    replacements: frozenset[str] = frozenset()
-    """The texts that the user puts in place of others. They raise no suspicion."""
+    replace: Mapping[str, str] = field(default_factory=dict)
+    """The user's replacements, which are made already. Their results raise no suspicion."""
 
     def find(self, name: str) -> str:
         """Return the column with this name, in any case and spacing, or with this number."""
-        names = list(self.frame.columns)
-        matches = [column for column in names if column == name]
+        names = list(self.columns)
+        matches = [name] if name in self.columns else []
         if not matches:
             matches = [column for column in names if fields.key(column) == fields.key(name)]
         if not matches and name.isdigit() and 1 <= int(name) <= len(names):
             matches = [names[int(name) - 1]]
         # The second column of one name is called "name (2)".
         if len(matches) > 1 or (matches and f"{matches[0]} (2)" in names):
-            raise InputError(f"{self.source.name} has several columns named {name!r}: rename one, or give its number")
+            raise InputError(f"{self.name} has several columns named {name!r}: rename one, or give its number")
         require_choice("column", matches[0] if matches else name, names)
         return matches[0]
 
+    def text(self, name: str) -> TextColumn:
+        """Return a column as text."""
+        column = self.columns[name]
+        return column if isinstance(column, TextColumn) else TextColumn.of(column)
+
+    def sample(self, name: str) -> list[str]:
+        """Return the text of a column's first fields."""
+        column = self.columns[name]
+        if isinstance(column, TextColumn):
+            return column.sample
+        return TextColumn.of(column.dropna().iloc[: fields.SAMPLE_ROWS]).sample
+
     def is_numeric(self, name: str) -> bool:
         """Return whether the column holds numbers, or text of which at least half is numbers, bins or dates."""
-        column = self.frame[name]
-        if pd.api.types.is_numeric_dtype(column):
-            return True
-        return fields.are_mostly_values(column.dropna()[:SAMPLE_ROWS].map(fields.as_text))
+        column = self.columns[name]
+        is_typed_number = isinstance(column, pd.Series) and pd.api.types.is_numeric_dtype(column)
+        return is_typed_number or fields.are_mostly_values(self.sample(name))
 
-    def place(self, name: str, value: object) -> str:
-        """Return words for where a value first stands in a column."""
-        position = (self.frame[name] == value).to_numpy().argmax()
-        return f"{self.source.name}, {self.unit} {self.frame.index[position]}, column {name!r}"
+    def place(self, name: str, text: str) -> str:
+        """Return words for where a field first stands in a column."""
+        codes, texts = self.text(name).levels()
+        position = (codes == texts.index(text).as_py()).argmax()
+        return f"{self.name}, {self.unit} {self.index[position]}, column {name!r}"
 
     def describe(self, contents: str, *notes: str) -> str:
         """Return words for the file, what was read from it, and what was set aside."""
-        return "; ".join([f"{self.source.name} ({self.source.kind}), {contents}", *self.notes, *notes])
+        return "; ".join([f"{self.name} ({self.kind}), {contents}", *dict.fromkeys(self.notes), *notes])
 
-    def values(self, name: str, whole: bool = False) -> pd.Series:
-        """Return a column's numbers, with bins as text and NaN where missing. `whole` says that they are counts."""
-        column = self.frame[name]
-        if pd.api.types.is_numeric_dtype(column):
-            return column
-        codes, distinct = pd.factorize(column)
-        texts = [fields.as_text(original) for original in distinct]
+    def apply_labels(self, name: str, as_counts: bool) -> None:
+        """Turn a column's codes into what their labels say, or raise `InputError` if that is in doubt."""
+        if labelled := self.labelled.pop(name, None):
+            self.columns[name] = labelled.numbers(as_counts, f"{self.name}, column {name!r}", self.notes)
+
+    def coded(self, name: str, whole: bool = False) -> Coded:
+        """Return a column's distinct values, or raise `InputError` at one that is none. `whole` means counts."""
+        column = self.columns[name]
+        if isinstance(column, pd.Series) and pd.api.types.is_numeric_dtype(column):
+            codes, numbers = pd.factorize(column.to_numpy(float, na_value=np.nan), use_na_sentinel=False)
+            return Coded(codes, list(map(fields.as_text, numbers.tolist())), numbers)
+        codes, levels = self.text(name).levels()
+        texts = levels.to_pylist()
         decimal = self._decimal_mark(name, texts, whole)
-        values = []
-        for text, original in zip(texts, distinct):
-            value = _parsed(text, decimal)
-            if value is None:
-                raise InputError(f"{self.place(name, original)}: {_why_no_number(text)}")
-            values.append(value)
+        values = [_parsed(text, decimal) for text in texts]
+        if None in values:
+            text = texts[values.index(None)]
+            raise InputError(f"{self.place(name, text)}: {_why_no_number(text)}")
         has_bins = any(isinstance(value, str) for value in values)
-        by_code = np.array([*values, np.nan], object if has_bins else float)  # a missing value has the code -1
-        return pd.Series(by_code[codes], column.index, name=name)
+        return Coded(codes, texts, np.array(values, object if has_bins else float))
+
+    def values(self, name: str, whole: bool = False) -> Shaped[np.ndarray, " rows"]:
+        """Return a column's numbers, with bins as text and NaN where missing. `whole` says that they are counts."""
+        column = self.columns[name]
+        if isinstance(column, pd.Series) and pd.api.types.is_numeric_dtype(column):
+            return np.asarray(column.to_numpy(float, na_value=np.nan))
+        if isinstance(column, TextColumn) and column.has_many_values:
+            decimal = self._decimal_mark(name, [*column.sample, *column.with_marks()], whole)
+            numbers = column.plain_numbers(decimal)
+            if numbers is not None:
+                return numbers
+        coded = self.coded(name, whole)
+        return coded.values[coded.codes]
 
     def categories(self, name: str) -> pd.Series:
         """Return a column's text, with NaN where missing. Raise `InputError` if two levels differ only in case."""
-        column = self.frame[name]
-        if self.source.frame is not None:
-            return column
-        levels = [level for level in column.unique() if level.lower() not in fields.MISSING_TEXT]
+        column = self.text(name)
+        if column.names_rows:
+            return column.names().set_axis(self.index)
+        codes, texts = column.levels()
+        levels = text_column.objects(texts)
+        if name not in self.row_names:
+            self._require_distinct_spellings(name, [level for level in levels if isinstance(level, str)])
+        return pd.Series(levels[codes], self.index, object, copy=False)
+
+    def _require_distinct_spellings(self, name: str, levels: list[str]) -> None:
+        """Raise `InputError` if two levels differ only in case, unless the user has chosen one of them."""
         first_spellings: dict[str, str] = {}
         for level in levels:
             first_spelling = first_spellings.setdefault(level.casefold(), level)
-            if level != first_spelling and level not in self.replacements:
+            if level != first_spelling and level not in self.replace.values():
                 raise InputError(
                     f"{self.place(name, level)}: {level!r} and {first_spelling!r} differ only in case; "
                     f"settle it with --replace '{level}={first_spelling}', or '{level}={level}' to keep both"
                 )
-        return column.where(column.isin(levels))
 
     def _decimal_mark(self, name: str, texts: list[str], whole: bool) -> str:
         """Return the decimal mark of a column with these distinct fields, or raise `InputError` if it is in doubt.
@@ -146,7 +201,8 @@ class Sheet:
         marks = fields.decimal_marks(texts)
         ambiguous = next((text for text in texts if fields.ambiguous_mark(text)), None)
         if ambiguous and not marks:
-            marks = fields.decimal_marks(self.frame[:SAMPLE_ROWS].to_numpy(str).ravel())
+            others = list(self.columns)[:_COLUMNS_FOR_MARKS]
+            marks = fields.decimal_marks({text for other in others for text in self.sample(other)})
         if len(marks) == 1:
             return marks.pop()
 
@@ -160,7 +216,7 @@ class Sheet:
             )
 
         mark = fields.ambiguous_mark(ambiguous)
-        conventional = None if marks else _conventional_decimal_mark(mark, texts, self.source.delimiter, whole)
+        conventional = None if marks else _conventional_decimal_mark(mark, texts, self.delimiter, whole)
         if conventional is None:
             raise InputError(
                 f"{self.place(name, ambiguous)}: the {mark!r} in {ambiguous!r} may mark thousands or decimals; "

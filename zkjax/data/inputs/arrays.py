@@ -10,13 +10,14 @@ import pandas as pd
 from jaxtyping import Float, Shaped
 
 from zkjax import limits
-from zkjax.data.arguments import Column, Covariates, Numbers
+from zkjax.data.arguments import Column, Covariates, Numbers, SparseMatrix
 from zkjax.data.columns import numbers, one_column, require_aligned
 from zkjax.data.counts import as_array
 from zkjax.data.dataset import BASE, DISPERSION, INFLATION, SINGLE_LABEL, Dataset, Design, Role
 from zkjax.data.inputs.frames import vector_of
 from zkjax.data.inputs.stacked import StackedRows, total_offset, with_intercept
 from zkjax.data.inputs.tables import is_ragged, labels_of, rectangle, screened_rows
+from zkjax.data.sparse_counts import compressed_rows, with_counts
 from zkjax.data.table import Table
 from zkjax.errors import InputError
 from zkjax.runtime.host_arrays import all_finite, private_copy
@@ -138,7 +139,8 @@ def _from_lists(
 def _require_row_shape(counts: np.ndarray, array: np.ndarray, row_shape: tuple[int, ...]) -> None:
     """Raise `InputError` unless the array's rows are those of every dataset, or of one that all share."""
     if row_shape not in (counts.shape, counts.shape[1:]):
-        raise InputError(f"counts of shape {counts.shape} do not match an array of shape {array.shape}")
+        hint = "; to fit the columns of the counts, use fit_columns" if row_shape == counts.shape[:1] else ""
+        raise InputError(f"counts of shape {counts.shape} do not match an array of shape {array.shape}{hint}")
 
 
 def _in_order_of(keys: list[object], name: Role, given: _Given | Mapping[object, _Given]) -> _Given:
@@ -177,6 +179,28 @@ def _from_dict(
     _require_each_aligned(data, named_arguments(covariates, vectors))
     counts = list(map(_counts_by_row, data.values()))
     return replace(from_array_batch(counts, covariates, vectors), labels=pd.Index(keys))
+
+
+def are_shared(covariates: Mapping[Role, Covariates], vectors: Mapping[str, Column]) -> bool:
+    """Return whether a batch's datasets differ only in their exact counts."""
+    has_shared_vectors = all(np.ndim(vector_of(name, vector, None)) == 1 for name, vector in vectors.items())
+    return "upper" not in vectors and has_shared_vectors and all(matrix_of(x).ndim == 2 for x in covariates.values())
+
+
+def from_sparse_batch(
+    data: SparseMatrix, covariates: Mapping[Role, Covariates], vectors: Mapping[str, Column]
+) -> Dataset:
+    """Return the batch of a sparse matrix of datasets by rows, whose other arguments `are_shared`."""
+    counts = compressed_rows(data)
+    datasets, length = counts.shape
+    for name, given in named_arguments(covariates, vectors).items():
+        if np.asarray(given).shape[:1] == (datasets,) and datasets != length:
+            raise InputError(f"{name} has an entry for each row of the counts; to fit their columns, use fit_columns")
+    shared = from_arrays(np.zeros(length), covariates, vectors)
+    if shared.faults:
+        raise InputError(shared.faults[0])
+    has_rows = bool(covariates or vectors.keys() - {"weights"})
+    return with_counts(shared, counts, pd.RangeIndex(datasets), drops_missing=has_rows)
 
 
 def from_array_batch(data: object, covariates: Mapping[Role, Covariates], vectors: Mapping[str, Column]) -> Dataset:

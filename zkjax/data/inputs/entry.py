@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from zkjax.data.arguments import Column, Covariates, Matrix
-from zkjax.data.columns import require_aligned
+from zkjax.data.columns import is_sparse, require_aligned
 from zkjax.data.dataset import Dataset, by_role
 from zkjax.data.formulas.scope import NO_SCOPE, Scope
 from zkjax.data.inputs import arrays, frames, tables
@@ -38,13 +38,9 @@ def dataset_of(
     Formulas see the names in `scope`.
     """
     is_sampled = sampling_weights is not None
-    if is_sampled and weights is not None:
-        raise InputError("give weights, which are frequencies, or sampling_weights, not both")
+    vectors = row_vectors(weights, sampling_weights, offset=offset, exposure=exposure, upper=upper)
     if not batch or formula is not None:
         require_aligned(data, sampling_weights=sampling_weights)
-    row_weights = sampling_weights if is_sampled else weights
-    optional = {"weights": row_weights, "offset": offset, "exposure": exposure, "upper": upper}
-    vectors = {name: vector for name, vector in optional.items() if vector is not None}
     if frequencies is not None:
         if vectors or any(argument is not None for argument in (data, by, formula, X, inflation, dispersion)):
             raise InputError("frequencies stands alone: it takes no counts, covariates or weights")
@@ -60,12 +56,27 @@ def dataset_of(
 
     if formula is not None:
         dataset = frames.from_frame(data, formula, covariates, by, vectors, scope)
+    elif batch and is_sparse(data) and arrays.are_shared(covariates, vectors):
+        dataset = arrays.from_sparse_batch(data, covariates, vectors)
     elif covariates or is_sampled or vectors.keys() - {"weights"}:
         dataset = (arrays.from_array_batch if batch else arrays.from_arrays)(data, covariates, vectors)
     else:
         dataset = tables.many_tables(data, weights) if batch else tables.counts_or_frame(data, weights)
         _warn_of_fractions(dataset, weights)
         return dataset
+    return finished(dataset, weights, is_sampled)
+
+
+def row_vectors(weights: Column | None, sampling_weights: Column | None, **others: Column | None) -> dict[str, Column]:
+    """Return the arguments that give a number for each row, with either kind of weights under "weights"."""
+    if weights is not None and sampling_weights is not None:
+        raise InputError("give weights, which are frequencies, or sampling_weights, not both")
+    optional = {"weights": weights if sampling_weights is None else sampling_weights, **others}
+    return {name: vector for name, vector in optional.items() if vector is not None}
+
+
+def finished(dataset: Dataset, weights: Column | None, is_sampled: bool) -> Dataset:
+    """Return a dataset of rows as it is fitted: with sampling weights scaled, and without covariates as tables."""
     _warn_of_fractions(dataset, weights)
     return _tabulated_if_possible(_as_sample(dataset) if is_sampled else dataset)
 
@@ -92,4 +103,8 @@ def _tabulated_if_possible(dataset: Dataset) -> Dataset:
     """Return the dataset with its rows reduced to frequency tables, unless they have covariates."""
     if dataset.designs:
         return dataset
-    return replace(dataset, rows=tabulated(dataset.rows), raw=dataset.rows)
+    tables = tabulated(dataset.rows)
+    if dataset.faults:
+        is_sound = ~np.isin(np.arange(len(dataset.labels)), list(dataset.faults))
+        tables = tables._replace(weight=tables.weight * is_sound[:, None])
+    return replace(dataset, rows=tables, raw=dataset.rows)

@@ -45,7 +45,7 @@ class _Response(NamedTuple):
     """The left side of a formula."""
 
     counts: Shaped[np.ndarray, " rows"]
-    name: str
+    name: str | None
     columns: Columns | None = None
     """The formula that computes the counts, unless they are a column."""
 
@@ -120,13 +120,31 @@ def from_frame(
     left, base_terms = (formula, None) if isinstance(formula, str) and formula in frame.columns else split(formula)
     if not left:
         raise InputError(f"the formula {formula!r} names no response: write it as 'y ~ x'")
-    response = _response_of(left, frame, scope)
+    formulas = other_formulas if base_terms is None else {BASE: base_terms, **other_formulas}
+    return _with_response(frame, _response_of(left, frame, scope), formulas, by, vectors, scope)
+
+
+def without_counts(
+    frame: pd.DataFrame, formulas: Mapping[Role, Covariates], vectors: Mapping[str, Column], scope: Scope
+) -> Dataset:
+    """Return the dataset of a frame with 0 for each count: the rows that the columns of a matrix share."""
+    return _with_response(frame, _Response(np.zeros(len(frame)), None), formulas, None, vectors, scope)
+
+
+def _with_response(
+    frame: pd.DataFrame,
+    response: _Response,
+    given: Mapping[Role, Covariates],
+    by: str | list[str] | None,
+    vectors: Mapping[str, Column],
+    scope: Scope,
+) -> Dataset:
+    """Return the dataset of these counts, with the covariates that the `given` formulas find in the frame."""
     sources = {name: vector if isinstance(vector, str) else None for name, vector in vectors.items()}
 
     response_variables = response.columns.variables if response.columns else [response.name]
     taken = [*response_variables, *_names_in(by), *sources.values()]
     unused_columns = [name for name in frame.columns if name not in taken]
-    given = other_formulas if base_terms is None else {BASE: base_terms, **other_formulas}
     terms = {role: _terms_of(text, unused_columns) for role, text in given.items()}
     frame = with_callers_columns(frame, list(terms.values()), scope)
     formulas = {role: Formula.of(text, frame, scope) for role, text in terms.items()}

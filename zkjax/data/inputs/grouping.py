@@ -85,7 +85,7 @@ def sampling_units(dataset: Dataset, cluster: Labels | None, strata: Labels | No
     for number in range(len(dataset.labels)):
         positions = take(all_positions, [number])[0]
         weight = take(dataset.given_rows.weight, [number])[0]
-        members = np.concatenate([positions, dataset.left_out[1, dataset.left_out[0] == number]])
+        members = np.concatenate([positions, dataset.left_out_of(number)])
         stratum = np.zeros(len(members), int) if stratum_numbers is None else stratum_numbers[members]
         within = members if clusters is None else clusters[members]
         is_fitted = np.pad(weight > 0, (0, len(members) - len(weight)))

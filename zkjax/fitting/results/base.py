@@ -14,9 +14,10 @@ from zkjax.fitting.results import coefficients, diagnostics, effects, prediction
 from zkjax.fitting.results.outcomes import LouisMatrices, TestResult
 from zkjax.fitting.results.quantities import refusing_type
 from zkjax.fitting.results.state import FitState
-from zkjax.fitting.results.term_tests.testing import test_of
+from zkjax.fitting.results.term_tests.testing import inflation_test, test_of
 from zkjax.fitting.results.uncertainty import ParameterFunction, SeOptions
 from zkjax.inference.fitted import Fitted
+from zkjax.inference.resampling import Resampling
 
 Number = TypeVar("Number")
 ByParameter = TypeVar("ByParameter")
@@ -491,6 +492,29 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         if resamples is None:
             resamples = 1000 if method == "wald" else 999
         return test_of(self._state, hypothesis, method, SeOptions(se, cluster, strata, resamples, seed))
+
+    def inflation_test(self, point: int = 0, *, resamples: int = 999, seed: int = 0) -> TestResult:
+        """Return the likelihood-ratio test that a count has no mass of its own.
+
+        If the model has no mass there, the model with one is fitted first.
+
+        Args:
+            point: The count.
+            resamples: As in `lr_test`.
+            seed: As in `lr_test`.
+
+        Returns:
+            The same fields as `test`.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> batch = zk.fit_batch(zk.Model("poisson"), frequencies=[[112, 52, 26, 8, 2], [37, 37, 18, 6, 2]])
+            >>> batch.inflation_test().to_frame()[["p", "p_adjusted"]].round(4)
+                    p  p_adjusted
+            0  0.0032      0.0064
+            1  0.4923      0.4923
+        """
+        return inflation_test(self._state, point, Resampling(resamples, seed))
 
     # Prediction
 

@@ -1,17 +1,19 @@
 """`Fit` and `BatchFit`: the members in which they differ. `base` has those that they share."""
 
 import numbers
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from functools import cached_property
+from typing import overload
 
 import numpy as np
 import pandas as pd
 
 from zkjax.data.arguments import Labels
 from zkjax.errors import warn_of_fit
-from zkjax.fitting.results import prediction, summaries
+from zkjax.fitting.results import picking, prediction, summaries
 from zkjax.fitting.results.base import FitBase
 from zkjax.fitting.results.explanation import explain
+from zkjax.fitting.results.picking import Several
 from zkjax.fitting.results.uncertainty import SeOptions
 from zkjax.report.text import Report
 from zkjax.solvers.status import Status
@@ -154,27 +156,32 @@ class Fit(FitBase[float, pd.Series, pd.DataFrame]):
 class ByLabel:
     """The fits of a batch, to be indexed by their datasets' labels."""
 
-    def __init__(self, labels: pd.Index, fit_at: Callable[[int], Fit]) -> None:
-        self._labels = labels
-        self._fit_at = fit_at
+    def __init__(self, batch: "BatchFit") -> None:
+        self._batch = batch
 
-    def __getitem__(self, label: Hashable) -> Fit:
-        """Return the fit of the dataset with this label, or raise `KeyError` unless there is just one."""
-        is_one_label = pd.api.types.is_hashable(label) and not isinstance(label, slice)
-        position = self._labels.get_loc(label) if is_one_label else None
-        if not isinstance(position, numbers.Integral):
-            raise KeyError(f"{label!r} is not the whole label of one dataset")
-        return self._fit_at(int(position))
+    @overload
+    def __getitem__(self, key: Several) -> "BatchFit": ...
+
+    @overload
+    def __getitem__(self, key: Hashable) -> Fit: ...
+
+    def __getitem__(self, key: Several | Hashable) -> "Fit | BatchFit":
+        """Return the fit of the dataset with this label, or the batch of a list or slice of labels, or of a mask."""
+        labels = self._batch._state.dataset.labels
+        if picking.is_several(key):
+            return self._batch._batch_at(picking.by_labels(labels, key))
+        return self._batch._fit_at(picking.by_label(labels, key))
 
 
 class BatchFit(FitBase[np.ndarray, pd.DataFrame, np.ndarray]):
-    """Many fitted datasets, as `fit_batch` returns them. It has the methods of a `Fit`, across all of them at once.
+    """Many fitted datasets, from `fit_batch` or `fit_columns`. It has the methods of a `Fit`, across all at once.
 
     A `Number` below is an array with a value for each dataset, `ByParameter` a frame with a row for each, and
     `ParameterMatrix` an array of matrices. Any other frame gains a first index level of datasets.
 
     `batch[i]` is the `Fit` of the i-th dataset, and `batch.loc[label]` that of the dataset with this label. A label
-    that is not an integer needs no `loc`. A batch has a length, and iterates over its fits.
+    that is not an integer needs no `loc`. A slice, a list or a mask, as in `batch[:10]` or `batch[batch.ok]`, gives a
+    smaller batch, and a mask that is a Series is matched by label. A batch has a length, and iterates over its fits.
 
     Examples:
         >>> import zkjax as zk
@@ -283,7 +290,7 @@ class BatchFit(FitBase[np.ndarray, pd.DataFrame, np.ndarray]):
 
     @property
     def loc(self) -> ByLabel:
-        """The fits by label: `batch.loc[3]` is that of the group 3, wherever it stands.
+        """The fits by label: `batch.loc[3]` is that of the group 3, wherever it stands. A list gives a batch.
 
         Examples:
             >>> import zkjax as zk
@@ -291,14 +298,27 @@ class BatchFit(FitBase[np.ndarray, pd.DataFrame, np.ndarray]):
             >>> zk.fit_batch(zk.Model("poisson"), frame, formula="y", by="site").loc[1].params.round(4).to_dict()
             {'lam': 2.0}
         """
-        return ByLabel(self._state.dataset.labels, self._fit_at)
+        return ByLabel(self)
 
     def _fit_at(self, position: int) -> Fit:
         """Return the fit of the dataset at this position."""
-        return Fit(self.model, self._state.dataset.take(position), self._state.fitted.take([position], alone=True))
+        return Fit(self.model, self._state.dataset.take([position]), self._state.fitted.take([position], alone=True))
 
-    def __getitem__(self, key: Hashable) -> Fit:
-        """Return the fit of one dataset: by position for an integer, and otherwise by label."""
+    def _batch_at(self, positions: np.ndarray) -> "BatchFit":
+        """Return the batch of the datasets at these positions, whose work is planned as a job of its own."""
+        fitted = self._state.fitted.take(positions, alone=True)
+        return BatchFit(self.model, self._state.dataset.take(positions), fitted)
+
+    @overload
+    def __getitem__(self, key: Several) -> "BatchFit": ...
+
+    @overload
+    def __getitem__(self, key: Hashable) -> Fit: ...
+
+    def __getitem__(self, key: Several | Hashable) -> "Fit | BatchFit":
+        """Return the fit of one dataset, or the batch of several: by position for integers, and otherwise by label."""
+        if picking.is_several(key):
+            return self._batch_at(picking.by_positions(self._state.dataset.labels, key))
         if not isinstance(key, numbers.Integral):
             return self.loc[key]
         labels = self._state.dataset.labels

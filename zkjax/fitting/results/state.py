@@ -113,14 +113,16 @@ class FitState:
     ) -> pd.DataFrame:
         """Return a frame with a row for each name, by default each parameter; in a batch, for each dataset and name."""
         index = names if isinstance(names, pd.Index) else pd.Index(self.names if names is None else names)
-        return self.stacked([index] * len(self.fitted), {key: np.ravel(values) for key, values in columns.items()})
+        # An empty batch still needs the levels of its index.
+        indexes = [index] * len(self.fitted) or [index[:0]]
+        return self.stacked(indexes, {key: np.ravel(values) for key, values in columns.items()})
 
     def stacked(self, indexes: list[pd.Index], columns: Mapping[_Key, Shaped[np.ndarray, " rows"]]) -> pd.DataFrame:
         """Return a frame of each dataset's rows in turn, given their labels. A batch gains index levels of datasets."""
         first = indexes[0]
         if self.is_single:
             return pd.DataFrame(columns, first)
-        outer = self.dataset.labels.repeat([len(index) for index in indexes])
+        outer = self.dataset.labels.repeat([len(index) for index in indexes][: len(self.fitted)])
         if all(index is first for index in indexes):
             inner = first[np.tile(np.arange(len(first)), len(indexes))]
         else:

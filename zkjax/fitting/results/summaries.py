@@ -89,4 +89,5 @@ def batch_report(state: FitState) -> Report:
     title = f"{state.model}\n{len(state.fitted):,} datasets: {endings}"
     if state.penalty:
         title += f"\n{state.penalty}"
-    return Report.of(title, state.vector(state.fitted.params).head(_DATASETS_SHOWN))
+    notes = [f"Data: {state.dataset.origin}."] if state.dataset.origin else []
+    return Report.of(title, state.vector(state.fitted.params).head(_DATASETS_SHOWN), notes)

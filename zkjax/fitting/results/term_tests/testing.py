@@ -6,7 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from zkjax.errors import InputError, require_choice, warn_of_fit
+from zkjax.distributions.model import Model
+from zkjax.errors import InputError, require_choice, warn_of_fit, whole_number
+from zkjax.fitting.binding import mass_names, problem_of
 from zkjax.fitting.results.outcomes import TEST_TITLES, TestResult, result_of
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.term_tests.hypothesis import Hypothesis, hypothesis_of
@@ -21,6 +23,7 @@ from zkjax.inference.resampling import Resampling
 from zkjax.report.progress import progress_bar
 
 TEST_METHODS = ("wald", "lr", "score")
+_RESAMPLING_BAR = partial(progress_bar, "Resampling", wanted=None)
 _NO_VALUE = {
     "wald": "a parameter in it is on its boundary or has no finite estimate, or the covariance is singular, as with "
     "too few clusters",
@@ -35,7 +38,7 @@ def _by_likelihood(state: FitState, hypothesis: Hypothesis, method: str, resampl
     fitted.require_likelihood(f"method={method!r}")
     if problem := null_problem(state, hypothesis):
         null = replace(Fitted.of(problem), numbers=fitted.numbers).with_limits()
-        return nested_test(method, null, fitted, "auto", resampling, partial(progress_bar, "Resampling", wanted=None))
+        return nested_test(method, null, fitted, "auto", resampling, _RESAMPLING_BAR)
     if hypothesis.removed_parts or hypothesis.constraints.one_sided(fitted.problem.structure):
         raise InputError(
             "this hypothesis puts a parameter on its boundary, and is no smaller model: "
@@ -64,3 +67,23 @@ def test_of(state: FitState, given: str | Sequence[str], method: str, options: S
             reason += "; try method='lr'"
         warn_of_fit(f"{TEST_TITLES[method]} has no value: {reason}")
     return result_of(state, title, outcome, hypothesis.words)
+
+
+def inflation_test(state: FitState, point: int, resampling: Resampling) -> TestResult:
+    """Return the likelihood-ratio test of the mass at a point, against a larger model if this one has none."""
+    point = whole_number("point", point)
+    model = state.model
+    if model.modify and state.dataset.designs:
+        raise InputError("a hurdle regression fits P(Y = k) freely, so it has no test of inflation: use inflate")
+    state.fitted.require_likelihood("a test of inflation")
+    if point in model.points:
+        mass = mass_names(model, bool(state.dataset.designs))[model.points.index(point)]
+        return test_of(state, mass, "lr", SeOptions(None, None, None, resampling.resamples, resampling.seed))
+    points = {"modify" if model.modify else "inflate": [*model.points, point]}
+    larger = problem_of(Model(model.base, **points, support=model.support), state.dataset)
+    with progress_bar("Fitting", larger.datasets, None) as advance:
+        full = Fitted.of(larger, progress=advance, numbers=state.fitted.numbers).with_limits()
+    outcome = nested_test("lr", state.fitted, full, "auto", resampling, _RESAMPLING_BAR)
+    if state.is_single and np.isnan(outcome.pvalue[0]):
+        warn_of_fit(f"{TEST_TITLES['lr']} has no value: the model has no estimates with the mass, or none without it")
+    return result_of(state, TEST_TITLES["lr"], outcome, f"pi_{point} = 0")

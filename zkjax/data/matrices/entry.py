@@ -1,0 +1,132 @@
+"""From the arguments of `fit_columns` to a checked `Dataset`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from zkjax.data.arguments import Column, Covariates, Frame, Labels
+from zkjax.data.columns import numbers
+from zkjax.data.dataset import Dataset, by_role
+from zkjax.data.formulas.expressions import mentioned
+from zkjax.data.formulas.scope import NO_SCOPE, Scope
+from zkjax.data.frames import as_frame
+from zkjax.data.inputs.entry import finished, row_vectors
+from zkjax.data.inputs.frames import without_counts
+from zkjax.data.matrices.alignment import matching_rows, require_length
+from zkjax.data.matrices.containers import CountMatrix, matrix_in
+from zkjax.data.sparse_counts import with_counts
+from zkjax.errors import InputError, warn_of_fit
+
+
+def _renamed(matrix: CountMatrix, names: Labels | None) -> CountMatrix:
+    """Return the matrix with these names for its columns, if any are given."""
+    if names is None:
+        return matrix
+    columns, rows = matrix.by_column.shape
+    shape = np.shape(np.asarray(names, object))
+    if shape != (columns,):
+        hint = "; if the matrix is transposed, pass counts.T (or give --transpose)" if shape == (rows,) else ""
+        raise InputError(f"names needs a name for each of the {columns:,} columns, not the shape {shape}{hint}")
+    return matrix._replace(
+        names=pd.Index(names if isinstance(names, pd.Index | pd.Series) else np.asarray(names).tolist())
+    )
+
+
+def _aligned(
+    matrix: CountMatrix, covariates: pd.DataFrame | None, vectors: Mapping[str, Column]
+) -> tuple[pd.DataFrame, dict[str, Column]]:
+    """Return the covariates and the vectors in the order of the matrix's rows, and under their labels."""
+    length = matrix.by_column.shape[1]
+    order = np.arange(length)
+    if covariates is not None:
+        frame = covariates
+        order = matching_rows(matrix, "covariates", frame)
+    elif matrix.covariates is not None:
+        frame = as_frame(matrix.covariates)
+    else:
+        frame = pd.DataFrame(index=pd.RangeIndex(length))
+    is_reordered = len(frame) == length and (order != np.arange(length)).any()
+
+    values = dict(vectors)
+    for name, vector in vectors.items():
+        if isinstance(vector, pd.Series):
+            labelled = matrix if matrix.row_labels is not None else matrix._replace(row_labels=frame.index)
+            rows = order if vector.index.equals(frame.index) else matching_rows(labelled, name, vector)
+            values[name] = numbers(name, vector)[rows]
+        elif not isinstance(vector, str):
+            require_length(matrix, name, np.size(np.asarray(vector)))
+            if is_reordered:
+                raise InputError(
+                    f"the covariates list the rows in another order than the counts, so that of {name} is in doubt: "
+                    "give a column's name or a Series"
+                )
+            values[name] = np.ravel(np.asarray(vector))
+    frame = frame.iloc[order]
+    return (frame if matrix.row_labels is None else frame.set_axis(matrix.row_labels)), values
+
+
+def _totals(matrix: CountMatrix) -> np.ndarray:
+    """Return each row's sum; NaN for a row without counts, which says nothing about their shares."""
+    totals = np.asarray(matrix.by_column.sum(0, dtype=float))
+    return np.where(totals == 0, np.nan, totals)
+
+
+def _require_counts(dataset: Dataset, matrix: CountMatrix, occupied: int) -> None:
+    """Raise `InputError` if most of the `occupied` columns are no counts, since the whole matrix is then at fault."""
+    if 2 * len(dataset.faults) > occupied:
+        position, words = next(iter(dataset.faults.items()))
+        origin = f". This is {matrix.origin}" if matrix.origin else ""
+        raise InputError(
+            f"the matrix must hold raw counts, not normalised ones: in the column {dataset.labels[position]!r}, "
+            f"{words}{origin}"
+        )
+
+
+def _warn_of_gaps(matrix: CountMatrix) -> None:
+    """Warn if the matrix has missing values and no zeros, as a pivot table has."""
+    counts = matrix.by_column
+    if counts.nnz == counts.shape[0] * counts.shape[1] and np.isnan(counts.data).any():
+        warn_of_fit("the matrix has missing values, which are dropped, and no zeros: if they mean 0, fill them in")
+
+
+def columns_dataset(
+    counts: object,
+    formula: str | None,
+    *,
+    covariates: Frame | None = None,
+    names: Labels | None = None,
+    layer: str | None = None,
+    inflation: Covariates | Mapping[int, Covariates] | None = None,
+    dispersion: Covariates | None = None,
+    weights: Column | None = None,
+    offset: Column | None = None,
+    exposure: Column | None = None,
+    sampling_weights: Column | None = None,
+    scope: Scope = NO_SCOPE,
+    totals_are_exposure: bool = False,
+) -> Dataset:
+    """Return the batch of a matrix's columns."""
+    formulas = by_role(formula, inflation, dispersion)
+    if not all(isinstance(text, str) for text in formulas.values()):
+        raise InputError("the columns of a matrix share formulas such as '~ condition': put the values in covariates=")
+    vectors = row_vectors(weights, sampling_weights, offset=offset, exposure=exposure)
+    variables = [name for text in formulas.values() for name in mentioned(str(text))]
+    variables += [vector for vector in vectors.values() if isinstance(vector, str)]
+
+    known = None if covariates is None else as_frame(covariates)
+    matrix = _renamed(matrix_in(counts, variables, () if known is None else list(known), layer), names)
+    _warn_of_gaps(matrix)
+    frame, vectors = _aligned(matrix, known, vectors)
+    if totals_are_exposure:
+        vectors["exposure"] = _totals(matrix)
+    shared = without_counts(frame, formulas, vectors, scope)
+    if shared.faults:
+        raise InputError(shared.faults[0])
+    occupied = int(np.count_nonzero(np.diff(matrix.by_column.indptr)))
+    dataset = with_counts(shared, matrix.by_column, matrix.names)
+    _require_counts(dataset, matrix, occupied)
+    origins = [matrix.origin, shared.origin if covariates is not None else ""]
+    dataset = replace(dataset, origin="; covariates from ".join(filter(None, origins)))
+    return finished(dataset, weights, is_sampled=sampling_weights is not None)
