@@ -57,12 +57,14 @@ nav:
       - effects.md
       - surveys.md
       - hard-regressions.md
+      - count-matrices.md
       - inference.md
       - choosing-methods.md
       - plots.md
       - studies.md
       - scale.md
       - command-line.md
+      - files.md
       - adding-a-base.md
       - coming-from.md
   - Background:

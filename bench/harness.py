@@ -145,6 +145,11 @@ def r_peer(name, frames, cores=None, repeats=3, together=False):
     return Timing(warm, sum(map(len, placements)), None, finished[0][1], answer)
 
 
+def on_each_core(commands):
+    """Return the output and peak memory of commands that run side by side, each on a core of its own."""
+    return [_finish(process) for process in [_start(command, [core]) for command, core in zip(commands, ALL_CORES)]]
+
+
 def processes(commands, rounds=7):
     """The best wall time of each (arguments, cache folder or None for an empty one), taken in turns."""
     best = [Timing(np.inf, len(ALL_CORES)) for _ in commands]
@@ -168,7 +173,7 @@ def agree(first, second, key="loglik", tolerance=1e-3):
 
 def _work(job, arguments):
     """Run the job once for each line of input."""
-    module, name = job.split(".")
+    module, name = job.rsplit(".", 1)
     run, units, *check = getattr(importlib.import_module(f"bench.{module}"), name)(**json.loads(arguments))
     print(units, flush=True)
     for _ in sys.stdin:

@@ -35,6 +35,7 @@ SLOW_PAGES = {
     "formulas.md",
     "effects.md",
     "surveys.md",
+    "count-matrices.md",
     "adding-a-base.md",
 }
 # A block of code, and the `text` block straight after it if there is one, which shows what the code prints.
