@@ -29,12 +29,15 @@ def _in_folder(tmp_path, monkeypatch):
 
 def write_h5ad():
     anndata = pytest.importorskip("anndata")
-    anndata.AnnData(sparse.csr_matrix(COUNTS), CELLS.copy(), pd.DataFrame(index=COUNTS.columns)).write_h5ad("m.h5ad")
+    data = anndata.AnnData(sparse.csr_matrix(COUNTS), CELLS.copy(), pd.DataFrame(index=COUNTS.columns))
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        data.write_h5ad("m.h5ad")
 
 
 WAYS = {
     "m.csv --exclude year": lambda: COUNTS.join(CELLS).assign(year=2020).to_csv("m.csv"),
     "m.tsv.gz --transpose --covariates cells.csv": lambda: COUNTS.T.to_csv("m.tsv.gz", sep="\t", index_label=False),
+    "m.csv --exclude name --covariates cells.csv": lambda: COUNTS.rename_axis("name").to_csv("m.csv"),
     "m.parquet --covariates cells.csv": lambda: COUNTS.to_parquet("m.parquet"),
     "m.mtx --transpose --covariates cells.csv --names genes.tsv": lambda: scipy.io.mmwrite(
         "m.mtx", sparse.coo_array(COUNTS[::-1].T)

@@ -304,3 +304,30 @@ def test_compression(monkeypatch):
     ):
         with pytest.raises(zk.InputError, match=words):
             zk.read(io.BytesIO(raw))
+
+
+# Tables by groups, and groups of digits
+
+
+def test_three_digit_counts_are_not_joined():
+    assert read("112 118 132\n129 121 135\n148\n", layout="counts").n == 7
+    assert read("x\n1 112\n2 118\n3 132\n4 129\n", layout="counts") == zk.Table.from_counts([112, 118, 132, 129])
+    with pytest.raises(zk.InputError, match="--delimiter none"):
+        read("1 112\n5 118\n3 132\n")
+    assert read("1 112\n5 118\n3 132\n", delimiter="none") == zk.Table.from_counts([1112, 5118, 3132])
+
+
+def test_a_crosstab_that_may_mean_either_variable_or_has_no_margins():
+    text = "art,0,1,All\n0,2,1,3\n1,1,1,2\n4,0,1,1\nAll,3,3,6\n"
+    with pytest.raises(zk.InputError, match="--column 'art' --frequency 'All'"):
+        read(text)
+    assert read(text, column="art", frequency="All") == zk.Table({0: 3, 1: 2, 4: 1})
+    for options in ({}, {"column": "m"}, {"layout": "table"}):
+        with pytest.raises(zk.InputError, match="table by groups"):
+            read(",m,f\n0,30,28\n1,21,25\n2,12,9\n3,4,0\n5,1,0\n", **options)
+
+
+def test_a_tally_with_merged_cells(tmp_path):
+    pd.DataFrame({"g": ["a", "b", "c"] * 10, "y": VISITS * 3}).groupby(["g", "y"]).size().to_excel(tmp_path / "a.xlsx")
+    with pytest.raises(zk.InputError, match="--frequency '0'"):
+        zk.read(tmp_path / "a.xlsx", column="y")

@@ -115,6 +115,12 @@ CONTAINERS = {
     "by index": lambda: fitted(COUNTS, SHUFFLED, exposure=SHUFFLED["size"]),
     "by column": lambda: fitted(COUNTS.reset_index(), SHUFFLED.reset_index(names="barcode"), exposure="size"),
     "by number": lambda: fitted(COUNTS.reset_index(drop=True).assign(id=IDS), CELLS.assign(id=IDS).iloc[::-1]),
+    "by integer index": lambda: fitted(COUNTS.set_axis(IDS), CELLS.assign(id=IDS).iloc[::-1].reset_index(drop=True)),
+    "renamed by R": lambda: fitted(COUNTS.set_axis([f"X{n}" for n in IDS]), CELLS.assign(id=IDS).iloc[::-1]),
+    "identifiers and totals": lambda: fitted(
+        pd.DataFrame({"SampleID": IDS}).join(COUNTS.assign(Total=COUNTS.sum(axis=1)).reset_index(drop=True)),
+        CELLS.assign(sample=IDS).iloc[::-1],
+    ),
     "values": lambda: fitted(sparse.csr_matrix(COUNTS), exposure=np.asmatrix(CELLS["size"]).T),
 }
 
@@ -135,7 +141,8 @@ def test_anndata(batch, tmp_path):
     anndata = pytest.importorskip("anndata")
     counts = sparse.csr_matrix(COUNTS)
     data = anndata.AnnData(counts.log1p(), CELLS.copy(), pd.DataFrame(index=COUNTS.columns), layers={"counts": counts})
-    data.write_h5ad(tmp_path / "cells.h5ad")
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        data.write_h5ad(tmp_path / "cells.h5ad")
     pd.testing.assert_frame_equal(fitted(data, None, layer="counts").params, batch.params)
     from_file = zk.read(tmp_path / "cells.h5ad", rows=True, sheet="counts")
     pd.testing.assert_frame_equal(fitted(from_file, None).params, batch.params)

@@ -1,4 +1,4 @@
-"""What a result may have that its record lacks: another layout of a summary, and tests beside a table's columns."""
+"""What a result may have that its record lacks: another layout of a summary, further columns, and a remark."""
 
 import re
 from decimal import Decimal
@@ -11,6 +11,11 @@ def without_added_columns(actual, expected):
     if "columns" in expected and actual.get("columns") == [*expected["columns"], "z", "p"]:
         return {**actual, "columns": actual["columns"][:-2], "values": actual["values"][:-2]}
     return actual
+
+
+def without_added_remark(text):
+    """Return a table's source without the remark that its first line could be a header."""
+    return text.replace("line 1 is read as data (if it is a header, as pandas writes, give --header); ", "")
 
 
 def is_summary(lines):

@@ -36,6 +36,16 @@ def _under_users_names(sheet: Sheet, names: list[str]) -> Sheet:
     return replace(sheet, columns=columns, labelled=labelled)
 
 
+def _frame_with_row_numbers(sheet: Sheet, roles: Roles) -> pd.DataFrame:
+    """Return all the columns. The index is never line numbers, which could pass for the names of rows."""
+    frame = frame_of(sheet, True, roles)
+    if frame.index.name is not None:
+        return frame
+    first = 1 if any(sheet.sample(name)[0] == "1" for name in sheet.row_names) else 0
+    frame.index = pd.RangeIndex(first, first + len(frame))
+    return frame
+
+
 def _covariates(file: str, flags: DataFlags) -> pd.DataFrame:
     """Return the covariates that the flags name, and as text the other columns, one of which may name the rows."""
     options = FileOptions(encoding=flags.encoding, decimal=flags.decimal, replace=file_options(flags).replace)
@@ -45,7 +55,7 @@ def _covariates(file: str, flags: DataFlags) -> pd.DataFrame:
         others = []
     keys = [name for name in others if len(set(sheet.sample(name))) == len(sheet.sample(name))]
     sheet.columns = {name: column for name, column in sheet.columns.items() if name in keys or name not in others}
-    return frame_of(sheet, True, Roles(keys, factor_names(flags), counts=()))
+    return _frame_with_row_numbers(sheet, Roles(keys, factor_names(flags), counts=()))
 
 
 def _matrix(flags: DataFlags, matrix_flags: MatrixFlags, covariates: pd.DataFrame | None) -> CountMatrix:
@@ -63,11 +73,16 @@ def _matrix(flags: DataFlags, matrix_flags: MatrixFlags, covariates: pd.DataFram
 
     variables = _variables(flags) if covariates is None and not matrix_flags.transpose else []
     sheet = _under_users_names(sheet_of(source, options, wants_rows=True), variables)
-    for name in map(sheet.find, matrix_flags.exclude):
-        del sheet.columns[name]
     shared = [] if covariates is None else [name for name in covariates if name in sheet.columns]
+    first = next(iter(sheet.columns))
+    for name in list(map(sheet.find, matrix_flags.exclude)):
+        # It holds no counts, but it may still name the rows.
+        if name == first or not sheet.is_numeric(name):
+            shared.append(name)
+        elif name not in (*shared, *variables):
+            sheet.columns.pop(name, None)
     counts = {name for name in sheet.columns if name not in (*variables, *shared, *sheet.row_names)}
-    frame = frame_of(sheet, True, Roles(shared, factor_names(flags), counts))
+    frame = _frame_with_row_numbers(sheet, Roles(shared, factor_names(flags), counts))
     return matrix_in(frame, variables, shared)
 
 

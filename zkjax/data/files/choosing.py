@@ -75,6 +75,25 @@ def _has_margins(sheet: Sheet, numeric: list[str]) -> bool:
     return len(groups) == len(numeric) - 1 and bool(np.array_equal(np.nansum(groups[:-1], axis=0), groups[-1]))
 
 
+def _require_one_numeric_margin(sheet: Sheet, numeric: list[str]) -> None:
+    """Raise `InputError` if the groups of a table with margins are numbers, and so could be the counts too."""
+    if all(map(fields.is_value, numeric[1:-1])):
+        raise InputError(
+            f"{sheet.name} crosses two variables that could be counts: for that of the rows, give "
+            f"--column {numeric[0]!r} --frequency {numeric[-1]!r}; for that of the columns, save its own table"
+        )
+
+
+def _require_no_groups(sheet: Sheet, numeric: list[str]) -> None:
+    """Raise `InputError` if the columns may be the frequencies of several groups, without margins."""
+    if not any(map(names_frequencies, numeric)) and disguises.may_be_crosstab(sheet):
+        raise InputError(
+            f"{sheet.name} may be a table by groups, whose counts are its row names: for one group, give --column "
+            f"{sheet.row_names[0]!r} and its --frequency, and for all, save it with margins; if each row is one "
+            "observation, give --layout counts and choose the counts with --column"
+        )
+
+
 def _frequency_column(sheet: Sheet, numeric: list[str], layout: str | None) -> str | None:
     """Return the one among the numeric columns that holds frequencies, or None if none seems to."""
     named_so = [name for name in numeric if names_frequencies(name)]
@@ -103,8 +122,10 @@ def _count_column(sheet: Sheet, numeric: list[str], frequency: str | None) -> st
             advice = f"{as_table}, or if each row is one observation, give --layout counts and {advice}"
         else:
             advice += f", or {as_table}"
-    elif not sheet.has_header and not frequency:
+    elif not sheet.has_header and not frequency and len(candidates) == len(sheet.columns):
         advice += ", or read all of them as one list of counts with --layout counts"
+    if not sheet.has_header and any(len(text) == len("000") for text in sheet.sample(candidates[-1])[:1]):
+        advice += "; if each line is one number with its thousands marked, give --delimiter none"
     raise InputError(f"{sheet.name} has the numeric columns {_listed(numeric)}: {advice}")
 
 
@@ -145,9 +166,19 @@ def _with_row_names(sheet: Sheet, numeric: list[str], frequency: str | None, lay
     are_no_row_numbers = counts is not None and (_names_counts(keys) or not disguises.is_numbering(counts))
     says_frequencies = layout == "frequencies" or (layout is None and names_frequencies(numeric[0]))
     has_bins = any(map(parse_bin, sheet.sample(keys)))
+    has_labels = len(sheet.columns) > len(sheet.row_names) + 1
+    if has_labels and not are_no_row_numbers:
+        return numeric
     if layout == "table" or frequency or (says_frequencies and are_no_row_numbers) or (has_bins and layout is None):
         return [keys, *numeric]
     return numeric
+
+
+def _other_place_of_counts(sheet: Sheet, numeric: list[str]) -> str:
+    """Return words for where else the counts of a lone column of frequencies may stand."""
+    if labels := [name for name in sheet.columns if name not in numeric and name not in sheet.row_names]:
+        return f". But if the counts are in {labels[0]!r}, write them as numbers, or as bins such as 3-4"
+    return ", or --layout table if the row names are the counts" if sheet.row_names else ""
 
 
 def choose_columns(
@@ -164,7 +195,10 @@ def choose_columns(
 
     if frequency is None and layout in (None, "table"):
         if column in (None, numeric[0]) and _has_margins(sheet, numeric):
+            if column is None:
+                _require_one_numeric_margin(sheet, numeric)
             return numeric[0], numeric[-1]
+        _require_no_groups(sheet, numeric)
         frequency = _frequency_column(sheet, numeric, layout)
         if column and frequency and (column == frequency or len(numeric) > 2):
             counts = next(name for name in (column, *numeric) if name != frequency)
@@ -181,9 +215,7 @@ def choose_columns(
         if names_frequencies(column):
             raise InputError(
                 f"{sheet.name}: the column {column!r} may hold counts, or the frequencies of 0, 1, 2, ...; "
-                "say which with --layout counts or --layout frequencies"
-                + ", or --layout table if the row names are the counts"
-                * bool(sheet.row_names)
+                "say which with --layout counts or --layout frequencies" + _other_place_of_counts(sheet, numeric)
             )
         _require_raw_counts(sheet, column, numeric)
     return column, frequency

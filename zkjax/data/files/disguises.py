@@ -40,6 +40,11 @@ def names_shares(name: str) -> bool:
     return bool(_SHARE_NAME.fullmatch(key) or _CUMULATIVE_NAME.fullmatch(key))
 
 
+def _data_columns(sheet: Sheet) -> list[str]:
+    """Return the columns that are neither row names nor percentages."""
+    return [name for name in sheet.columns if name not in sheet.row_names and not names_shares(name)]
+
+
 def whole_numbers(sheet: Sheet, name: str) -> _Numbers | None:
     """Return a column's counts, or the lower ends of its bins, with NaN where missing; None if it holds others."""
     try:
@@ -91,9 +96,9 @@ def may_be_table(sheet: Sheet, counts: str, frequencies: str) -> bool:
     name = fields.key(frequencies)
     if counts in sheet.row_names:
         return _row_names_may_be_counts(keys, values, name)
+    is_dense = bool(np.nanmin(keys) <= 1 and np.nanmedian(keys) <= len(keys))
     if _TALLY_NAME.fullmatch(name) or fields.is_total(frequencies):
-        return True
-    is_dense = np.nanmin(keys) <= 1 and np.nanmedian(keys) <= len(keys)
+        return is_dense or len(_data_columns(sheet)) == 2
     is_ordered = pd.Index(keys[~np.isnan(keys)]).is_monotonic_increasing or (np.diff(values) <= 0).all()
     return bool(len(keys) >= _LEAST_CELLS_WITHOUT_A_NAME and is_dense and is_ordered)
 
@@ -107,16 +112,38 @@ def may_be_frequencies(sheet: Sheet, column: str, other: str) -> bool:
     if keys is None or values is None or _ID_NAME.fullmatch(fields.key(other)) or not (values > 0).all():
         return False
     could_be_ids = np.nanmin(keys) > 1 or (is_numbering(keys) and keys[0] == 1)
-    return bool(_TALLY_NAME.fullmatch(fields.key(column))) and not could_be_ids
+    return bool(_TALLY_NAME.fullmatch(fields.key(column))) and not could_be_ids and len(_data_columns(sheet)) == 2
+
+
+def may_be_crosstab(sheet: Sheet) -> bool:
+    """Return whether the row names may be counts, and each column the frequencies of one group."""
+    names = _data_columns(sheet)
+    if not sheet.row_names or not 1 < len(names) <= _MOST_NUMBERED_CELLS:
+        return False
+    keys = distinct_counts(sheet, sheet.row_names[0])
+    if keys is None or len(keys) < _LEAST_CELLS_WITHOUT_A_NAME or (is_numbering(keys) and keys[0] == 1):
+        return False
+    groups = [values for name in names if (values := whole_numbers(sheet, name)) is not None]
+    if len(groups) < len(names) or not (np.diff(keys) > 0).all() or may_be_table(sheet, names[0], names[-1]):
+        return False
+    totals = np.sum(groups, axis=0)
+    return bool((totals > 0).all()) and _looks_like_frequencies(keys, totals)
+
+
+def _as_key(sheet: Sheet, name: str) -> pd.Series:
+    """Return the numbers of a column's levels. In a workbook, an empty cell may be merged with the one above."""
+    codes, texts = sheet.text(name).levels()
+    numbers = pd.Series(codes, dtype=float)
+    return numbers.mask(codes == texts.index("").as_py()).ffill() if sheet.kind.startswith("Excel") else numbers
 
 
 def tally_column(sheet: Sheet) -> str | None:
     """Return the last column, if it seems to count the rows that have each combination of the others."""
-    names = [name for name in sheet.columns if name not in sheet.row_names and not names_shares(name)]
+    names = _data_columns(sheet)
     rows = len(sheet.index)
     if len(names) < 3 or not _TALLY_NAME.fullmatch(fields.key(names[-1])) or not 3 < rows <= _MOST_ROWS_OF_A_TALLY:
         return None
-    keys = pd.DataFrame({name: sheet.text(name).levels().codes for name in names[:-1]})
+    keys = pd.DataFrame({name: _as_key(sheet, name) for name in names[:-1]})
     levels = keys.nunique().tolist()
     if whole_numbers(sheet, names[-1]) is None or keys.duplicated().any() or max(levels) == rows:
         return None

@@ -1,6 +1,7 @@
 """Which row of the covariates belongs to each row of a count matrix."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,16 +38,33 @@ def _keys(table: pd.DataFrame | pd.Series) -> Iterator[pd.Index]:
             yield _as_texts(candidate)
 
 
-def _best_key(labels: pd.Index, table: pd.DataFrame | pd.Series) -> Int[np.ndarray, " labels"] | None:
-    """Return the row of the table that has each label, or -1; None unless some key has most of the labels."""
-    if _are_positions(labels):
+class Match(NamedTuple):
+    """The row of a table for each row of a matrix, or -1."""
+
+    rows: Int[np.ndarray, " rows"]
+    words: str
+    """How they were matched."""
+
+
+def _best_key(labels: pd.Index, table: pd.DataFrame | pd.Series) -> Match | None:
+    """Return the match by the key that has the most of the labels; None unless it has more than half."""
+    if _are_positions(labels) and labels.equals(pd.RangeIndex(len(labels))):
         return None
     texts = _as_texts(labels)
+    # R puts an X before a column's name that begins with a digit.
+    spellings = [texts, texts.str[1:]] if texts.str.match(r"X\d").all() else [texts]
     # Of equally good keys, that with the labels' own name comes first.
     keys = sorted(_keys(table), key=lambda key: key.name != labels.name)
-    found = [key.get_indexer(texts) for key in keys]
-    best = max(found, key=lambda rows: np.sum(rows >= 0), default=None)
-    return best if best is not None and 2 * np.sum(best >= 0) > len(labels) else None
+    matches = [
+        Match(key.get_indexer(spelling), f"by name, in {'the index' if key.name is None else repr(key.name)}")
+        for key in keys
+        for spelling in spellings
+    ]
+    best = max(matches, key=lambda match: np.sum(match.rows >= 0), default=None)
+    found = 0 if best is None else np.sum(best.rows >= 0)
+    if _are_positions(labels):  # they are names only if a key has just these
+        return best if found == len(labels) == len(table) else None
+    return best if 2 * found > len(labels) else None
 
 
 def require_length(matrix: CountMatrix, name: str, length: int) -> None:
@@ -64,7 +82,7 @@ def _require_same_order(labels: pd.Index, name: str, table: pd.DataFrame | pd.Se
         if table.index.dtype.kind in "iu" and not is_sorted:
             raise InputError(
                 f"the counts and {name} number their rows in different orders: sort both alike, "
-                "or pass the counts as an array to match by position"
+                "or give both a column that names the rows"
             )
         return
     for key in _keys(table):
@@ -75,18 +93,18 @@ def _require_same_order(labels: pd.Index, name: str, table: pd.DataFrame | pd.Se
             )
 
 
-def matching_rows(matrix: CountMatrix, name: str, table: pd.DataFrame | pd.Series) -> Int[np.ndarray, " rows"]:
+def matching_rows(matrix: CountMatrix, name: str, table: pd.DataFrame | pd.Series) -> Match:
     """Return the table's row for each row of the matrix: by label if both have labels, and otherwise by position."""
     labels = matrix.row_labels
     if labels is not None and labels.equals(table.index):
-        return np.arange(len(table))
-    if labels is not None and (rows := _best_key(labels, table)) is not None:
-        if (rows < 0).any():
-            raise InputError(f"{name} has no row for {labels[rows.argmin()]!r}, which is a row of the counts")
-        return rows
-    if _best_key(matrix.names, table) is not None:
+        return Match(np.arange(len(table)), "by position" if _are_positions(labels) else "by name, in the index")
+    if labels is not None and (match := _best_key(labels, table)):
+        if (match.rows < 0).any():
+            raise InputError(f"{name} has no row for {labels[match.rows.argmin()]!r}, which is a row of the counts")
+        return match
+    if not _are_positions(matrix.names) and _best_key(matrix.names, table) is not None:
         raise InputError(f"the rows of {name} are named like the columns of the counts; {_TRANSPOSED}")
     require_length(matrix, name, len(table))
     if labels is not None:
         _require_same_order(labels, name, table)
-    return np.arange(len(table))
+    return Match(np.arange(len(table)), "by position")

@@ -1,5 +1,6 @@
 """`CountMatrix`: the counts and names in a sparse matrix, an array, a frame or an AnnData."""
 
+import re
 import sys
 from collections.abc import Collection, Hashable
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 
 _VALUES_AT_ONCE = 2**22
 _MOST_NAMED = 5
+_IDENTIFIERS = re.compile(
+    r".*(?:ID|Id)|(?i:(?:.*[_. ]|gene|sample|tax)?id|entrez.*|gene|sample|subject|patient|site|plot)"
+)
 
 
 class CountMatrix(NamedTuple):
@@ -94,7 +98,7 @@ def _row_labels(frame: pd.DataFrame, shared: Collection[Hashable]) -> pd.Index:
             is_text = series.dtype.kind == "O" and not _holds_numbers(series)
             is_key = name in shared and _holds_numbers(series) and (series % 1 == 0).all()
             if (is_text or is_key) and series.notna().all() and series.is_unique:
-                return pd.Index(series.astype(object))
+                return pd.Index(series.astype(np.int64 if is_key else object))
     return frame.index
 
 
@@ -108,8 +112,21 @@ def _warn_of_stray_text(others: pd.DataFrame, labels: pd.Index) -> None:
                 warn_of_fit(f"the column {name!r} is not fitted, because it holds text such as {example!r}")
 
 
+def _begins_with_identifiers(frame: pd.DataFrame) -> bool:
+    """Return whether the first column is named like one of identifiers, and repeats no value."""
+    return frame.shape[1] > 1 and bool(_IDENTIFIERS.fullmatch(str(frame.columns[0]))) and frame.iloc[:, 0].is_unique
+
+
+def _ends_with_totals(counts: pd.DataFrame) -> bool:
+    """Return whether the last column is named like a total, and is the sum of the others."""
+    is_named_so = counts.shape[1] > 2 and str(counts.columns[-1]).lower() in ("total", "sum", "all")
+    return is_named_so and bool((counts.iloc[:, :-1].sum(axis=1) == counts.iloc[:, -1]).all())
+
+
 def _from_frame(frame: pd.DataFrame, variables: Collection[Hashable], shared: Collection[Hashable]) -> CountMatrix:
     """Return the matrix in a frame: its sparse columns if it has any, and otherwise all those that hold numbers."""
+    if _begins_with_identifiers(frame):
+        shared = [*shared, frame.columns[0]]
     is_free = ~frame.columns.isin([*variables, *shared])
     is_count = is_free & [isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes]
     is_stored_sparse = is_count.any()
@@ -117,6 +134,8 @@ def _from_frame(frame: pd.DataFrame, variables: Collection[Hashable], shared: Co
         is_count = is_free & [_holds_numbers(series) for _, series in frame.items()]
     if not is_count.any() or not len(frame):
         raise InputError("the frame has no column of counts")
+    if not is_stored_sparse and _ends_with_totals(frame.iloc[:, is_count]):
+        is_count[np.flatnonzero(is_count)[-1]] = False
     counts = frame if is_count.all() else frame.iloc[:, is_count]
     others = frame.iloc[:, ~is_count]
     labels = _row_labels(others.loc[:, ~others.columns.isin(list(variables))], shared)
@@ -125,6 +144,8 @@ def _from_frame(frame: pd.DataFrame, variables: Collection[Hashable], shared: Co
         _warn_of_stray_text(unused, labels)
 
     facts = [frame.attrs["source"]] if "source" in frame.attrs else []
+    if labels.name in others.columns and labels.name is not None:
+        facts.append(f"the rows are named by {labels.name!r}")
     if names := [repr(name) for name in unused.columns if name != labels.name]:
         facts.append(f"not fitted as counts: {listing(names, _MOST_NAMED)}")
     by_column = _from_sparse_columns(counts) if is_stored_sparse else _from_dense(counts)

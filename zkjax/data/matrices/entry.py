@@ -14,7 +14,7 @@ from zkjax.data.formulas.scope import NO_SCOPE, Scope
 from zkjax.data.frames import as_frame
 from zkjax.data.inputs.entry import finished, row_vectors
 from zkjax.data.inputs.frames import without_counts
-from zkjax.data.matrices.alignment import matching_rows, require_length
+from zkjax.data.matrices.alignment import Match, matching_rows, require_length
 from zkjax.data.matrices.containers import CountMatrix, matrix_in
 from zkjax.data.sparse_counts import with_counts
 from zkjax.errors import InputError, warn_of_fit
@@ -35,14 +35,13 @@ def _renamed(matrix: CountMatrix, names: Labels | None) -> CountMatrix:
 
 
 def _aligned(
-    matrix: CountMatrix, covariates: pd.DataFrame | None, vectors: Mapping[str, Column]
+    matrix: CountMatrix, covariates: pd.DataFrame | None, match: Match | None, vectors: Mapping[str, Column]
 ) -> tuple[pd.DataFrame, dict[str, Column]]:
     """Return the covariates and the vectors in the order of the matrix's rows, and under their labels."""
     length = matrix.by_column.shape[1]
     order = np.arange(length)
-    if covariates is not None:
-        frame = covariates
-        order = matching_rows(matrix, "covariates", frame)
+    if covariates is not None and match:
+        frame, order = covariates, match.rows
     elif matrix.covariates is not None:
         frame = as_frame(matrix.covariates)
     else:
@@ -53,7 +52,7 @@ def _aligned(
     for name, vector in vectors.items():
         if isinstance(vector, pd.Series):
             labelled = matrix if matrix.row_labels is not None else matrix._replace(row_labels=frame.index)
-            rows = order if vector.index.equals(frame.index) else matching_rows(labelled, name, vector)
+            rows = order if vector.index.equals(frame.index) else matching_rows(labelled, name, vector).rows
             values[name] = numbers(name, vector)[rows]
         elif not isinstance(vector, str):
             require_length(matrix, name, np.size(np.asarray(vector)))
@@ -118,7 +117,8 @@ def columns_dataset(
     known = None if covariates is None else as_frame(covariates)
     matrix = _renamed(matrix_in(counts, variables, () if known is None else list(known), layer), names)
     _warn_of_gaps(matrix)
-    frame, vectors = _aligned(matrix, known, vectors)
+    match = None if known is None else matching_rows(matrix, "covariates", known)
+    frame, vectors = _aligned(matrix, known, match, vectors)
     if totals_are_exposure:
         vectors["exposure"] = _totals(matrix)
     shared = without_counts(frame, formulas, vectors, scope)
@@ -127,6 +127,8 @@ def columns_dataset(
     occupied = int(np.count_nonzero(np.diff(matrix.by_column.indptr)))
     dataset = with_counts(shared, matrix.by_column, matrix.names)
     _require_counts(dataset, matrix, occupied)
-    origins = [matrix.origin, shared.origin if covariates is not None else ""]
-    dataset = replace(dataset, origin="; covariates from ".join(filter(None, origins)))
+    facts = [matrix.origin]
+    if match:
+        facts += [shared.origin and f"covariates from {shared.origin}", f"covariates matched {match.words}"]
+    dataset = replace(dataset, origin="; ".join(filter(None, facts)))
     return finished(dataset, weights, is_sampled=sampling_weights is not None)

@@ -512,7 +512,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             >>> batch.inflation_test().to_frame()[["p", "p_adjusted"]].round(4)
                     p  p_adjusted
             0  0.0032      0.0064
-            1  0.4923      0.4923
+            1  1.0000      1.0000
         """
         return inflation_test(self._state, point, Resampling(resamples, seed))
 

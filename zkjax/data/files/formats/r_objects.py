@@ -2,9 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import SimpleNamespace
-from typing import NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from zkjax.data.files.formats.unpacking import Content
 from zkjax.data.files.source import Source, ValueLabels
 from zkjax.data.matrices.containers import matrix_in
 from zkjax.errors import InputError, require_choice
+
+if TYPE_CHECKING:
+    from rdata.parser import RObject
 
 SIGNATURE = re.compile(rb"(?P<workspace>RD[XA][23]\n)?(?:X\n\x00\x00\x00[\x02\x03]|A\n[23]\n\d{6}\n\d{6}\n)")
 _SECONDS_IN = {"Date": 86400, "POSIXct": 1}
@@ -89,13 +92,18 @@ def _dimension_names(array: object, axis: int) -> pd.Index | None:
     return pd.Index(coordinates[name].values.tolist()) if name in coordinates else None
 
 
-def _table(data: _Classed) -> pd.DataFrame:
-    """Return a table with a row for each cell, as R's `as.data.frame` does."""
+def _table(data: _Classed, source: Source) -> pd.DataFrame:
+    """Return a table with a row for each cell, as R's `as.data.frame` does, without margins that add up."""
     cells = np.asarray(data.values)
-    names = [str(name) or f"Var{axis}" for axis, name in enumerate(getattr(data.values, "dims", ()), 1)]
+    dimensions = enumerate(map(str, getattr(data.values, "dims", ())), 1)
+    names = [name if name and not name.startswith("dim_") else f"Var{axis}" for axis, name in dimensions]
     levels = [_dimension_names(data.values, axis) for axis in range(cells.ndim)]
-    keys = pd.MultiIndex.from_product(levels, names=[re.sub(r"^dim_(\d)$", r"Var\1", name) for name in names])
-    return pd.DataFrame({"Freq": cells.ravel()}, keys)
+    for axis, labels in enumerate(levels):
+        inner, last = np.split(cells, [-1], axis)
+        if labels is not None and labels[-1] == "Sum" and np.allclose(inner.sum(axis, keepdims=True), last):
+            cells, levels[axis] = inner, labels[:-1]
+            source.notes.append("the margins left out")
+    return pd.DataFrame({"Freq": cells.ravel()}, pd.MultiIndex.from_product(levels, names=names))
 
 
 def _sparse_matrix(data: SimpleNamespace, source: Source) -> Source:
@@ -115,7 +123,7 @@ def _sparse_matrix(data: SimpleNamespace, source: Source) -> Source:
 def _frame_of(data: object, source: Source) -> pd.DataFrame:
     """Return any other object as a frame, or raise `InputError`."""
     if isinstance(data, _Classed) and data.kind in ("data.frame", "table"):
-        return _data_frame(data, source) if data.kind == "data.frame" else _table(data)
+        return _data_frame(data, source) if data.kind == "data.frame" else _table(data, source)
     if isinstance(data, Mapping):
         columns = {str(name): _column(str(name), values, source) for name, values in data.items()}
         if len(set(map(len, columns.values()))) == 1:
@@ -132,6 +140,22 @@ def _frame_of(data: object, source: Source) -> pd.DataFrame:
     raise InputError(f"{source.name} holds an R object that is no data frame, vector, table or matrix")
 
 
+def _entries(pairs: "RObject | None") -> Iterator["RObject"]:
+    """Yield the values of a parsed pairlist."""
+    while pairs is not None and pairs.info.type.name == "LIST":
+        value, pairs = pairs.value
+        yield value
+
+
+def _unname_dimensions(parsed: "RObject", is_workspace: bool) -> None:
+    """Drop the names of a table's dimensions if they repeat, as "" does, since rdata would take them for one."""
+    for data in _entries(parsed) if is_workspace else [parsed]:
+        for attribute in _entries(data.attributes):
+            names = next(_entries(attribute.attributes), None) if attribute.info.type.name == "VEC" else None
+            if names and names.info.type.name == "STR" and len({name.value for name in names.value}) < len(names.value):
+                attribute.attributes = None
+
+
 def _converted(content: Content, is_workspace: bool, encoding: str | None) -> object:
     """Return the file's object, or for a workspace the dict of its objects."""
     rdata = package_for(content.name, "R", "rdata")
@@ -141,6 +165,7 @@ def _converted(content: Content, is_workspace: bool, encoding: str | None) -> ob
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of each class that it does not know, such as a tibble's
         parsed = rdata.parser.parse_data(content.raw, extension=".rda" if is_workspace else ".rds")
+        _unname_dimensions(parsed.object, is_workspace)
         return rdata.conversion.convert(parsed, constructors, default_encoding=encoding)
 
 

@@ -7,6 +7,8 @@ from zkjax.data.files import fields
 from zkjax.data.files.layout.shape import are_rising_counts, filled, first_field, used_width
 from zkjax.data.files.text.splitting import Line, Row
 
+_LONGEST_COUNT = 20
+
 
 class Turned(NamedTuple):
     """The new lines, and words for how they came about."""
@@ -34,7 +36,8 @@ def _two_rows(rows: list[Row]) -> tuple[Row, Row] | None:
     if len(positions) < 2:
         return None
     first, last = rows[positions[0]], rows[positions[-1]]
-    has_totals = fields.is_total(last[0]) and not fields.is_value(first[0])
+    # If the groups are numbers too, either margin may be meant.
+    has_totals = fields.is_total(last[0]) and not any(fields.is_value(rows[position][0]) for position in positions)
     has_header = any(filled(row) >= filled(first) for row in rows[: positions[0]])
     has_lone_values = any(filled(row) == 1 and first_field(row).isdigit() for row in rows[positions[0] :])
     return None if (len(positions) > 2 and not has_totals) or has_header or has_lone_values else (first, last)
@@ -57,6 +60,8 @@ def table_turned_down(lines: list[Line]) -> Turned | None:
     elif len(cells) < 3 or len(frequencies) < len(counts):
         return None  # two rows by two columns could be read either way, and a short row ends a list of counts
     rising = [count for _, (count, _) in cells if not fields.TOTAL.fullmatch(count) and not fields.is_missing(count)]
+    if has_labels and fields.key(pairs[0][1]) == "count":  # pandas sorts these by frequency
+        rising.sort(key=lambda count: count.zfill(_LONGEST_COUNT))
     if not are_rising_counts(rising) or not rising:
         return None
     could_be_counts = not has_labels and all(text.isdigit() for pair in pairs for text in pair)

@@ -123,6 +123,8 @@ def _sheet_of_lines(source: Source, options: FileOptions, layout: str | None, wa
     lines = tidy_lines(source.lines, options.replace)
     if not lines:
         raise InputError(f"{source.name} is empty")
+    if source.delimiter == SPACES and lines[0][1][0] == "[1]":
+        raise InputError(f"{source.name} is what R prints for a vector, with its positions: save it with write()")
     turned = None
     if not source.middle and options.header is None:
         turned = across.counts_turned_down(lines)

@@ -159,7 +159,14 @@ def _is_one_column_of_numbers(text: str) -> bool:
         return False
     first_numeric = lines.index(numeric_lines[0])
     header = lines[first_numeric - 1] if first_numeric else ""
-    return "," not in header and all(line.isdigit() or _ONE_NUMBER.fullmatch(line) for line in numeric_lines)
+    if "," in header or not all(line.isdigit() or _ONE_NUMBER.fullmatch(line) for line in numeric_lines):
+        return False
+    # If every line has groups of three digits, each group may be a field. The last line of a list may be short.
+    groups = [re.split("[, ]", line) for line in numeric_lines[:-1]]
+    if len(groups) < 2 or not all(len(fields) > 1 and len(fields[-1]) == 3 for fields in groups):
+        return True
+    numbers_rows = all(fields[0] == str(number) for number, fields in enumerate(groups, 1))
+    return bool(header) and not numbers_rows
 
 
 def _separates_fields(text: str, delimiter: str) -> bool:
