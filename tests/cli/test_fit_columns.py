@@ -83,6 +83,7 @@ def fit_json(file, flags, capsys):
     return json.loads(capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_a_dot_leaves_out_row_names_and_a_category_may_hold_text(capsys):
     frame = CELLS.assign(y=COUNTS["gene0"], stage=np.resize(["1", "2", "3", "unclear"], 300))
     frame.reset_index(drop=True).drop(columns="stage").to_csv("a.csv")
@@ -91,6 +92,7 @@ def test_a_dot_leaves_out_row_names_and_a_category_may_hold_text(capsys):
     assert len(fit_json("b.csv", "--formula 'y ~ C(stage)'", capsys)["params"]) == 4
 
 
+@pytest.mark.slow
 def test_a_tally_of_several_columns_is_a_question(capsys):
     CELLS.assign(y=COUNTS["gene0"]).value_counts(["y", "condition"]).to_csv("a.csv")
     assert run(["fit", "a.csv", "--formula", "y ~ condition"]) == 2

@@ -294,7 +294,9 @@ def test_pbmc_against_mass_and_under_permutation(design, formula):
     is_known = gain.notna()
     # Where alpha is 0, glm.nb stops at a huge size, at which R's dnbinom is off in the sixth decimal.
     assert (gain[is_known & (batch.status != "boundary")] > -1e-6).all()
-    assert (matches | (gain > 0))[is_known].all()
+    # A gene that is all zeros under one condition has an infinite effect, for which glm.nb gives a huge one.
+    is_infinite = ~batch.identified["condition[T.stim]"] & (mass[f"effect:{design}"].abs() > 20)
+    assert (matches | is_infinite | (gain > 1e-6))[is_known].all()
     assert matches.mean() > 0.97
 
     # Genes are correlated, so one permutation moves all their p-values together.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int, Shaped
+from jaxtyping import Integer, Shaped
 
 from zkjax.data.counts import label, parse_bin
 from zkjax.data.files import fields, text_column
@@ -20,7 +20,7 @@ _COLUMNS_FOR_MARKS = 100
 class Coded(NamedTuple):
     """A column as the numbers of its distinct fields, which stand in the order in which they first occur."""
 
-    codes: Int[np.ndarray, " rows"]
+    codes: Integer[np.ndarray, " rows"]
     texts: list[str]
     values: Shaped[np.ndarray, " distinct"]
     """Numbers, with bins as text and NaN where missing."""

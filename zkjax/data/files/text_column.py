@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Float, Int, UInt8
+from jaxtyping import Float, Integer, UInt8
 
 from zkjax.data.files import fields
 from zkjax.data.files.fields import SAMPLE_ROWS
@@ -23,7 +23,7 @@ _DISTINCT_SHARE_OF_NAMES = 0.95
 class Levels(NamedTuple):
     """A column as the numbers of its texts. Two of the texts may be equal."""
 
-    codes: Int[np.ndarray, " rows"]
+    codes: Integer[np.ndarray, " rows"]
     texts: pa.Array
 
 
