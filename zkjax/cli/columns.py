@@ -13,6 +13,7 @@ from zkjax.errors import InputError, require_choice
 from zkjax.fitting.entry import fit_datasets
 from zkjax.fitting.results.fits import BatchFit
 from zkjax.fitting.results.outcomes import TestResult
+from zkjax.fitting.results.summaries import status_counts
 from zkjax.fitting.results.term_tests.testing import TEST_METHODS
 from zkjax.report.export import FORMATS
 from zkjax.report.text import Report
@@ -20,7 +21,7 @@ from zkjax.report.text import Report
 _TEST_COLUMNS = ["statistic", "df", "p", "p_adjusted", "law"]
 _ROWS_SHOWN = 20
 _MOST_MESSAGES = 5
-_RATE = 0.05
+_FALSE_DISCOVERY_RATE = 0.05
 
 
 def _tests(batch: BatchFit, flags: ResultFlags, test_inflation: bool) -> dict[str, TestResult]:
@@ -47,9 +48,10 @@ def _notes(batch: BatchFit, dataset: Dataset, tests: dict[str, TestResult]) -> l
     notes = []
     for test in tests.values():
         adjusted = test.to_frame()["p_adjusted"]
+        discoveries = (adjusted < _FALSE_DISCOVERY_RATE).sum()
         notes.append(
-            f"{test.name} of {test.hypothesis}: {(adjusted < _RATE).sum():,} of {adjusted.notna().sum():,} columns "
-            f"have p_adjusted < {_RATE}."
+            f"{test.name} of {test.hypothesis}: {discoveries:,} of {adjusted.notna().sum():,} columns "
+            f"have p_adjusted < {_FALSE_DISCOVERY_RATE}."
         )
     (failed,) = (~batch._state.fitted.has_estimates).nonzero()
     notes += [f"{dataset.labels[column]}: {batch._fit_at(column).message}." for column in failed[:_MOST_MESSAGES]]
@@ -85,8 +87,7 @@ def run(
     if out:
         out.write_text(FORMATS[out.suffix.lower()](table), "utf-8")
 
-    endings = ", ".join(f"{count:,} {status}" for status, count in pd.Series(batch.status).value_counts().items())
-    title = f"{model}\n{len(batch):,} columns: {endings}"
+    title = f"{model}\n{len(batch):,} columns: {status_counts(batch._state)}"
     shown = table.drop(columns=[name for name in table if name.startswith("law")])
     if tests:
         shown = shown.iloc[pd.Series(next(iter(tests.values())).pvalue).sort_values(kind="stable").index]

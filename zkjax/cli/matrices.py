@@ -49,8 +49,9 @@ def _frame_with_row_numbers(sheet: Sheet, roles: Roles) -> pd.DataFrame:
 def _covariates(file: str, flags: DataFlags) -> pd.DataFrame:
     """Return the covariates that the flags name, and as text the other columns, one of which may name the rows."""
     options = FileOptions(encoding=flags.encoding, decimal=flags.decimal, replace=file_options(flags).replace)
-    sheet = _under_users_names(sheet_of(open_source(file, options), options, wants_rows=True), _variables(flags))
-    others = [name for name in sheet.columns if name not in _variables(flags) and name not in sheet.row_names]
+    variables = _variables(flags)
+    sheet = _under_users_names(sheet_of(open_source(file, options), options, wants_rows=True), variables)
+    others = [name for name in sheet.columns if name not in variables and name not in sheet.row_names]
     if any(map(has_dot, flags.formulas)):
         others = []
     keys = [name for name in others if len(set(sheet.sample(name))) == len(sheet.sample(name))]

@@ -17,6 +17,7 @@ _FREQUENCY_NAME = re.compile(
     r"|observed|effectifs?"
 )
 _MOST_LISTED = 30
+_MOST_COMPARED = 30
 _MOST_CELLS = 100_000
 _COUNT_NAME = re.compile(r"counts?|values?|k|x|y")
 
@@ -132,7 +133,7 @@ def _count_column(sheet: Sheet, numeric: list[str], frequency: str | None) -> st
 def _require_raw_counts(sheet: Sheet, column: str, others: list[str]) -> None:
     """Raise `InputError` if a column that is about to be read as raw counts may be one half of a table."""
     # The last column goes first, since it is the total if there is one.
-    for other in [*reversed(others[-_MOST_LISTED:]), *sheet.row_names[:1]]:
+    for other in [*reversed(others[-_MOST_COMPARED:]), *sheet.row_names[:1]]:
         if other == column:
             continue
         if other not in sheet.row_names and disguises.may_be_table(sheet, column, other):

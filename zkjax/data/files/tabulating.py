@@ -84,8 +84,9 @@ def _notes_on_censoring(counts: Coded) -> list[str]:
     for text, first, last in zip(counts.texts, lower, upper):
         if last > first and ((first <= exact) & (exact <= last)).any():
             note = f"{text!r} is read as a censored count, {label(first, last)}"
-            hint = f" (if it never stands for 0, give --replace '{text}={label(1, last)}')"
-            return [note + hint * bool(first == 0 and 0 in exact)]
+            if first == 0 and 0 in exact:
+                note += f" (if it never stands for 0, give --replace '{text}={label(1, last)}')"
+            return [note]
     return []
 
 

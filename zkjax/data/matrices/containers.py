@@ -160,7 +160,8 @@ def _is_anndata(counts: object) -> bool:
 def _from_anndata(data: AnnData, layer: str | None) -> CountMatrix:
     """Return the matrix `X`, a layer, or the "raw" matrix of an AnnData, with its `obs`."""
     layers = [name for name in data.layers if name is not None]
-    layers += ["raw"] * (data.raw is not None and "raw" not in layers)
+    if data.raw is not None and "raw" not in layers:
+        layers.append("raw")
     if layer is not None or data.X is None:
         require_choice("layer", layer, layers)
     source = data.raw if layer == "raw" and layer not in data.layers and data.raw is not None else data

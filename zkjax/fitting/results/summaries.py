@@ -82,11 +82,15 @@ def batch_summary(state: FitState, options: SeOptions) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(facts, state.labels), state.vector(state.fitted.params), errors], axis=1)
 
 
+def status_counts(state: FitState) -> str:
+    """Return how many fits have each status, as in "8 converged, 2 boundary"."""
+    counts = pd.Series(state.statuses).value_counts()
+    return ", ".join(f"{count:,} {status}" for status, count in counts.items())
+
+
 def batch_report(state: FitState) -> Report:
     """Return a batch as it is printed: how its fits ended, and the first few estimates."""
-    counts = pd.Series(state.statuses).value_counts()
-    endings = ", ".join(f"{count:,} {status}" for status, count in counts.items())
-    title = f"{state.model}\n{len(state.fitted):,} datasets: {endings}"
+    title = f"{state.model}\n{len(state.fitted):,} datasets: {status_counts(state)}"
     if state.penalty:
         title += f"\n{state.penalty}"
     notes = [f"Data: {state.dataset.origin}."] if state.dataset.origin else []

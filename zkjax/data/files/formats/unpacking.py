@@ -98,7 +98,7 @@ def _only_member(name: str, members: list[str]) -> str:
     return files[0]
 
 
-def is_workbook_archive(raw: bytes) -> bool:
+def _is_workbook_archive(raw: bytes) -> bool:
     """Return whether a ZIP archive is an Excel or OpenDocument file."""
     return not {"[Content_Types].xml", "content.xml"}.isdisjoint(zipfile.ZipFile(io.BytesIO(raw)).namelist())
 
@@ -117,7 +117,7 @@ def _unpacking(content: Content) -> tuple[str, Stream] | None:
         import pyarrow as pa
 
         return "zstd", pa.CompressedInputStream(pa.BufferReader(raw), "zstd")
-    if raw.startswith(b"PK\x03\x04") and not is_workbook_archive(raw):
+    if raw.startswith(b"PK\x03\x04") and not _is_workbook_archive(raw):
         archive = zipfile.ZipFile(stream)
         return "zip", archive.open(_only_member(content.name, archive.namelist()))
     if raw[_TAR_MARK] == b"ustar" and b"\x00" in raw[: _TAR_MARK.start]:

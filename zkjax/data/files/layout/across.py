@@ -65,7 +65,8 @@ def table_turned_down(lines: list[Line]) -> Turned | None:
     if not are_rising_counts(rising) or not rising:
         return None
     could_be_counts = not has_labels and all(text.isdigit() for pair in pairs for text in pair)
-    notes = ["laid out across" + " (if both rows are counts, give --layout counts)" * could_be_counts]
+    hint = " (if both rows are counts, give --layout counts)" if could_be_counts else ""
+    notes = [f"laid out across{hint}"]
     if len(lines) > 2:
         notes.append(f"{len(lines) - 2:,} other {'line' if len(lines) == 3 else 'lines'} left out")
     return Turned([(0, ["count", "frequency"]), *cells], notes)
