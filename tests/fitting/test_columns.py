@@ -186,6 +186,11 @@ def test_a_bad_or_missing_value_touches_only_its_column():
     np.testing.assert_allclose(tables.params["lam"], counts.mean().where(counts.columns != "gene0"))
 
 
+def test_a_lone_sparse_dataset_with_a_fault_is_invalid():
+    batch = zk.fit_batch(POISSON, sparse.csr_array([[1, -2, 3]]))
+    assert (batch.status[0], batch[0].message) == ("invalid", "the count -2 at row 1 is negative")
+
+
 def test_fit_batch_takes_sparse_counts():
     counts = sparse.csr_array(COUNTS.T)
     design = np.column_stack([np.ones(300), CELLS["condition"] == "b", CELLS["age"]])

@@ -103,7 +103,11 @@ def _tabulated_if_possible(dataset: Dataset) -> Dataset:
     """Return the dataset with its rows reduced to frequency tables, unless they have covariates."""
     if dataset.designs:
         return dataset
-    tables = tabulated(dataset.rows)
+    rows = dataset.rows
+    if dataset.faults and isinstance(rows.count, np.ndarray):
+        # A lone dataset of a sparse matrix is dense, and still has the negative count that marks its fault.
+        rows = rows._replace(count=np.maximum(rows.count, 0))
+    tables = tabulated(rows)
     if dataset.faults:
         is_sound = ~np.isin(np.arange(len(dataset.labels)), list(dataset.faults))
         tables = tables._replace(weight=tables.weight * is_sound[:, None])
