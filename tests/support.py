@@ -12,7 +12,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import zkjax as zk
-from zkjax.runtime.compiling import Effort, compile_at, compiler_options
+from zkjax.runtime.compiled.compiling import Effort, compile_at, compiler_options
 
 REFERENCE = Path(__file__).parent / "reference"
 FITS = json.loads((REFERENCE / "fits.json").read_text())

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from zkjax.runtime.batching import Kernel, run
-from zkjax.runtime.compiling import Effort
+from zkjax.runtime.compiled.compiling import Effort
 from zkjax.runtime.padding import Padding, padded_length
 from zkjax.runtime.planning import Cost, plan_for
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import quickly
 
-from zkjax.runtime.compiling import Effort, compile_at
+from zkjax.runtime.compiled.compiling import Effort, compile_at
 from zkjax.runtime.linear import factor
 from zkjax.runtime.sums import Product, grams
 

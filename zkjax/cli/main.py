@@ -57,13 +57,6 @@ def _root(
     """
 
 
-def _use_cache() -> None:
-    """Keep compiled kernels between commands. Each command calls this first, and then imports its own module."""
-    from zkjax.runtime.cache import use_private_cache
-
-    use_private_cache()
-
-
 @app.command()
 def fit(
     file: options.File,
@@ -117,7 +110,6 @@ def fit(
     zkjax fit survey.dta --formula "visits ~ age + sex" --sampling-weights w --cluster psu --exp --effects
     zkjax fit reads.parquet --inflate 0 --column reads --by gene --json
     """
-    _use_cache()
     from zkjax.cli import fit as command
 
     model_flags = ModelFlags(base=base, trials=trials, inflate=inflate, modify=modify, support=support)
@@ -212,7 +204,6 @@ def fit_columns(
     zkjax fit-columns cells.h5ad --formula "~ condition + donor" --total-exposure --test condition --out table.csv
     zkjax fit-columns taxa.tsv --transpose --covariates samples.csv --formula "~ diet" --test diet
     """
-    _use_cache()
     from zkjax.cli import columns as command
 
     model_flags = ModelFlags(base=base, trials=trials, inflate=inflate, modify=modify, support=support)
@@ -283,7 +274,6 @@ def compare(
     \b
     zkjax compare counts.csv --plot fits.png
     """
-    _use_cache()
     from zkjax.cli import compare as command
 
     data_flags = DataFlags(
@@ -321,7 +311,6 @@ def study(
     \b
     zkjax study design.toml --out results --export table.tex
     """
-    _use_cache()
     from zkjax.cli import study as command
 
     command.run(design, out=out, replicates=replicates, scheduler=scheduler, exports=export or [])
@@ -343,7 +332,6 @@ def reproduce(
     zkjax reproduce arora-chaganty-2023
     zkjax reproduce xavier-et-al --replicates 200
     """
-    _use_cache()
     from zkjax.cli import reproduce as command
 
     is_met = command.run(paper, replicates=replicates, seed=seed, real_data=real_data, out=out, scheduler=scheduler)

@@ -9,11 +9,15 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from zkjax.runtime.bundles import ArrayType, bundle_size, unbundled, views
-from zkjax.runtime.executables import Recipe, executable
+from zkjax.runtime.choice import Account, Compile, sees_only_a_part, when_to_compile
+from zkjax.runtime.compiled.bundles import bundle_size, unbundled, views
+from zkjax.runtime.compiled.executables import executable, is_bundled
 from zkjax.runtime.host_arrays import aligned_empty, batch_size
+from zkjax.runtime.interpreted.kernels import interpretation
+from zkjax.runtime.interpreted.program import Meter, OverBudget
 from zkjax.runtime.padding import Padding, pad_into
-from zkjax.runtime.planning import Cost, Plan, plan_for
+from zkjax.runtime.planning import Cost, Plan, interpreted_plan, plainly_pays_to_compile, plan_for
+from zkjax.runtime.recipes import ArrayType, Recipe
 from zkjax.runtime.sparse import dense_run
 from zkjax.runtime.threads import free_cores, in_parallel
 
@@ -42,8 +46,11 @@ class _Job(NamedTuple):
     """All that follows from a kernel and the shapes of its arguments."""
 
     recipe: Recipe
+    """Of the executable."""
+    interpreted: Recipe
     paddings: list[Padding]
     datasets: int
+    account: Account
 
 
 def _paddings_of(argument: PyTree) -> list[Padding]:
@@ -63,16 +70,27 @@ def _type_in_chunk(given: ArrayType, padding: Padding, shared: bool, plan: Plan)
     return (shape if shared else (plan.datasets, *shape)), dtype
 
 
+@lru_cache(maxsize=4096)
+def _account_of(recipe: Recipe) -> Account:
+    """Return the account of an executable, which all the jobs that it would run share."""
+    return Account()
+
+
 @lru_cache(maxsize=1024)
 def _job_for(kernel: Kernel, tree: PyTreeDef, given: tuple[ArrayType, ...], workload: int) -> _Job:
     """Return the job for arguments of this structure and these types."""
     arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in given])
     paddings = [padding for argument in arguments for padding in _paddings_of(argument)]
     datasets = batch_size(shape for shape, _ in given)
-    plan = plan_for(kernel.cost, datasets, workload)
-    shared = tuple(plan.datasets == 1 or shape[0] == 1 for shape, _ in given)
-    types = tuple(_type_in_chunk(*facts, plan) for facts in zip(given, paddings, shared))
-    return _Job(Recipe(kernel.function, kernel.static, tree, shared, types, plan), paddings, datasets)
+
+    def recipe_for(plan: Plan) -> Recipe:
+        shared = tuple(plan.datasets == 1 or shape[0] == 1 for shape, _ in given)
+        types = tuple(_type_in_chunk(*facts, plan) for facts in zip(given, paddings, shared))
+        return Recipe(kernel.function, kernel.static, tree, shared, types, plan)
+
+    recipe = recipe_for(plan_for(kernel.cost, datasets, workload))
+    interpreted = recipe_for(interpreted_plan(kernel.cost, datasets))
+    return _Job(recipe, interpreted, paddings, datasets, _account_of(recipe))
 
 
 def _packed(array: np.ndarray, padding: Padding, wanted: ArrayType, shared: bool, plan: Plan) -> np.ndarray:
@@ -93,11 +111,11 @@ def _packed(array: np.ndarray, padding: Padding, wanted: ArrayType, shared: bool
     return packed
 
 
-def _shared_packed(job: _Job, arrays: list[np.ndarray]) -> list[np.ndarray]:
+def _shared_packed(job: _Job, recipe: Recipe, arrays: list[np.ndarray]) -> list[np.ndarray]:
     """Return the arrays with those that all datasets share packed already, which spares each chunk a copy of them."""
     return [
-        _packed(array, padding, wanted, True, job.recipe.plan)[None] if len(array) == 1 else array
-        for array, padding, wanted in zip(arrays, job.paddings, job.recipe.types)
+        _packed(array, padding, wanted, True, recipe.plan)[None] if len(array) == 1 else array
+        for array, padding, wanted in zip(arrays, job.paddings, recipe.types)
     ]
 
 
@@ -115,7 +133,7 @@ def _run_bundled(job: _Job, arrays: list[np.ndarray]) -> tuple[list[np.ndarray],
 def _run_chunk(job: _Job, arrays: list[np.ndarray], used: int) -> tuple[list[np.ndarray], PyTreeDef]:
     """Return the flat results for a chunk of `used` datasets, and their structure."""
     recipe = job.recipe
-    if recipe.bundled:
+    if is_bundled(recipe):
         return _run_bundled(job, arrays)
     packed = [_packed(*facts, recipe.plan) for facts in zip(arrays, job.paddings, recipe.types, recipe.shared)]
     with jax.enable_x64(True):
@@ -136,6 +154,71 @@ def _no_results(kernel: Kernel, arguments: tuple[PyTree, ...]) -> PyTree:
     return jax.tree.map(lambda result: np.empty((0, *result.shape), result.dtype), types)
 
 
+def _put(results: list[np.ndarray], parts: list[np.ndarray], start: int, datasets: int) -> None:
+    """Copy a chunk's flat results into those of its batch, which the first chunk makes."""
+    if not results:
+        results += [np.empty((datasets, *part.shape[1:]), part.dtype) for part in parts]
+    for whole, part in zip(results, parts):
+        whole[start : start + len(part)] = part
+
+
+def _compiled_results(job: _Job, arrays: list[np.ndarray], progress: Progress | None) -> PyTree:
+    """Return a batch's results from its executable, with the chunks on all cores."""
+    if job.datasets == 1 and is_bundled(job.recipe) and not progress:
+        results, tree = _run_bundled(job, arrays)
+        return jax.tree.unflatten(tree, results)
+
+    step = job.recipe.plan.datasets_per_call(job.datasets, free_cores())
+    if job.datasets > step:
+        arrays = _shared_packed(job, job.recipe, arrays)
+
+    def run_from(start: int) -> tuple[list[np.ndarray], PyTreeDef]:
+        chunk = [dense_run(array, slice(start, start + step)) for array in arrays]
+        return _run_chunk(job, chunk, used=min(step, job.datasets - start))
+
+    results = []
+    starts = range(0, job.datasets, step)
+    for start, finished in zip(starts, in_parallel(run_from, starts)):
+        parts, tree = finished
+        _put(results, parts, start, job.datasets)
+        if progress:
+            progress(len(parts[0]))
+    return jax.tree.unflatten(tree, results)
+
+
+def _interpreted_results(job: _Job, arrays: list[np.ndarray], workload: int) -> PyTree | None:
+    """Return a batch's results from NumPy, or None if it cannot run the kernel, or would go over its budget."""
+    recipe = job.interpreted
+    code = interpretation(recipe)
+    if code is None:
+        return None
+    meter = Meter(job.account.budget(code.size, job.datasets / workload))
+    lanes = recipe.plan.lanes
+    arrays = _shared_packed(job, recipe, arrays)
+    results: list[np.ndarray] = []
+    for start in range(0, job.datasets, lanes):
+        chunk = [dense_run(array, slice(start, start + lanes)) for array in arrays]
+        packed = [_packed(*facts, recipe.plan) for facts in zip(chunk, job.paddings, recipe.types, recipe.shared)]
+        try:
+            parts = code.run(meter, packed)
+        except OverBudget:
+            return None
+        in_use = np.newaxis if lanes == 1 else slice(job.datasets - start)
+        _put(results, [part[in_use] for part in parts], start, job.datasets)
+    job.account.charge(meter.spent, code.size)
+    return jax.tree.unflatten(code.tree, results)
+
+
+def _is_worth_interpreting(job: _Job, cost: Cost, workload: int) -> bool:
+    """Return whether to try the interpreter first."""
+    rule = when_to_compile()
+    if rule is not Compile.AUTO:
+        return rule is Compile.NEVER
+    if job.account.spent() >= 1:
+        return False
+    return not plainly_pays_to_compile(cost, workload if sees_only_a_part() else job.datasets)
+
+
 def run(kernel: Kernel, arguments: tuple[PyTree, ...], workload: int = 1, progress: Progress | None = None) -> PyTree:
     """Return `kernel.function(*kernel.static, *arguments)` for each dataset of a batch, in float64.
 
@@ -147,26 +230,12 @@ def run(kernel: Kernel, arguments: tuple[PyTree, ...], workload: int = 1, progre
     if not all(map(len, arrays)):
         return _no_results(kernel, arguments)
     job = _job_for(kernel, tree, tuple([(array.shape, array.dtype) for array in arrays]), workload)
-    if job.recipe.bundled and job.datasets == 1 and not progress:
-        results, result_tree = _run_bundled(job, arrays)
-        return jax.tree.unflatten(result_tree, results)
-
-    step = job.recipe.plan.datasets_per_call(job.datasets, free_cores())
-    if job.datasets > step:
-        arrays = _shared_packed(job, arrays)
-
-    def run_from(start: int) -> tuple[list[np.ndarray], PyTreeDef]:
-        chunk = [dense_run(array, slice(start, start + step)) for array in arrays]
-        return _run_chunk(job, chunk, used=min(step, job.datasets - start))
-
-    results = []
-    starts = range(0, job.datasets, step)
-    for start, finished in zip(starts, in_parallel(run_from, starts)):
-        parts, result_tree = finished
-        if not results:
-            results = [np.empty((job.datasets, *part.shape[1:]), part.dtype) for part in parts]
-        for whole, part in zip(results, parts):
-            whole[start : start + step] = part
-        if progress:
-            progress(len(parts[0]))
-    return jax.tree.unflatten(result_tree, results)
+    workload = max(workload, job.datasets)
+    if _is_worth_interpreting(job, kernel.cost, workload):
+        results = _interpreted_results(job, arrays, workload)
+        if results is not None:
+            if progress:
+                progress(job.datasets)
+            return results
+    job.account.close()
+    return _compiled_results(job, arrays, progress)

@@ -14,6 +14,13 @@ Tree = TypeVar("Tree")
 
 vectorised_sums = jax.make_user_context(False)
 """Set while tracing for a compiler that vectorises `fused_sums`."""
+for_numpy = jax.make_user_context(False)
+"""Set while tracing for the interpreter, which needs no hints."""
+
+
+def is_for_numpy() -> bool:
+    """Return whether the code being traced goes to the interpreter."""
+    return bool(for_numpy.value)
 
 
 def sums_vectorise() -> bool:
@@ -34,6 +41,8 @@ def compute_once(tree: Tree) -> Tree:
 
     On a CPU, XLA otherwise copies their whole formula into every consumer.
     """
+    if is_for_numpy():
+        return tree
     return jax.tree.map(lambda leaf: _stored(leaf) if isinstance(leaf, Array) else leaf, tree)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from zkjax.runtime.hints import compute_once
+from zkjax.runtime.hints import compute_once, is_for_numpy
 
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52
@@ -40,18 +40,23 @@ def _log(x: Float[Array, "*shape"], less_one: Float[Array, "*shape"] | None) -> 
     return compute_once(jnp.where(is_ordinary, value, special_value))
 
 
+def _is_written_out(x: Float[Array, "*shape"]) -> bool:
+    """Return whether `_log` is faster than the library's logarithm."""
+    return x.dtype == jnp.float64 and not is_for_numpy()
+
+
 @jax.custom_jvp
 @jax.jit
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Return log x."""
-    return _log(x, None) if x.dtype == jnp.float64 else jnp.log(x)
+    return _log(x, None) if _is_written_out(x) else jnp.log(x)
 
 
 @jax.custom_jvp
 @jax.jit
 def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Return log(1 + x), accurately near x = 0."""
-    return _log(1 + x, x) if x.dtype == jnp.float64 else jnp.log1p(x)
+    return _log(1 + x, x) if _is_written_out(x) else jnp.log1p(x)
 
 
 @jax.custom_jvp

@@ -1,10 +1,9 @@
 """From what a kernel costs to the shape in which its batch runs. Shapes are few, because each is compiled once."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax
-
-from zkjax.runtime.compiling import Effort
 
 # Values in a set of lanes. On a CPU they should stay in cache; an accelerator needs far more to be busy.
 _CPU_FOOTPRINT = 2**15
@@ -12,6 +11,23 @@ _ACCELERATOR_FOOTPRINT = 64 * _CPU_FOOTPRINT
 _ROUNDS = 8
 _ROWS_IN_A_CALL = 2**18
 _LANES_FOR_A_FEW = 32
+# NumPy's calls cost as much as a thousand elements each, so it needs more values in a set of lanes.
+_INTERPRETED_FOOTPRINT = 2**17
+# Datasets are interpreted one at a time if they are so few, or so long: a kernel takes twice as long to trace in lanes.
+_FEW_DATASETS = 12
+_LONG_DATASET = 2048
+# From this many rows in all, compiling pays without a trial.
+_ROWS_THAT_PAY = 2**17
+_ROWS_THAT_PAY_IN_ONE_PASS = 2**21
+
+
+class Effort(IntEnum):
+    """From the code that is ready soonest to the code that runs fastest."""
+
+    INTERPRETED = -1
+    QUICK = 0
+    BALANCED = 1
+    FAST = 2
 
 
 class Cost(NamedTuple):
@@ -92,3 +108,19 @@ def plan_for(cost: Cost, datasets: int, workload: int) -> Plan:
     in_rounds = is_long_job and on_cpu and devices == 1 and _ROUNDS * cost.length <= _ROWS_IN_A_CALL
     length = min(cost.length, cost.tight_length) if is_long_job and cost.tight_length else cost.length
     return Plan(length, lanes, _ROUNDS if in_rounds else 1, devices, effort)
+
+
+def plainly_pays_to_compile(cost: Cost, datasets: int) -> bool:
+    """Return whether a job of so many datasets is too large to try the interpreter on."""
+    is_light = cost.single_pass and not cost.inner_loop
+    return datasets * cost.length > (_ROWS_THAT_PAY_IN_ONE_PASS if is_light else _ROWS_THAT_PAY)
+
+
+def interpreted_plan(cost: Cost, datasets: int) -> Plan:
+    """Return the plan in which NumPy runs a batch. The numbers of lanes are few, because each is traced once."""
+    lanes = 1
+    if datasets > _FEW_DATASETS and cost.length < _LONG_DATASET:
+        lanes = _LANES_FOR_A_FEW
+        while lanes < datasets and 4 * lanes * cost.footprint <= _INTERPRETED_FOOTPRINT:
+            lanes *= 4
+    return Plan(cost.length, lanes, rounds=1, devices=1, effort=Effort.INTERPRETED)

@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from functools import cache
 from itertools import chain, islice
 from typing import TypeVar
@@ -24,19 +25,19 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def _is_serial() -> bool:
-    """Return whether this thread is inside `serially`."""
+def is_in_task() -> bool:
+    """Return whether this thread is inside `serially`, as each of several parallel tasks is."""
     return getattr(_this_thread, "serial", False)
 
 
 def free_cores() -> int:
     """Return the number of cores that work started from this thread would get."""
-    return 1 if _is_serial() else cores()
+    return 1 if is_in_task() else cores()
 
 
 def serially(function: Callable[[Task], Result], task: Task) -> Result:
     """Return `function(task)` for a task that has its core already, so that nothing inside it starts more threads."""
-    before = _is_serial()
+    before = is_in_task()
     _this_thread.serial = True
     try:
         return function(task)
@@ -64,15 +65,18 @@ def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Ge
     remaining = iter(tasks)
     first_two = list(islice(remaining, 2))
     all_tasks = chain(first_two, remaining)
-    core_count = free_cores() if len(first_two) == 2 else 1
-    if core_count == 1:
+    if len(first_two) < 2:
         yield from map(function, all_tasks)
+        return
+    core_count = free_cores()
+    if core_count == 1:
+        yield from (serially(function, task) for task in all_tasks)
         return
     pool = _pool(core_count, os.getpid())
     pending = deque[Future[Result]]()
     try:
         for task in all_tasks:
-            pending.append(pool.submit(serially, function, task))
+            pending.append(pool.submit(copy_context().run, serially, function, task))
             if len(pending) >= _TASKS_IN_FLIGHT_PER_CORE * core_count:
                 yield _pop_oldest(pending)
         while pending:

@@ -1,25 +1,17 @@
 """How hard XLA should work on a kernel. Its best CPU code takes five times as long to compile as its quickest."""
 
 from collections.abc import Callable
-from enum import IntEnum
 from functools import cache
 
 import jax
 import numpy as np
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
 from zkjax.runtime.hints import vectorised_sums
+from zkjax.runtime.planning import Effort
 
 CompilerOptions = dict[str, bool | int | str]
-
-
-class Effort(IntEnum):
-    """From the code that compiles soonest to the code that runs fastest."""
-
-    QUICK = 0
-    BALANCED = 1
-    FAST = 2
 
 
 _OPTIMISATION_LEVEL = {Effort.QUICK: 0, Effort.BALANCED: 2, Effort.FAST: 3}
@@ -71,10 +63,14 @@ def compiler_options(effort: Effort) -> CompilerOptions:
     return {name: value for name, value in options.items() if name not in _unknown_options}
 
 
-def compile_at(effort: Effort, function: Callable[..., PyTree], *arguments: PyTree) -> Compiled:
-    """Return `function` compiled for the shapes of `arguments`. Options that this XLA does not know are dropped."""
+def lowered_for(effort: Effort, function: Callable[..., PyTree], *arguments: PyTree) -> Lowered:
+    """Return `function` traced for the shapes of `arguments`, in the form that suits this effort."""
     with vectorised_sums(_vectorises_sums(effort)):
-        lowered = jax.jit(function).lower(*arguments)
+        return jax.jit(function).lower(*arguments)
+
+
+def compiled(effort: Effort, lowered: Lowered) -> Compiled:
+    """Return the executable of a traced function. Options that this XLA does not know are dropped."""
     while True:
         options = compiler_options(effort)
         try:
@@ -84,3 +80,8 @@ def compile_at(effort: Effort, function: Callable[..., PyTree], *arguments: PyTr
             if not unknown:
                 raise
             _unknown_options.update(unknown)
+
+
+def compile_at(effort: Effort, function: Callable[..., PyTree], *arguments: PyTree) -> Compiled:
+    """Return `function` compiled for the shapes of `arguments`."""
+    return compiled(effort, lowered_for(effort, function, *arguments))

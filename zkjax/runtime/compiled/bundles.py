@@ -1,4 +1,7 @@
-"""Small arrays that travel to and from XLA as one vector. Each transfer costs about as much as a small kernel."""
+"""Small arrays that travel to and from XLA as one vector. Each transfer costs about as much as a small kernel.
+
+To be bundled, their values must be exact in float64.
+"""
 
 import itertools
 import math
@@ -13,8 +16,8 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 from jaxtyping import Float, PyTree
 
-ArrayType = tuple[tuple[int, ...], np.dtype]
-"""A shape and a dtype. To be bundled, the values must be exact in float64."""
+from zkjax.runtime.recipes import ArrayType
+
 _Vector = TypeVar("_Vector", np.ndarray, Array)
 
 

@@ -1,0 +1,1 @@
+"""Kernels as machine code, which XLA takes seconds to make."""

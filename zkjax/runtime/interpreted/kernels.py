@@ -1,0 +1,73 @@
+"""Trace a JAX function for NumPy, and run the program that comes of it."""
+
+import gc
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
+
+from zkjax.runtime import cache
+from zkjax.runtime.hints import for_numpy
+from zkjax.runtime.interpreted.program import Meter, Program, Unsupported
+from zkjax.runtime.interpreted.translation import translated
+from zkjax.runtime.recipes import Recipe, once_for_each
+
+
+class Interpretation(NamedTuple):
+    """A JAX function of arrays of fixed shapes, as a program."""
+
+    program: Program
+    size: int
+    """The number of its steps, with those inside loops."""
+    tree: PyTreeDef
+    """The structure of its results."""
+
+    def run(self, meter: Meter, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return the flat results, which may share memory with the arguments, the program or each other."""
+        with np.errstate(all="ignore"):
+            results = self.program.run(meter, [meter, *(array[()] for array in arrays)])
+        return [np.asarray(result) for result in results]
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Yield with the garbage collector paused. A trace makes many objects that stay, so collecting finds little."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def interpretation_of(
+    function: Callable[..., PyTree], arrays: Sequence[jax.ShapeDtypeStruct | np.ndarray]
+) -> Interpretation | None:
+    """Return the function as a program in float64, or None if it does anything that only XLA can run."""
+    with _without_collecting():
+        with jax.enable_x64(True), for_numpy(True):
+            jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arrays)
+        try:
+            return Interpretation(*translated(jaxpr), jax.tree.structure(results))
+        # A newer JAX may have changed the parameters of a primitive.
+        except (Unsupported, KeyError, AttributeError, TypeError, ValueError):
+            return None
+
+
+def _as_it_is(code: Interpretation | None) -> Interpretation | None:
+    """Return the code, which can be pickled."""
+    return code
+
+
+@once_for_each
+def interpretation(recipe: Recipe) -> Interpretation | None:
+    """Return `interpretation_of` a recipe's kernel. That of a user's code is not kept on disk."""
+    make = partial(interpretation_of, recipe.on_lanes, recipe.abstract_arrays())
+    key = cache.key_of(recipe)
+    return cache.stored_or_made(f"interpreted {key}", make, _as_it_is, _as_it_is) if key else make()
