@@ -12,8 +12,11 @@ from jaxtyping import Float, Int, Real
 from zkjax.errors import InputError
 from zkjax.inference.fitted import Fitted, ratio
 from zkjax.likelihood.problem import Problem
+from zkjax.likelihood.rowwise import expected_frequencies
+from zkjax.runtime.padding import Padding, padded
 from zkjax.runtime.host_arrays import take
 
+_CELLS_IN_A_CALL = 128
 _MOST_CELLS = 200
 
 _Edges = Real[np.ndarray, " cells"]
@@ -123,13 +126,18 @@ def expected_in(
     """Return the expected frequency of each cell: the sum of its probability over the observations."""
     if not problem.rows.designs:
         return problem.sizes[:, None] * _probability_between(problem, params, lower, upper)
-    problem = problem.with_rows(problem.merged_rows)
-    each_row = np.ones(problem.rows.length)
-    by_cell = []
-    for cell_lower, cell_upper in zip(lower.T, upper.T):
-        by_row = _probability_between(problem, params, cell_lower[:, None] * each_row, cell_upper[:, None] * each_row)
-        by_cell.append((problem.rows.weight * by_row).sum(1))
-    return np.column_stack(by_cell)
+    expected = np.empty((len(params), lower.shape[1]))
+    is_bin = (upper > lower).any(0)
+    for are_bins in (False, True):
+        alike = np.flatnonzero(is_bin == are_bins)
+        for start in range(0, len(alike), _CELLS_IN_A_CALL):
+            cells = alike[start : start + _CELLS_IN_A_CALL]
+            lower_ends, upper_ends = (
+                padded(ends[:, cells], _CELLS_IN_A_CALL, Padding.ZEROS) for ends in (lower, upper)
+            )
+            arguments = (params, lower_ends, upper_ends if are_bins else None, np.array([len(cells)]))
+            expected[:, cells] = problem.run(expected_frequencies, *arguments)[:, : len(cells)]
+    return expected
 
 
 def _probability_between(

@@ -10,12 +10,12 @@ The base adds its own, the inverse of the concentrated likelihood's information,
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
 from zkjax.data.rows import Rows
+from zkjax.distributions.second_order import second_order
 from zkjax.likelihood.coordinates import Coordinates, Matrix, Vector
 from zkjax.likelihood.structure import Structure
 from zkjax.runtime.hints import compute_once
@@ -38,12 +38,14 @@ def _by_autodiff(
 ) -> _BaseDerivatives:
     """Return the derivatives for "hessian", by differentiating the concentrated log-likelihood twice."""
 
-    def loglik_and_masses(x: BaseVector) -> tuple[Float[Array, ""], Float[Array, " points"]]:
-        split = likelihood.split(x, inflated, derive=False)
-        return split.value, split.masses
+    def loglik_and_masses(*coordinates: Float[Array, ""]) -> list[Array]:
+        split = likelihood.split(jnp.stack(coordinates), inflated, derive=False)
+        return [split.value, split.masses]
 
-    hessian, slopes = jax.jacfwd(jax.grad(loglik_and_masses, has_aux=True))(x)
-    return _BaseDerivatives(-hessian, slopes.T)
+    loglik, masses = second_order(loglik_and_masses, list(x))
+    parts = range(len(x))
+    information = jnp.array([[-loglik.hessian[min(i, j), max(i, j)] for j in parts] for i in parts])
+    return _BaseDerivatives(information, jnp.stack(masses.score))
 
 
 def _by_hand(likelihood: ConcentratedLikelihood, x: BaseVector, inflated: Bool[Array, " points"]) -> _BaseDerivatives:

@@ -5,11 +5,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from zkjax.distributions.second_order import second_order
 from zkjax.likelihood.cells import Cells
 from zkjax.likelihood.loglik import row_loglik, weighted_sum
-from zkjax.likelihood.predictors import in_parameter_order, predictors
+from zkjax.likelihood.predictors import Predictors, in_parameter_order, predictors
 from zkjax.likelihood.structure import Structure
-from zkjax.runtime.sums import gram
+from zkjax.runtime.sums import Product, gram, grams
+
+# Taylor mode has code for each pair of parts, and reverse mode the same code for any number.
+_MOST_PARTS_IN_PAIRS = 5
 
 
 def autodiff_information(
@@ -20,8 +24,32 @@ def autodiff_information(
     Autodiff runs in the predictors, so its cost does not grow with the columns. Rows do not interact, so shifting a
     part's predictor in all rows at once gives every row's second derivatives. X'WX then brings in the columns.
     """
+    eta = predictors(structure, cells.rows, x)
+    differentiate = _in_taylor_mode if len(eta) <= _MOST_PARTS_IN_PAIRS else _in_reverse_mode
+    return differentiate(structure, cells, points, eta)
+
+
+def _in_taylor_mode(
+    structure: Structure, cells: Cells, points: Float[Array, " points"], eta: Predictors
+) -> Float[Array, "parameters parameters"]:
+    """Return the information, from each row's second derivative in each pair of predictors."""
     rows = cells.rows
-    eta = predictors(structure, rows, x)
+    (by_row,) = second_order(lambda *at: [row_loglik(structure, cells, points, list(at))], eta)
+    upper = grams(
+        {
+            (i, j): Product(rows.design(i), rows.design(j), -rows.weight * jnp.where(rows.weight > 0, entry, 0))
+            for (i, j), entry in by_row.hessian.items()
+        }
+    )
+    parts = range(len(eta))
+    return jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in parts] for i in parts])
+
+
+def _in_reverse_mode(
+    structure: Structure, cells: Cells, points: Float[Array, " points"], eta: Predictors
+) -> Float[Array, "parameters parameters"]:
+    """Return the information, from the derivative of the gradient along each predictor."""
+    rows = cells.rows
     varying = [part for part, width in enumerate(structure.widths) if width]
     constant = [part for part, width in enumerate(structure.widths) if not width]
 

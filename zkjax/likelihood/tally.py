@@ -17,6 +17,7 @@ from jaxtyping import Float, Int, Real
 from zkjax.data.rows import ArrayT
 from zkjax.distributions.bases.negbin import MeanTerms, NegativeBinomial
 from zkjax.distributions.derivatives import Derivatives
+from zkjax.distributions.second_order import second_order
 from zkjax.distributions.special import log_factorial, log_rising, log_rising_slopes
 from zkjax.likelihood.coordinates import Matrix, Vector
 from zkjax.likelihood.louis import Evaluation
@@ -126,11 +127,11 @@ def tally_information(structure: Structure, tally: Tally[Array], x: Vector) -> M
     """Return what a tally adds to minus the Hessian, by autodiff."""
 
     def curvature(block: Tally[Array]) -> Float[Array, ""]:
-        def loglik(working: Float[Array, ""]) -> Float[Array, ""]:
-            alpha = structure.link(_ALPHA).inverse(working[None])
-            return inner(block.weight, log_rising(block.counts, alpha))
+        def terms(working: Float[Array, " 1"]) -> list[Float[Array, " places"]]:
+            return [log_rising(block.counts, structure.link(_ALPHA).inverse(working))]
 
-        return jax.jacfwd(jax.jacfwd(loglik))(x[structure.slices[_ALPHA].start])
+        (by_count,) = second_order(terms, [x[structure.slices[_ALPHA]]])
+        return inner(block.weight, by_count.hessian[0, 0])
 
     position = _position(structure)
     return -_summed(curvature, tally) * np.outer(position, position)

@@ -45,18 +45,23 @@ def _is_written_out(x: Float[Array, "*shape"]) -> bool:
     return x.dtype == jnp.float64 and not is_for_numpy()
 
 
-@jax.custom_jvp
 @jax.jit
-def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _zkjax_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Return log x."""
     return _log(x, None) if _is_written_out(x) else jnp.log(x)
 
 
-@jax.custom_jvp
 @jax.jit
-def log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _zkjax_log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Return log(1 + x), accurately near x = 0."""
     return _log(1 + x, x) if _is_written_out(x) else jnp.log1p(x)
+
+
+log = jax.custom_jvp(_zkjax_log)
+log1p = jax.custom_jvp(_zkjax_log1p)
+# By these, a reader of a jaxpr knows the two functions.
+LOG_NAME = _zkjax_log.__name__
+LOG1P_NAME = _zkjax_log1p.__name__
 
 
 @jax.custom_jvp
