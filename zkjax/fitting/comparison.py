@@ -16,7 +16,6 @@ from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.inference import diagnostics
 from zkjax.inference.diagnostics import Frequencies
 from zkjax.inference.hypotheses.inflation import best_addition
-from zkjax.runtime.threads import in_parallel
 
 Fits = Mapping[str, Fit | BatchFit] | Sequence[Fit | BatchFit] | Fit | BatchFit
 """One fit, a list of fits, or a dict of fits by name; or the same of batches."""
@@ -120,13 +119,7 @@ def usual_candidates(dataset: Dataset, points: list[int] | None) -> tuple[dict[s
         for inflate in ([], [0], points):
             name = f"{base}, inflate {','.join(map(str, inflate))}" if inflate else base
             models[name] = Model(base, inflate=inflate)
-
-    def fit_with_frequencies(model: Model) -> Fit:
-        fit = fit_dataset(model, dataset, warn=False)
-        frequency_tables(fit._state)  # compiled here, on all cores
-        return fit
-
-    return dict(zip(models, in_parallel(fit_with_frequencies, list(models.values())))), chosen
+    return {name: fit_dataset(model, dataset, warn=False) for name, model in models.items()}, chosen
 
 
 def common_frequencies(

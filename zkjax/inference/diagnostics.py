@@ -13,8 +13,8 @@ from zkjax.errors import InputError
 from zkjax.inference.fitted import Fitted, ratio
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.rowwise import expected_frequencies
-from zkjax.runtime.padding import Padding, padded
 from zkjax.runtime.host_arrays import take
+from zkjax.runtime.padding import Padding, padded
 
 _CELLS_IN_A_CALL = 128
 _MOST_CELLS = 200

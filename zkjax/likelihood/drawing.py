@@ -1,4 +1,7 @@
-"""Draw datasets from a model. Without covariates a dataset is its frequency table, whose cost does not grow with n."""
+"""Draw datasets from a model. Without covariates a dataset is its frequency table, whose cost does not grow with n.
+
+A sampler branches on the last bits of its probabilities, so the kernels here are always compiled.
+"""
 
 from typing import NamedTuple
 
@@ -12,6 +15,7 @@ from zkjax.errors import InputError
 from zkjax.likelihood.expectation import coarsen
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.rowwise import NoDraw, peak
+from zkjax.runtime.choice import always_compiled
 
 _NEGLIGIBLE = 1e-19
 # The chance that any table of a run reaches the pooled tail, and so that the run is drawn twice.
@@ -54,6 +58,7 @@ def _checked_probabilities(
     return chance
 
 
+@always_compiled()
 def probability_table(problem: Problem, params: Float[np.ndarray, "datasets parameters"]) -> ProbabilityTable:
     """Return the probabilities of table models, over a range that is widened until both tails are negligible."""
     truncated = problem.structure.truncated
@@ -130,6 +135,7 @@ def draw_tables(
     return merge(Rows(counts[cells], np.ones((1, n))))
 
 
+@always_compiled()
 def draw_responses(
     problem: Problem, params: Float[np.ndarray, "#datasets parameters"], uniforms: Float[np.ndarray, "datasets rows"]
 ) -> Float[np.ndarray, "datasets rows"]:

@@ -1,5 +1,8 @@
 """The observed information by autodiff, which checks the hand-derived one in `louis`."""
 
+from dataclasses import replace
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -29,16 +32,27 @@ def autodiff_information(
     return differentiate(structure, cells, points, eta)
 
 
+@partial(jax.jit, static_argnums=0)
+def _row_hessians(
+    structure: Structure, cells: Cells, points: Float[Array, " points"], eta: Predictors
+) -> dict[tuple[int, int], Float[Array, " rows"]]:
+    """Return each row's second derivatives in the predictors. Models that differ only in columns share its trace."""
+    (by_row,) = second_order(lambda *at: [row_loglik(structure, cells, points, list(at))], eta)
+    return by_row.hessian
+
+
 def _in_taylor_mode(
     structure: Structure, cells: Cells, points: Float[Array, " points"], eta: Predictors
 ) -> Float[Array, "parameters parameters"]:
     """Return the information, from each row's second derivative in each pair of predictors."""
     rows = cells.rows
-    (by_row,) = second_order(lambda *at: [row_loglik(structure, cells, points, list(at))], eta)
+    any_columns = replace(structure, widths=tuple(width and 1 for width in structure.widths))
+    without_columns = cells._replace(rows=rows._replace(designs=(), offset=None))
+    by_row = _row_hessians(any_columns, without_columns, points, eta)
     upper = grams(
         {
             (i, j): Product(rows.design(i), rows.design(j), -rows.weight * jnp.where(rows.weight > 0, entry, 0))
-            for (i, j), entry in by_row.hessian.items()
+            for (i, j), entry in by_row.items()
         }
     )
     parts = range(len(eta))

@@ -90,15 +90,16 @@ def tally_of(counts: SparseStack, weight: Real[np.ndarray, " rows"]) -> Tally[np
 
 def _summed(function: Callable[[Tally[Array]], _Sums], tally: Tally[Array]) -> _Sums:
     """Return the sum of a function over the blocks of a tally that are in use."""
+    traced_once = jax.jit(function)
 
     def block(index: Int[Array, ""]) -> Tally[Array]:
         return Tally(*(lax.dynamic_slice_in_dim(array, index * _BLOCK, _BLOCK) for array in tally))
 
     def add_block(index: Int[Array, ""], sums: _Sums) -> _Sums:
-        return jax.tree.map(jnp.add, sums, function(block(index)))
+        return jax.tree.map(jnp.add, sums, traced_once(block(index)))
 
     blocks = -(-(tally.counts > 0).sum() // _BLOCK)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, block(jnp.zeros_like(blocks))))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced_once, block(jnp.zeros_like(blocks))))
     return lax.fori_loop(jnp.zeros_like(blocks), blocks, add_block, zeros)
 
 

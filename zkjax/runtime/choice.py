@@ -77,7 +77,7 @@ _CHOICES = [choice.value for choice in Compile]
 
 
 def sees_only_a_part() -> bool:
-    """Return whether this call is one of many whose work is not added up as they go, so that their job's size decides."""
+    """Return whether this call is one of many whose work is not added up as they go. Their job's size decides."""
     return _forgets.get() or is_in_task()
 
 

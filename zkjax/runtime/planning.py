@@ -16,6 +16,9 @@ _INTERPRETED_FOOTPRINT = 2**17
 # Datasets are interpreted one at a time if they are so few, or so long: a kernel takes twice as long to trace in lanes.
 _FEW_DATASETS = 12
 _LONG_DATASET = 2048
+# NumPy takes hardly longer for this many rows than for fewer, so all but the shortest datasets share one program.
+_SHARED_LENGTH = 512
+_TABLE_LENGTH = 32
 # From this many rows in all, compiling pays without a trial.
 _ROWS_THAT_PAY = 2**17
 _ROWS_THAT_PAY_IN_ONE_PASS = 2**21
@@ -107,6 +110,9 @@ def plan_for(cost: Cost, datasets: int, workload: int) -> Plan:
     is_long_job = effort == Effort.FAST and job_size >= 4 * _ROUNDS * lanes
     in_rounds = is_long_job and on_cpu and devices == 1 and _ROUNDS * cost.length <= _ROWS_IN_A_CALL
     length = min(cost.length, cost.tight_length) if is_long_job and cost.tight_length else cost.length
+    if in_rounds and cost.length >= _LONG_DATASET:
+        # Long rows fill the processor's vectors by themselves, and without lanes the code is ready far sooner.
+        return Plan(length, 1, _ROUNDS * lanes, devices, effort)
     return Plan(length, lanes, _ROUNDS if in_rounds else 1, devices, effort)
 
 
@@ -123,4 +129,5 @@ def interpreted_plan(cost: Cost, datasets: int) -> Plan:
         lanes = _LANES_FOR_A_FEW
         while lanes < datasets and 4 * lanes * cost.footprint <= _INTERPRETED_FOOTPRINT:
             lanes *= 4
-    return Plan(cost.length, lanes, rounds=1, devices=1, effort=Effort.INTERPRETED)
+    shares_length = lanes == 1 and _TABLE_LENGTH < cost.length < _SHARED_LENGTH
+    return Plan(_SHARED_LENGTH if shares_length else cost.length, lanes, rounds=1, devices=1, effort=Effort.INTERPRETED)

@@ -1,7 +1,9 @@
 """`Recipe`: a kernel for a chunk of given shapes. Its code is made once in a process, or found on disk."""
 
+import gc
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Generic, NamedTuple, TypeVar
@@ -9,6 +11,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.extend import source_info_util
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
@@ -41,11 +44,30 @@ class Recipe(NamedTuple):
         """Return the kernel's results for the datasets that run side by side."""
         if all(self.shared):
             return self.on_dataset(*arrays)
+        if self.plan.lanes == 1:
+            results = self.on_dataset(*(array if shared else array[0] for array, shared in zip(arrays, self.shared)))
+            return jax.tree.map(lambda result: result[None], results)
         return jax.vmap(self.on_dataset, [None if shared else 0 for shared in self.shared])(*arrays)
 
     def abstract_arrays(self) -> list[jax.ShapeDtypeStruct]:
         """Return stand-ins for the arrays of a chunk."""
         return [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in self.types]
+
+
+@contextmanager
+def quick_tracing() -> Iterator[None]:
+    """Yield to a trace, with the garbage collector paused, and with one traceback for all its equations.
+
+    A trace makes many objects that stay, so collecting finds little.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        with source_info_util.user_context(source_info_util.current().traceback):
+            yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @dataclass

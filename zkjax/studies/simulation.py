@@ -14,6 +14,7 @@ from zkjax.inference import bias, covariance, intervals
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.jackknife import failed_refits
 from zkjax.inference.resampling import Resampling
+from zkjax.runtime.choice import without_history
 from zkjax.studies.blocks import Block, Column, Key, Task
 from zkjax.studies.design import Statistic, StudyDesign, dataset_count
 from zkjax.studies.hypotheses import chosen_models, may_resample, run_test
@@ -174,8 +175,12 @@ def _fitting_order(design: StudyDesign, task: Task, models: list[str]) -> list[s
     return models[first:] + models[:first]
 
 
+@without_history()
 def simulate(design: StudyDesign, task: Task) -> Block:
-    """Return the block of a task: draw its replicates, fit each model, and apply the design's methods."""
+    """Return the block of a task: draw its replicates, fit each model, and apply the design's methods.
+
+    It is the same in whichever process it is computed, and whatever that has run before.
+    """
     scenario = design.scenarios[task.scenario]
     resampling = Resampling(design.resamples, design.seed)
     workload = dataset_count(design)

@@ -1,8 +1,7 @@
 """Trace a JAX function for NumPy, and run the program that comes of it."""
 
-import gc
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +14,10 @@ from zkjax.runtime import cache
 from zkjax.runtime.hints import for_numpy
 from zkjax.runtime.interpreted.program import Meter, Program, Unsupported
 from zkjax.runtime.interpreted.translation import translated
-from zkjax.runtime.recipes import Recipe, once_for_each
+from zkjax.runtime.recipes import Recipe, once_for_each, quick_tracing
+
+# Threads that trace, or make many short NumPy calls, only pass Python's lock back and forth, which doubles their time.
+_one_at_a_time = threading.RLock()
 
 
 class Interpretation(NamedTuple):
@@ -29,28 +31,16 @@ class Interpretation(NamedTuple):
 
     def run(self, meter: Meter, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Return the flat results, which may share memory with the arguments, the program or each other."""
-        with np.errstate(all="ignore"):
+        with _one_at_a_time, np.errstate(all="ignore"):
             results = self.program.run(meter, [meter, *(array[()] for array in arrays)])
         return [np.asarray(result) for result in results]
-
-
-@contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Yield with the garbage collector paused. A trace makes many objects that stay, so collecting finds little."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def interpretation_of(
     function: Callable[..., PyTree], arrays: Sequence[jax.ShapeDtypeStruct | np.ndarray]
 ) -> Interpretation | None:
     """Return the function as a program in float64, or None if it does anything that only XLA can run."""
-    with _without_collecting():
+    with _one_at_a_time, quick_tracing():
         with jax.enable_x64(True), for_numpy(True):
             jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arrays)
         try:

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
@@ -67,8 +68,10 @@ class _Translation:
             return self.outputs_of(equation.params[_CALLED[name]], arguments)
         if name in self._control:
             return self._control[name](equation, arguments)
-        if not equation.outvars or dtype_of(equation.outvars[0]) not in _KNOWN_DTYPES:
+        if equation.effects or any(dtype_of(variable) not in _KNOWN_DTYPES for variable in equation.outvars):
             raise Unsupported(name)
+        if not equation.outvars:
+            return []
         return results_of(self.graph, equation, arguments)
 
     def wholes(self, nodes: Sequence[Node], shapes: Sequence[Shape]) -> list[Node]:
@@ -151,14 +154,13 @@ class _Translation:
         shapes = [shape_of(atom) for atom in equation.invars[1:]]
         result_shapes = [shape_of(variable) for variable in equation.outvars]
 
-        def program_of(jaxpr: ClosedJaxpr) -> tuple[Program, list[Node]]:
-            return self._inner_program(
-                shapes, lambda inputs: self.wholes(self.outputs_of(jaxpr, inputs), result_shapes)
-            )
+        def results_of_branch(jaxpr: ClosedJaxpr, inputs: list[Node]) -> list[Node]:
+            return self.wholes(self.outputs_of(jaxpr, inputs), result_shapes)
 
         values = self.wholes(operands, shapes)
         branches, outer_places = [], []
-        for program, outer in map(program_of, equation.params["branches"]):
+        for jaxpr in equation.params["branches"]:
+            program, outer = self._inner_program(shapes, partial(results_of_branch, jaxpr))
             branches.append(program)
             outer_places.append(slice(len(values), len(values) + len(outer)))
             values += outer
