@@ -4,6 +4,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+# No test may read or write the cache in the home folder.
+os.environ["ZKJAX_CACHE_DIR"] = ""
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling is most of a test's time. The runtime sets its own level for each kernel, so it is tested as it runs.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
@@ -23,9 +25,3 @@ settings.load_profile("seeded")
 def x64():
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture(autouse=True)
-def _no_cache(monkeypatch):
-    # Commands that run inside this process must not write to the home folder.
-    monkeypatch.setenv("ZKJAX_CACHE_DIR", "")

@@ -1,5 +1,5 @@
-# Usage: Rscript glmgampoi.R FOLDER FORMULA SHARE SHARES. Fits every SHARES-th gene of the pbmc matrix, from SHARE on.
-# Prints the best seconds of three rounds, and then a line for each gene: the condition's effect and its error.
+# Usage: Rscript glmgampoi.R FOLDER FORMULA SHARE SHARES [ROUNDS]. Fits every SHARES-th gene of the pbmc matrix, from SHARE on.
+# Prints the best seconds of the rounds, by default three, and then a line for each gene: the condition's effect and its error.
 arguments <- commandArgs(trailingOnly = TRUE)
 counts <- as.matrix(Matrix::readMM(file.path(arguments[1], "pbmc_counts.mtx.gz")))
 cells <- read.csv(file.path(arguments[1], "pbmc_cells.csv"), stringsAsFactors = TRUE)
@@ -16,6 +16,7 @@ fit_all <- function(counts) {
 
 invisible(fit_all(counts[1:5, ]))
 best <- Inf
-for (round in 1:3) best <- min(best, system.time(results <- fit_all(counts))[["elapsed"]])
+rounds <- if (length(arguments) > 4) as.integer(arguments[5]) else 3
+for (round in seq_len(rounds)) best <- min(best, system.time(results <- fit_all(counts))[["elapsed"]])
 cat(best, "\n")
 write.table(results, row.names = FALSE, col.names = FALSE)

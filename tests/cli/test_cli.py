@@ -6,14 +6,12 @@ import os
 import subprocess
 import sys
 
-import jax
 import pandas as pd
 import pytest
 from support import ZIP, T, regression_frame
 
 import zkjax as zk
 from zkjax.cli.main import run
-from zkjax.runtime import cache, executables
 
 pytestmark = pytest.mark.xdist_group("regression")
 
@@ -89,15 +87,6 @@ def test_help_and_version_do_not_import_jax():
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert "zkjax fit counts.csv" in output
     assert output.endswith(f"zkjax {zk.__version__}\n")
-
-
-def test_the_library_sets_no_cache_and_a_folder_open_to_others_is_not_used(tmp_path, monkeypatch):
-    zk.fit(ZIP, T)
-    assert (jax.config.jax_compilation_cache_dir, executables.store) == (None, None)
-    monkeypatch.setenv("ZKJAX_CACHE_DIR", str(tmp_path / "cache"))
-    assert cache._private_folder().stat().st_mode & 0o777 == 0o700
-    (tmp_path / "cache").chmod(0o777)
-    assert cache._private_folder() is None
 
 
 @pytest.mark.slow

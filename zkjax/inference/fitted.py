@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 from statistics import NormalDist
 from typing import TypeVar, cast
 
@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
 from zkjax.errors import InputError, probability
+from zkjax.inference.reruns import Rerun
 from zkjax.inference.separation import Limits, limits_of
 from zkjax.likelihood.drawing import seeded_generator
 from zkjax.likelihood.problem import Problem
 from zkjax.runtime.batching import Progress
+from zkjax.runtime.choice import Watch
 from zkjax.runtime.host_arrays import DatasetIndex
 from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD, Beyond, solve
 from zkjax.solvers.solution import Solution
@@ -48,6 +50,8 @@ class Fitted:
     beyond: Beyond | None = None
     reports_limits: bool = False
     """Whether a separated regression has the estimates of its limit. If not, as in a study, it counts as failed."""
+    rerun: Rerun | None = None
+    """None if the solution comes from compiled kernels alone."""
 
     @classmethod
     def of(
@@ -61,8 +65,10 @@ class Fitted:
     ) -> "Fitted":
         """Return the problem, solved by this method."""
         problem = problem.with_tally()
-        solution, beyond = solve(problem, method, progress)
-        return cls(problem, solution, method, stream, numbers, beyond=beyond)
+        with Watch() as watch:
+            solution, beyond = solve(problem, method, progress)
+        rerun = Rerun.of(partial(_estimates, problem, method), problem.datasets) if watch.saw_interpreter else None
+        return cls(problem, solution, method, stream, numbers, beyond=beyond, rerun=rerun)
 
     def with_limits(self) -> "Fitted":
         """Return the same fits, in which a separated regression reports its limit."""
@@ -114,6 +120,11 @@ class Fitted:
         if self.has_estimates.all():
             return self.solution.params
         return np.where(self.has_estimates[:, None], self.solution.params, np.nan)
+
+    @cached_property
+    def point_for_draws(self) -> Float[np.ndarray, "datasets parameters"]:
+        """`point`, with last bits that do not depend on how the kernels were run."""
+        return self.rerun.in_place_of(self.point) if self.rerun else self.point
 
     @cached_property
     def params(self) -> Float[np.ndarray, "datasets parameters"]:
@@ -179,8 +190,10 @@ class Fitted:
             problem = replace(problem, workload=1)
         beyond = self.beyond and Beyond(self.beyond.params[index], self.beyond.loglik[index])
         numbers = np.arange(len(self)) if self.numbers is None else self.numbers
+        solution = self.solution.take(index)
+        rerun = self.rerun and self.rerun.take(index)
         return replace(
-            self, problem=problem, solution=self.solution.take(index), numbers=numbers[index], memo={}, beyond=beyond
+            self, problem=problem, solution=solution, numbers=numbers[index], memo={}, beyond=beyond, rerun=rerun
         )
 
     def generator(self, dataset_index: int, seed: int, purpose: Purpose) -> np.random.Generator:
@@ -193,6 +206,11 @@ class Fitted:
         if key not in self.memo:
             self.memo[key] = compute()
         return cast(_Result, self.memo[key])
+
+
+def _estimates(problem: Problem, method: str) -> Float[np.ndarray, "datasets parameters"]:
+    """Return where the method's search ends."""
+    return solve(problem, method).solution.params
 
 
 def critical_value(level: float) -> float:

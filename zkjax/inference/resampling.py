@@ -80,7 +80,7 @@ def batch_sizes(resamples: int, length: int) -> list[int]:
 def _parametric_tables(fitted: Fitted, group: _Group, resampling: Resampling) -> Iterator[Resamples]:
     """Return batches of tables that are drawn from a group of fits without covariates."""
     problem = fitted.problem.take(group)
-    table = probability_table(replace(problem, workload=1), fitted.point[group])
+    table = probability_table(replace(problem, workload=1), fitted.point_for_draws[group])
     whole_weights(problem.rows)  # refuses fractional weights
     share_counts = problem.bins is None and is_narrow(table.counts, problem.sizes.min())
     cells = len(group) * resampling.resamples * len(table.counts)
@@ -127,14 +127,14 @@ def _parametric_rows(fitted: Fitted, group: _Group, resampling: Resampling) -> I
         n = int(whole_weights(problem.rows).sum())
         bins = _bins_of(problem, 0)
         for size in batch_sizes(resampling.resamples, n):
-            rows = draw_like(problem, fitted.point[[dataset_index]], size, generator)
+            rows = draw_like(problem, fitted.point_for_draws[[dataset_index]], size, generator)
             yield Resamples(recorded_in_bins(rows, bins), np.full(size, dataset_index))
 
 
 def parametric_sampler(fitted: Fitted, dataset_index: int, generator: np.random.Generator) -> Sampler:
     """Return a sampler of one fitted distribution, for a caller that does not know how many resamples it will need."""
     problem = fitted.problem.take([dataset_index])
-    point = fitted.point[[dataset_index]]
+    point = fitted.point_for_draws[[dataset_index]]
     n = int(whole_weights(problem.rows).sum())
     bins = _bins_of(problem, 0)
     if problem.rows.designs:

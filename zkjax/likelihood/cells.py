@@ -28,6 +28,10 @@ class Cells(NamedTuple):
     constant: Float[Array, " rows"]
     """The rest of the base's log-pmf; minus infinity where the base cannot produce the count."""
 
+    def without_columns(self) -> "Cells":
+        """Return the cells without designs and offset, for a function that is given their predictors."""
+        return self._replace(rows=self.rows._replace(designs=(), offset=None))
+
 
 def cells_of(structure: Structure, rows: Rows[Array]) -> Cells:
     """Return a cell for each row."""

@@ -1,6 +1,5 @@
 """The observed information by autodiff, which checks the hand-derived one in `louis`."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -13,6 +12,7 @@ from zkjax.likelihood.cells import Cells
 from zkjax.likelihood.loglik import row_loglik, weighted_sum
 from zkjax.likelihood.predictors import Predictors, in_parameter_order, predictors
 from zkjax.likelihood.structure import Structure
+from zkjax.runtime.hints import with_shared_trace
 from zkjax.runtime.sums import Product, gram, grams
 
 # Taylor mode has code for each pair of parts, and reverse mode the same code for any number.
@@ -32,7 +32,7 @@ def autodiff_information(
     return differentiate(structure, cells, points, eta)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(with_shared_trace, static_count=1)
 def _row_hessians(
     structure: Structure, cells: Cells, points: Float[Array, " points"], eta: Predictors
 ) -> dict[tuple[int, int], Float[Array, " rows"]]:
@@ -46,9 +46,7 @@ def _in_taylor_mode(
 ) -> Float[Array, "parameters parameters"]:
     """Return the information, from each row's second derivative in each pair of predictors."""
     rows = cells.rows
-    any_columns = replace(structure, widths=tuple(width and 1 for width in structure.widths))
-    without_columns = cells._replace(rows=rows._replace(designs=(), offset=None))
-    by_row = _row_hessians(any_columns, without_columns, points, eta)
+    by_row = _row_hessians(structure.with_any_columns(), cells.without_columns(), points, eta)
     upper = grams(
         {
             (i, j): Product(rows.design(i), rows.design(j), -rows.weight * jnp.where(rows.weight > 0, entry, 0))

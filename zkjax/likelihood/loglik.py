@@ -1,5 +1,7 @@
 """The log-likelihood as a pure function of the predictors. This is the form that autodiff differentiates."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -20,7 +22,7 @@ from zkjax.likelihood.predictors import (
     stacked,
 )
 from zkjax.likelihood.structure import HURDLE, Structure
-from zkjax.runtime.hints import compute_once
+from zkjax.runtime.hints import compute_once, with_shared_trace
 from zkjax.runtime.linear import inner, total
 
 
@@ -59,9 +61,21 @@ def base_terms(
 
     A hurdle's base has holes at the points.
     """
+    holes = points if structure.kind == HURDLE else None
+    if isinstance(structure.truncated.max_terms, Array):
+        return _base_terms(structure, derive, cells, holes, eta)
+    # Without what the base does not see, models that differ in their columns or their masses share a trace.
+    parts = len(structure.widths if structure.kind == HURDLE else structure.base_parts)
+    seen = replace(structure, widths=structure.widths[:parts]).with_any_columns()
+    return _shared_base_terms(seen, derive, cells.without_columns(), holes, eta[:parts])
+
+
+def _base_terms(
+    structure: Structure, derive: bool, cells: Cells, holes: Float[Array, " points"] | None, eta: Predictors
+) -> Derivatives:
+    """Return `base_terms`."""
     truncated = structure.likelihood_base
     params = base_params(structure, short_of_overflow(structure, eta))
-    holes = points if structure.kind == HURDLE else None
     terms = unnormalised_terms(structure, cells.statistics, cells.constant, params, derive)
     if holes is not None:
         terms = terms._replace(value=jnp.where(holds(cells.rows, holes).any(0), -jnp.inf, terms.value))
@@ -69,6 +83,9 @@ def base_terms(
         terms = _with_bins(truncated, terms, cells.rows, holes, params, derive)
     normalised = terms.minus(truncated.normaliser(params, derive, holes))
     return compute_once(on_working_scale(structure, normalised, params))
+
+
+_shared_base_terms = with_shared_trace(_base_terms, static_count=2)
 
 
 def row_loglik(

@@ -136,6 +136,10 @@ class Structure:
         """Which bounded parameters belong to a base whose normaliser is summed."""
         return self.bounded & self.mask(self.base_parts) & (not self.base.normalised)
 
+    def with_any_columns(self) -> "Structure":
+        """Return the structure that stands for all whose parts differ from these only in their numbers of columns."""
+        return replace(self, widths=tuple(width and 1 for width in self.widths))
+
     def as_hurdle(self) -> "Structure":
         """Return the structure whose masses are P(Y = k)."""
         return replace(self, kind=HURDLE) if self.mass_parts else self

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Self
 
 from zkjax.errors import require_choice
 from zkjax.runtime.threads import is_in_task
@@ -35,8 +36,10 @@ class Compile(StrEnum):
     """Unless a kernel has no translation, or a seed's data rest on it."""
 
 
+_CHOICES = [choice.value for choice in Compile]
 _must_compile = ContextVar("must_compile", default=False)
 _forgets = ContextVar("forgets", default=False)
+_watch = ContextVar["Watch | None"]("watch", default=None)
 _lock = threading.Lock()
 
 
@@ -64,6 +67,19 @@ def without_history() -> Iterator[None]:
         yield
 
 
+class Watch:
+    """Notes whether any kernel is interpreted inside a `with` block."""
+
+    saw_interpreter = False
+
+    def __enter__(self) -> Self:
+        self._token = _watch.set(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _watch.reset(self._token)
+
+
 def when_to_compile() -> Compile:
     """Return the rule that holds here."""
     if _must_compile.get():
@@ -71,9 +87,6 @@ def when_to_compile() -> Compile:
     chosen = os.environ.get("ZKJAX_COMPILE") or Compile.AUTO
     require_choice("ZKJAX_COMPILE", chosen, _CHOICES)
     return Compile(chosen)
-
-
-_CHOICES = [choice.value for choice in Compile]
 
 
 def sees_only_a_part() -> bool:
@@ -109,7 +122,9 @@ class Account:
         return share * _price(steps)
 
     def charge(self, work: float, steps: int) -> None:
-        """Count a call's work."""
+        """Count the work of a call whose results came from the interpreter."""
+        if watch := _watch.get():
+            watch.saw_interpreter = True
         if not _forgets.get():
             with _lock:
                 self.pending += (work + _CALL_WORK) / _price(steps)

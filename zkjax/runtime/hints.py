@@ -1,7 +1,7 @@
 """Hints that keep XLA from compiling, and running, the same arithmetic many times. None changes a value."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
@@ -26,6 +26,15 @@ def is_for_numpy() -> bool:
 def sums_vectorise() -> bool:
     """Return whether the code being traced goes to a compiler that vectorises `fused_sums`."""
     return bool(vectorised_sums.value)
+
+
+def with_shared_trace(function: Callable[..., Tree], static_count: int) -> Callable[..., Tree]:
+    """Return a function that is traced once for all interpreted kernels that call it with the same shapes.
+
+    Its first arguments are static. A compiled kernel would gain little, as tracing is a small part of its wait.
+    """
+    jitted = jax.jit(function, static_argnums=range(static_count))
+    return lambda *arguments: jitted(*arguments) if is_for_numpy() else function(*arguments)
 
 
 def _stored(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:

@@ -161,7 +161,7 @@ def simulate(state: FitState, size: int | None, seed: int) -> list[Int[np.ndarra
     draws: list[np.ndarray | None] = [None] * len(fitted)
     for position in np.flatnonzero(fitted.has_estimates).tolist():
         generator = fitted.generator(position, whole_number("seed", seed), Purpose.SIMULATION)
-        rows = draw_like(state.observations.take([position]), fitted.point[[position]], sets, generator)
+        rows = draw_like(state.observations.take([position]), fitted.point_for_draws[[position]], sets, generator)
         counts = rows.count.astype(np.int64)
         draws[position] = counts[0] if size is None else counts
     return draws
