@@ -387,7 +387,7 @@ def main() -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
     # Importing and tracing make millions of objects that all stay alive, so collecting them is wasted time.
-    gc.set_threshold(500_000, 20, 20)
+    gc.set_threshold(1_500_000, 20, 20)
     code = run(sys.argv[1:])
     gc.freeze()
     sys.exit(code)

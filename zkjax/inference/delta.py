@@ -10,6 +10,8 @@ from jaxtyping import Bool, Float
 
 from zkjax.inference.fitted import Fitted, ratio
 from zkjax.likelihood.coordinates import Vector
+from zkjax.runtime.batching import Kernel, run
+from zkjax.runtime.planning import Cost
 
 CANCELLED_BELOW = 8 * np.finfo(float).eps
 """A variance is 0 but for rounding if it is below this share of what fully correlated parameters would give."""
@@ -25,9 +27,11 @@ def evaluate(
         values = function(point)
         return values, values
 
-    with jax.enable_x64(True):
-        jacobian, values = jax.jit(jax.vmap(jax.jacfwd(twice, has_aux=True)))(params)
-        return np.array(values), np.array(jacobian)
+    size = params.shape[1]
+    cost = Cost(size, work=size, footprint=size**2, single_pass=True)
+    # This function is new in every call, so no code is reused after a change to what the user's refers to.
+    jacobian, values = run(Kernel(jax.jacfwd(twice, has_aux=True), (), cost), (params,))
+    return values, jacobian
 
 
 def delta_errors(

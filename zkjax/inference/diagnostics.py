@@ -11,12 +11,10 @@ from jaxtyping import Float, Int, Real
 
 from zkjax.errors import InputError
 from zkjax.inference.fitted import Fitted, ratio
+from zkjax.likelihood.frequencies import summed_over_rows
 from zkjax.likelihood.problem import Problem
-from zkjax.likelihood.rowwise import expected_frequencies
 from zkjax.runtime.host_arrays import take
-from zkjax.runtime.padding import Padding, padded
 
-_CELLS_IN_A_CALL = 128
 _MOST_CELLS = 200
 
 _Edges = Real[np.ndarray, " cells"]
@@ -124,31 +122,10 @@ def expected_in(
     upper: Real[np.ndarray, "#datasets cells"],
 ) -> Float[np.ndarray, "datasets cells"]:
     """Return the expected frequency of each cell: the sum of its probability over the observations."""
-    if not problem.rows.designs:
-        return problem.sizes[:, None] * _probability_between(problem, params, lower, upper)
-    expected = np.empty((len(params), lower.shape[1]))
-    is_bin = (upper > lower).any(0)
-    for are_bins in (False, True):
-        alike = np.flatnonzero(is_bin == are_bins)
-        for start in range(0, len(alike), _CELLS_IN_A_CALL):
-            cells = alike[start : start + _CELLS_IN_A_CALL]
-            lower_ends, upper_ends = (
-                padded(ends[:, cells], _CELLS_IN_A_CALL, Padding.ZEROS) for ends in (lower, upper)
-            )
-            arguments = (params, lower_ends, upper_ends if are_bins else None, np.array([len(cells)]))
-            expected[:, cells] = problem.run(expected_frequencies, *arguments)[:, : len(cells)]
-    return expected
-
-
-def _probability_between(
-    problem: Problem,
-    params: Float[np.ndarray, "datasets parameters"],
-    lower: Real[np.ndarray, "#datasets rows"],
-    upper: Real[np.ndarray, "#datasets rows"],
-) -> Float[np.ndarray, "datasets rows"]:
-    """Return P(lower <= Y <= upper) for each row, without the cost of bins if each range is a single count."""
+    if problem.rows.designs:
+        return summed_over_rows(problem, params, lower, upper)
     has_bins = (upper > lower).any()
-    return problem.quantity("pmf", params, lower, upper if has_bins else None)
+    return problem.sizes[:, None] * problem.quantity("pmf", params, lower, upper if has_bins else None)
 
 
 def _observed_in(problem: Problem, edges: _Edges, datasets: int) -> Float[np.ndarray, "datasets cells"]:

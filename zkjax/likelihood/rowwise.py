@@ -4,8 +4,8 @@ from dataclasses import replace
 from enum import IntEnum
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Float, Int
+from jax import Array
+from jaxtyping import Float
 
 from zkjax import limits
 from zkjax.data.rows import Rows
@@ -16,7 +16,7 @@ from zkjax.likelihood.coordinates import Coordinates, Vector
 from zkjax.likelihood.loglik import base_terms, row_loglik
 from zkjax.likelihood.predictors import HIGHEST_LOGIT, Predictors, base_params, mass_shares, predictors
 from zkjax.likelihood.structure import HURDLE, Structure
-from zkjax.runtime.blocks import map_over_blocks, sum_over_blocks
+from zkjax.runtime.blocks import map_over_blocks
 
 # Below this predictor a parameter rounds to 0, where the base has no log-pmf.
 _LOWEST_PREDICTOR = -700.0
@@ -47,7 +47,7 @@ def _short_of_rounding(structure: Structure, eta: Predictors) -> Predictors:
     return eta
 
 
-def _distribution(structure: Structure, points: Float[Array, " points"], eta: Predictors, is_hurdle: bool) -> Mixture:
+def distribution(structure: Structure, points: Float[Array, " points"], eta: Predictors, is_hurdle: bool) -> Mixture:
     """Return the distribution of each row, with the base conditioned on missing the points if `is_hurdle`."""
     masses, base_share = mass_shares(structure, eta)
     params = base_params(structure, _short_of_rounding(structure, eta))
@@ -126,7 +126,7 @@ def quantity_at(
         is_hurdle = structure.kind == HURDLE and which != "base_mean"
         if which != "draw":
             structure = replace(structure, truncated=structure.likelihood_base)
-        value = _of_distribution(_distribution(structure, points, eta, is_hurdle), which, rows)
+        value = _of_distribution(distribution(structure, points, eta, is_hurdle), which, rows)
     return jnp.broadcast_to(value, (*value.shape[:-1], rows.length))
 
 
@@ -148,36 +148,6 @@ def quantity(
         return quantity_at(structure, which, block, points, predictors_at(structure, block, params))
 
     return map_over_blocks(in_block, rows)
-
-
-def expected_frequencies(
-    structure: Structure,
-    rows: Rows[Array],
-    points: Float[Array, " points"],
-    params: Vector,
-    lower: Float[Array, " cells"],
-    upper: Float[Array, " cells"] | None,
-    used: Int[Array, ""],
-) -> Float[Array, " cells"]:
-    """Return the sum over the observations of the probability of each of the first `used` counts, or bins."""
-    structure = replace(structure, truncated=structure.likelihood_base)
-
-    def in_block(block: Rows[Array]) -> Float[Array, " cells"]:
-        mixture = _distribution(structure, points, predictors_at(structure, block, params), structure.kind == HURDLE)
-        if upper is None:
-            _ = mixture.normaliser  # it is kept, and so stays outside the loop
-
-        def add_cell(cell: Int[Array, ""], sums: Float[Array, " cells"]) -> Float[Array, " cells"]:
-            count = lax.dynamic_slice_in_dim(lower, cell, 1)
-            if upper is None:
-                probability = jnp.exp(mixture.logpmf(count))
-            else:
-                probability = mixture.between(count, lax.dynamic_slice_in_dim(upper, cell, 1))
-            return lax.dynamic_update_index_in_dim(sums, (block.weight * probability).sum(), cell, 0)
-
-        return lax.fori_loop(jnp.zeros_like(used), used, add_cell, jnp.zeros_like(lower))
-
-    return sum_over_blocks(in_block, rows)
 
 
 def peak(structure: Structure, rows: Rows[Array], points: Float[Array, " points"], params: Vector) -> Float[Array, ""]:

@@ -16,7 +16,7 @@ from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from types import BuiltinFunctionType, FunctionType
+from types import BuiltinFunctionType, FunctionType, NotImplementedType
 from typing import TypeVar
 
 import jax
@@ -111,7 +111,7 @@ def _entry_name(key: str) -> str:
 class _OwnCodeOnly(pickle.Pickler):
     """A pickler that raises at any class or function whose source the version of the code does not cover."""
 
-    def reducer_override(self, value: object) -> object:
+    def reducer_override(self, value: object) -> NotImplementedType:
         is_code = isinstance(value, type | FunctionType | BuiltinFunctionType)
         if not _VERSIONED.match(value.__module__ if is_code else type(value).__module__):
             raise pickle.PicklingError(f"{value!r} is a user's")

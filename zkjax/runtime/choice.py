@@ -18,11 +18,12 @@ from typing import Self
 from zkjax.errors import require_choice
 from zkjax.runtime.threads import is_in_task
 
-# What compiling costs, in the units of a `Meter`: for any kernel, and for each step of its program.
+# What compiling costs, in the units of a `Meter`. It grows faster than the steps of a program: 1,000 take two seconds.
 _LEAST_PRICE = 1e8
-_PRICE_OF_A_STEP = 1e6
-# Padding, checks and the like, for each call.
-_CALL_WORK = 1e5
+_PRICE_OF_A_STEP = 7e4
+_PRICE_GROWTH = 1.5
+# Each call also counts for this much, since many calls are the sign of a loop.
+_CALL_WORK = 1e6
 # A call that counts on no earlier ones may spend this share of the price, however small a part of its job it is.
 _LEAST_SHARE = 1 / 8
 
@@ -138,4 +139,4 @@ class Account:
 
 def _price(steps: int) -> float:
     """Return the work of compiling a kernel whose program has so many steps."""
-    return _LEAST_PRICE + _PRICE_OF_A_STEP * steps
+    return _LEAST_PRICE + _PRICE_OF_A_STEP * steps**_PRICE_GROWTH

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -18,9 +19,11 @@ _ATANH_SERIES = tuple(2 / k for k in range(1, 23, 2))
 
 def polynomial(coefficients: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Return the polynomial with these two or more coefficients, the constant first, by Horner's rule."""
-    value = coefficients[-1] * x + coefficients[-2]
-    for coefficient in reversed(coefficients[:-2]):
-        value = value * x + coefficient
+    # The operators would take three times as long to trace.
+    *others, second_highest, highest = np.array(coefficients, x.dtype)
+    value = lax.add(lax.mul(highest, x), second_highest)
+    for coefficient in reversed(others):
+        value = lax.add(lax.mul(value, x), coefficient)
     return value
 
 
@@ -60,8 +63,8 @@ def _zkjax_log1p(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 log = jax.custom_jvp(_zkjax_log)
 log1p = jax.custom_jvp(_zkjax_log1p)
 # By these, a reader of a jaxpr knows the two functions.
-LOG_NAME = _zkjax_log.__name__
-LOG1P_NAME = _zkjax_log1p.__name__
+LOG_NAME = "_zkjax_log"
+LOG1P_NAME = "_zkjax_log1p"
 
 
 @jax.custom_jvp

@@ -11,7 +11,6 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jax.extend import source_info_util
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
@@ -55,16 +54,12 @@ class Recipe(NamedTuple):
 
 
 @contextmanager
-def quick_tracing() -> Iterator[None]:
-    """Yield to a trace, with the garbage collector paused, and with one traceback for all its equations.
-
-    A trace makes many objects that stay, so collecting finds little.
-    """
+def without_collecting() -> Iterator[None]:
+    """Yield to a trace with the garbage collector paused. A trace makes many objects that stay, so it finds little."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
-        with source_info_util.user_context(source_info_util.current().traceback):
-            yield
+        yield
     finally:
         if was_enabled:
             gc.enable()

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from zkjax.runtime.hints import vectorised_sums
 from zkjax.runtime.planning import Effort
-from zkjax.runtime.recipes import quick_tracing
+from zkjax.runtime.recipes import without_collecting
 
 CompilerOptions = dict[str, bool | int | str]
 
@@ -66,7 +66,7 @@ def compiler_options(effort: Effort) -> CompilerOptions:
 
 def lowered_for(effort: Effort, function: Callable[..., PyTree], *arguments: PyTree) -> Lowered:
     """Return `function` traced for the shapes of `arguments`, in the form that suits this effort."""
-    with quick_tracing(), vectorised_sums(_vectorises_sums(effort)):
+    with without_collecting(), vectorised_sums(_vectorises_sums(effort)):
         return jax.jit(function).lower(*arguments)
 
 

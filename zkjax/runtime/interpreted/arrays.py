@@ -107,7 +107,7 @@ def _as_matrices(left: Shape, right: Shape, axes: ProductAxes) -> _AsMatrices:
     )
 
 
-def _dot_general(left: Value, right: Value, *, dimension_numbers: ProductAxes) -> Value:
+def _dot_general(left: np.ndarray, right: np.ndarray, *, dimension_numbers: ProductAxes) -> Value:
     """Return the sums of products over some axes."""
     plan = _as_matrices(left.shape, right.shape, dimension_numbers)
     left_matrices = left.transpose(plan.left_order).reshape(plan.left_shape)

@@ -25,7 +25,7 @@ class Elementwise(NamedTuple):
 def _truncated_quotient(left: Value, right: Value) -> Value:
     """Return the quotient of integers, rounded towards 0; all bits are set if the divisor is 0."""
     quotient = np.floor_divide(np.subtract(left, np.fmod(left, right)), right)
-    return np.where(right == 0, ~left.dtype.type(0), quotient)[()]
+    return np.where(right == 0, np.invert(np.zeros((), left.dtype)), quotient)[()]
 
 
 def _integer_remainder(left: Value, right: Value) -> Value:
@@ -75,7 +75,7 @@ def _select(which: Value, *cases: Value) -> Value:
     """Return for each element the case that `which` numbers."""
     if which.dtype == bool:
         return np.where(which, cases[-1], cases[0])[()]
-    return np.choose(which, cases, mode="clip")
+    return np.choose(np.asarray(which), list(map(np.asarray, cases)), mode="clip")[()]
 
 
 def pick(which: np.bool_, if_false: Value, if_true: Value) -> Value:

@@ -18,8 +18,8 @@ import numpy as np
 from zkjax.runtime.interpreted.program import Program, Shape, Step, Value
 
 # The work of a call, beside that of its elements.
-_ARRAY_CALL = 900
-_SCALAR_CALL = 200
+_ARRAY_CALL = 1200
+_SCALAR_CALL = 300
 # A larger constant would bloat a stored program.
 _LARGEST_FOLDED = 4096
 _CONSTANT = -1
@@ -98,14 +98,13 @@ class Graph:
             node.value = value
         return self._known[key]
 
-    def constant(self, value: Value) -> Node:
+    def constant(self, value: np.ndarray) -> Node:
         """Return the node of a known value, in its own shape."""
-        value = value if value.shape else value[()]
-        return self._constant((value.dtype, value.shape, value.tobytes()), value, value.shape)
+        return self._constant((value.dtype, value.shape, value.tobytes()), value[()], value.shape)
 
     def setting(self, value: object) -> Node:
         """Return the node of an argument that is no array, such as an axis or a shape."""
-        return self._constant((type(value), repr(value)), value, ())
+        return self._constant(repr(value), value, ())
 
     def call(
         self, function: Callable[..., object], arguments: Iterable[Node], shape: Shape, work: float | None = None

@@ -84,7 +84,7 @@ def scatter(
     mode: GatherScatterMode,
 ) -> Value:
     """Return a copy of the array with a window for each start combined with its update, or else replaced by it."""
-    as_gather = GatherDimensionNumbers(*dimension_numbers)
+    as_gather = GatherDimensionNumbers(*[tuple(axes) for axes in dimension_numbers])
     dropped = (*as_gather.collapsed_slice_dims, *as_gather.operand_batching_dims)
     window_sizes = iter([updates.shape[axis] for axis in as_gather.offset_dims])
     sizes = tuple([1 if axis in dropped else next(window_sizes) for axis in range(array.ndim)])

@@ -14,7 +14,7 @@ from zkjax.runtime import cache
 from zkjax.runtime.hints import for_numpy
 from zkjax.runtime.interpreted.program import Meter, Program, Unsupported
 from zkjax.runtime.interpreted.translation import translated
-from zkjax.runtime.recipes import Recipe, once_for_each, quick_tracing
+from zkjax.runtime.recipes import Recipe, once_for_each, without_collecting
 
 # Threads that trace, or make many short NumPy calls, only pass Python's lock back and forth, which doubles their time.
 _one_at_a_time = threading.RLock()
@@ -40,7 +40,7 @@ def interpretation_of(
     function: Callable[..., PyTree], arrays: Sequence[jax.ShapeDtypeStruct | np.ndarray]
 ) -> Interpretation | None:
     """Return the function as a program in float64, or None if it does anything that only XLA can run."""
-    with _one_at_a_time, quick_tracing():
+    with _one_at_a_time, without_collecting():
         with jax.enable_x64(True), for_numpy(True):
             jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arrays)
         try:

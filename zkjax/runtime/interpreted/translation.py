@@ -31,6 +31,17 @@ def _scan_counts(equation: JaxprEqn) -> tuple[int, int]:
     return len(constants), len(state)
 
 
+def _live_equations(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """Return the equations that a jaxpr's results need, and those with an effect."""
+    needed = {id(atom) for atom in jaxpr.outvars}
+    live = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            live.append(equation)
+    return live[::-1]
+
+
 class _Translation:
     """The translation of one kernel. Between equations, all nodes are compact."""
 
@@ -49,7 +60,7 @@ class _Translation:
 
     def outputs_of(self, closed: ClosedJaxpr | Jaxpr, inputs: Sequence[Node]) -> list[Node]:
         """Return the nodes of a jaxpr's results, given those of its arguments."""
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr = closed.jaxpr if isinstance(closed, ClosedJaxpr) else closed
         nodes = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
             nodes[variable] = self._constant(value, variable)
@@ -57,7 +68,7 @@ class _Translation:
         def nodes_of(atoms: Sequence[object]) -> list[Node]:
             return [self._constant(atom.val, atom) if isinstance(atom, Literal) else nodes[atom] for atom in atoms]
 
-        for equation in jaxpr.eqns:
+        for equation in _live_equations(jaxpr):
             nodes.update(zip(equation.outvars, self._results_of(equation, nodes_of(equation.invars))))
         return nodes_of(jaxpr.outvars)
 
@@ -70,8 +81,6 @@ class _Translation:
             return self._control[name](equation, arguments)
         if equation.effects or any(dtype_of(variable) not in _KNOWN_DTYPES for variable in equation.outvars):
             raise Unsupported(name)
-        if not equation.outvars:
-            return []
         return results_of(self.graph, equation, arguments)
 
     def wholes(self, nodes: Sequence[Node], shapes: Sequence[Shape]) -> list[Node]:
