@@ -259,7 +259,7 @@ def _jets_of(closed: ClosedJaxpr, arguments: Sequence[_Jet]) -> list[_Jet]:
     jets |= zip(jaxpr.invars, arguments)
 
     def read(atoms: Sequence[object]) -> list[_Jet]:
-        return [_Jet(atom.val, {}) if isinstance(atom, Literal) else jets[atom] for atom in atoms]  # type: ignore[index]
+        return [_Jet(atom.val, {}) if isinstance(atom, Literal) else jets[atom] for atom in atoms]
 
     for equation in jaxpr.eqns:
         jets.update(zip(equation.outvars, _jets_of_equation(equation, read(equation.invars))))

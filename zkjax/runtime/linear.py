@@ -93,6 +93,11 @@ def _eliminate_scalars(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"]
     return jnp.array(operations, matrix.dtype), jnp.stack([entries[j][j] for j in range(size)])
 
 
+def _at(array: Float[Array, "..."], position: Int[Array, ""], axis: int = 0) -> Float[Array, "..."]:
+    """Return one slice along an axis, without the steps that would allow for a negative position."""
+    return lax.dynamic_index_in_dim(array, position, axis, keepdims=False, allow_negative_indices=False)
+
+
 def _eliminate_arrays(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     """Return the same as `_eliminate_scalars`, by a loop in which each row gathers all its updates at once."""
     size = len(matrix)
@@ -101,9 +106,10 @@ def _eliminate_arrays(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"],
 
     def eliminate(j: Int[Array, ""], state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, pivots = state
-        ratio = jnp.where(index < j, rows[:, j] / jnp.maximum(jnp.abs(pivots), _PIVOT_FLOOR), 0)
-        row = compute_once(rows[j] - ratio @ rows)
-        return lax.dynamic_update_index_in_dim(rows, row, j, 0), jnp.where(index == j, row[j], pivots)
+        ratio = jnp.where(index < j, _at(rows, j, axis=1) / jnp.maximum(jnp.abs(pivots), _PIVOT_FLOOR), 0)
+        row = compute_once(_at(rows, j) - ratio @ rows)
+        rows = lax.dynamic_update_index_in_dim(rows, row, j, 0, allow_negative_indices=False)
+        return rows, jnp.where(index == j, _at(row, j), pivots)
 
     rows, pivots = lax.fori_loop(0, size, eliminate, (augmented, jnp.ones_like(matrix[0])))
     return rows[:, size:], pivots

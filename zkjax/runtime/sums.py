@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, Shaped
 
-from zkjax.runtime.hints import compute_once, fused_sums, sums_vectorise
+from zkjax.runtime.hints import compute_once, fused_sums, is_for_numpy, sums_vectorise
 from zkjax.runtime.linear import UNROLL_UP_TO, inner, matmul, matvec, total
 
 Key = TypeVar("Key", bound=Hashable)
@@ -52,6 +52,8 @@ def _by_matrix_products(product: Product) -> Float[Array, "left right"]:
         return matvec(right, weight)[None, :]
     if len(weight) <= UNROLL_UP_TO or not len(right) or min(len(left), len(right)) > _BY_VECTOR_UP_TO:
         return matmul(left * weight[None], right.T)
+    if is_for_numpy():
+        return (left * weight[None]) @ right.T
     if len(left) > len(right):
         return _by_matrix_products(Product(right, left, weight)).T
     # For a few columns, XLA's matrix-vector product is several times faster than its matrix product.

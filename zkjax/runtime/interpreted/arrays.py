@@ -109,6 +109,8 @@ def _as_matrices(left: Shape, right: Shape, axes: ProductAxes) -> _AsMatrices:
 
 def _dot_general(left: np.ndarray, right: np.ndarray, *, dimension_numbers: ProductAxes) -> Value:
     """Return the sums of products over some axes."""
+    if dimension_numbers == (((left.ndim - 1,), (0,)), ((), ())) and right.ndim <= 2:
+        return left @ right
     plan = _as_matrices(left.shape, right.shape, dimension_numbers)
     left_matrices = left.transpose(plan.left_order).reshape(plan.left_shape)
     right_matrices = right.transpose(plan.right_order).reshape(plan.right_shape)

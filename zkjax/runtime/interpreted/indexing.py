@@ -10,8 +10,11 @@ from zkjax.runtime.interpreted.program import Shape, Value
 
 def _window(shape: Shape, starts: Sequence[Value], sizes: Shape) -> tuple[slice, ...]:
     """Return the slices of a window, which is moved as far as it takes to lie inside the array."""
-    inside = [min(max(int(start), 0), length - size) for start, length, size in zip(starts, shape, sizes)]
-    return tuple([slice(start, start + size) for start, size in zip(inside, sizes)])
+    window = []
+    for start, length, size in zip(starts, shape, sizes):
+        inside = 0 if size == length else min(max(int(start), 0), length - size)
+        window.append(slice(inside, inside + size))
+    return tuple(window)
 
 
 def dynamic_slice(array: Value, *starts: Value, slice_sizes: Shape) -> Value:

@@ -2,13 +2,14 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
+from threadpoolctl import ThreadpoolController
 
 from zkjax.runtime import cache
 from zkjax.runtime.hints import for_numpy
@@ -18,6 +19,12 @@ from zkjax.runtime.recipes import Recipe, once_for_each, without_collecting
 
 # Threads that trace, or make many short NumPy calls, only pass Python's lock back and forth, which doubles their time.
 _one_at_a_time = threading.RLock()
+
+
+@lru_cache(maxsize=1)
+def _blas() -> ThreadpoolController:
+    """Return the control of NumPy's threads. Products this small can take twenty times as long on several."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 class Interpretation(NamedTuple):
@@ -31,7 +38,7 @@ class Interpretation(NamedTuple):
 
     def run(self, meter: Meter, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Return the flat results, which may share memory with the arguments, the program or each other."""
-        with _one_at_a_time, np.errstate(all="ignore"):
+        with _one_at_a_time, _blas().limit(limits=1), np.errstate(all="ignore"):
             results = self.program.run(meter, [meter, *(array[()] for array in arrays)])
         return [np.asarray(result) for result in results]
 

@@ -76,6 +76,9 @@ def _elementwise(graph: Graph, equation: JaxprEqn, arguments: list[Node]) -> Nod
     shape = _broadcast(*shapes)
     if name == "select_n" and shapes == [(), shape, shape]:
         return graph.call(pick, arguments, shape, work=0)
+    if name == "select_n" and shape and len(arguments) == 3:
+        which, if_false, if_true = arguments
+        return graph.call(np.where, [which, if_true, if_false], shape, work * math.prod(shape))
     setting_nodes = [graph.setting(settings[setting]) for setting in setting_names]
     return graph.call(function, arguments + setting_nodes, shape, work * math.prod(shape))
 
