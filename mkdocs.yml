@@ -63,6 +63,7 @@ nav:
       - plots.md
       - studies.md
       - scale.md
+      - first-calls.md
       - command-line.md
       - files.md
       - adding-a-base.md

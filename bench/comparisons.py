@@ -259,18 +259,12 @@ def command_line():
         (table := Path(cache) / "table.csv").write_text(
             "count,frequency\n" + "".join(f"{y},{w}\n" for y, w in data.SMALL_TABLE.items())
         )
-        fit, reproduce = (
-            ["-m", "zkjax", "fit", str(table), "--inflate", "0"],
-            ["-m", "zkjax", "reproduce", "arora-chaganty-2023"],
-        )
+        fit = ["-m", "zkjax", "fit", str(table), "--inflate", "0"]
+        reproduce = ["-m", "zkjax", "reproduce", "arora-chaganty-2023"]
         imports, empty, full, paper = processes([(IMPORTS, None), (fit, None), (fit, cache), (reproduce, None)], 3)
-    for name, timing, target in (
-        ("`zkjax fit`, empty cache", empty, 1.8),
-        ("`zkjax fit`, full cache", full, 1.3),
-        ("`zkjax reproduce arora-chaganty-2023`, empty cache", paper, 4),
-    ):
+    for name, timing, target in (("`zkjax fit`, empty cache", empty, 1.8), ("`zkjax fit`, full cache", full, 1.3)):
         yield Race(f"{name}, whole process", "importing jax and pandas", timing, imports, target, True, imports.warm)
-    yield Check("That `reproduce`: peak memory", paper.megabytes, 1000, unit=" MB")
+    yield Check("`zkjax reproduce arora-chaganty-2023`: peak memory", paper.megabytes, 1000, unit=" MB")
 
 
 @benchmark

@@ -29,7 +29,7 @@ def _hurdle(frame, terms):
     # statsmodels has no logistic hurdle, so its zeros have a censored Poisson, and its likelihood is not compared.
     plain = poisson(f"visits ~ {terms}", frame).data
     model = HurdleCountModel(plain.orig_endog, plain.orig_exog, dist="negbin", zerodist="poisson")
-    return _summarised(model.fit(**_TO_THE_END))
+    return _summarised(model.fit(**_TO_THE_END | {"maxiter": 100}))
 
 
 def first_fit(path, terms):

@@ -79,6 +79,8 @@ class Watch:
 
     def __exit__(self, *_: object) -> None:
         _watch.reset(self._token)
+        if self.saw_interpreter and (outer := _watch.get()):
+            outer.saw_interpreter = True
 
 
 def when_to_compile() -> Compile:
