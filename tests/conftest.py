@@ -21,6 +21,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(params=["never", "always"], ids=["interpreted", "compiled"])
+def engine(request, monkeypatch):
+    monkeypatch.setenv("ZKJAX_COMPILE", request.param)
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

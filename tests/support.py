@@ -4,6 +4,7 @@ import json
 import os
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -12,7 +13,10 @@ import pytest
 from scipy import optimize, special, stats
 
 import zkjax as zk
+from zkjax.runtime.choice import Watch
 from zkjax.runtime.compiled.compiling import Effort, compile_at, compiler_options
+from zkjax.runtime.interpreted.kernels import interpretation_of
+from zkjax.runtime.interpreted.program import Meter
 
 REFERENCE = Path(__file__).parent / "reference"
 FITS = json.loads((REFERENCE / "fits.json").read_text())
@@ -70,6 +74,24 @@ _QUICK_OPTIONS = compiler_options(Effort.QUICK)
 def quickly(function):
     """Compile without optimisation, which is most of a small test's time."""
     return jax.jit(function, compiler_options=_QUICK_OPTIONS)
+
+
+def interpreted(function, *arrays):
+    """Return the function's results from the interpreter, which must know all that it does."""
+    arrays = [np.asarray(array) for array in arrays]
+    code = interpretation_of(function, arrays)
+    assert code is not None
+    return jax.tree.unflatten(code.tree, code.run(Meter(np.inf), arrays))
+
+
+def both_ways(function):
+    """Return the function's results with interpreted kernels, and with compiled ones."""
+    results = []
+    for rule in ("never", "always"):
+        with mock.patch.dict(os.environ, ZKJAX_COMPILE=rule), Watch() as watch:
+            results.append(function())
+        assert watch.saw_interpreter == (rule == "never")
+    return results
 
 
 class CompileCounter:

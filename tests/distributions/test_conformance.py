@@ -1,11 +1,13 @@
 """What every base must do under every modification."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
 from families import FAMILIES
 from scipy import stats
-from support import numeric_hessian, oracle_loglik, oracle_pmf, quickly
+from support import CompileCounter, both_ways, interpreted, numeric_hessian, oracle_loglik, oracle_pmf, quickly
 
 import zkjax as zk
 from zkjax.solvers.search import search_by_em_or_lbfgs
@@ -17,8 +19,7 @@ COUNTS = np.arange(400.0)
 def test_distribution(model, params, x64):
     pmf, y = oracle_pmf(model, list(params.values())), np.arange(1.0, 7)
 
-    @quickly
-    def evaluate(params, key):
+    def functions(params):
         cdf = model.cdf(y, params)
         return {
             "pmf": model.pmf(COUNTS, params),
@@ -27,10 +28,15 @@ def test_distribution(model, params, x64):
             "quantile": model.quantile(jax.numpy.concatenate([cdf, cdf + 1e-9]), params),
             "moments": (model.mean(params), model.variance(params), model.dispersion_index(params)),
             "generating": (model.pgf(np.array([-0.5, 0, 0.3, 1]), params), model.mgf(0.05, params)),
-            "draws": model.sample(key, params, 20_000),
         }
 
-    found = evaluate(params, jax.random.key(0))
+    @quickly
+    def evaluate(params, key):
+        return functions(params), model.sample(key, params, 20_000)
+
+    found, draws = evaluate(params, jax.random.key(0))
+    by_numpy = interpreted(lambda values: functions(dict(zip(params, values))), np.array(list(params.values()), float))
+    jax.tree.map(lambda first, second: np.testing.assert_allclose(first, second, 1e-9, 1e-300), by_numpy, found)
     mean = COUNTS @ pmf
     variance = (COUNTS - mean) ** 2 @ pmf
     assert found["pmf"].sum() == pytest.approx(1, abs=1e-13)
@@ -41,13 +47,13 @@ def test_distribution(model, params, x64):
     np.testing.assert_allclose(found["moments"], [mean, variance, variance / mean], rtol=1e-11)
     generated = [z**COUNTS @ pmf for z in (-0.5, 0, 0.3, 1, np.exp(0.05))]
     np.testing.assert_allclose(np.hstack(found["generating"]), generated, rtol=1e-10)
-    observed, expected = np.bincount(np.asarray(found["draws"]), minlength=400), 20_000 * pmf
+    observed, expected = np.bincount(np.asarray(draws), minlength=400), 20_000 * pmf
     cells = np.where(expected >= 5, np.arange(400), expected.argmax())
     pooled = [np.bincount(cells, a)[np.unique(cells)] for a in (observed, expected)]
     assert stats.chisquare(*pooled).pvalue > 1e-4
 
 
-def test_fitting(model, params):
+def test_fitting(model, params, engine):
     tables = np.random.default_rng(0).multinomial(2000, oracle_pmf(model, list(params.values())), 3)
     batch = zk.fit_batch(model, frequencies=tables)
     for row, table in enumerate(tables):
@@ -71,6 +77,30 @@ def test_fitting(model, params):
         np.testing.assert_allclose(reached[compared], estimate[compared], rtol=1e-5)
 
 
+def test_interpreted_and_compiled_fits_agree(model, params):
+    tables = np.random.default_rng(0).multinomial(2000, oracle_pmf(model, list(params.values())), 3)
+
+    def results():
+        fit = zk.fit(model, dict(enumerate(tables[0])))
+        batch = zk.fit_batch(model, frequencies=tables)
+        by_newton = zk.fit(model, dict(enumerate(tables[0])), method="newton")
+        return [fit.params, fit.loglik, fit.se(), fit.information("hessian"), batch.params, by_newton.params]
+
+    for by_numpy, compiled in zip(*both_ways(results)):
+        np.testing.assert_allclose(by_numpy, compiled, rtol=1e-9, atol=1e-12 * np.abs(np.asarray(compiled)).max())
+
+
+def test_a_regression_needs_no_compiler(model, params, monkeypatch):
+    monkeypatch.setenv("ZKJAX_COMPILE", "never")
+    rng = np.random.default_rng(0)
+    counts = rng.choice(400, 300, p=oracle_pmf(model, list(params.values())))
+    with CompileCounter() as counter:
+        fit = zk.fit(model, counts, X=np.column_stack([np.ones(300), rng.normal(size=300)]))
+        fit.summary()
+    assert counter.count == 0
+    assert np.isfinite(fit.se().iloc[:2]).all()
+
+
 def test_lowers_for_cuda(model, params, x64):
     def job(y):
         solved = zk.solve(model, y)
@@ -78,4 +108,4 @@ def test_lowers_for_cuda(model, params, x64):
 
     exported = jax.export.export(jax.jit(jax.vmap(job)), platforms=["cuda"])(np.ones((4, 30)))
     assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())

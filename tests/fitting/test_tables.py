@@ -132,7 +132,8 @@ def test_one_count_of_a_billion(method):
     assert fit._state.fitted.problem.rows.length == 6
 
 
-def test_many_shapes_share_a_few_compilations():
+def test_many_shapes_share_a_few_compilations(monkeypatch):
+    monkeypatch.setenv("ZKJAX_COMPILE", "always")
     rng = np.random.default_rng(0)
     model = zk.Model("geometric", inflate=[0])
     with CompileCounter() as counter:

@@ -156,7 +156,8 @@ def test_data_depend_only_on_seed_content_n_and_number(monkeypatch):
     np.testing.assert_allclose(mixed, alone, rtol=1e-12)
 
 
-def test_compilations_do_not_grow_with_scenarios_or_sizes():
+def test_compilations_do_not_grow_with_scenarios_or_sizes(monkeypatch):
+    monkeypatch.setenv("ZKJAX_COMPILE", "always")
     zk.Study(ZKIP, {"lam": 2, "pi_0": 0.2, "pi_2": 0.4}, 200, 500).run()
     with CompileCounter() as counter:
         zk.Study(ZKIP, {"lam": [1.5, 2, 3], "pi_0": [0.1, 0.3], "pi_2": 0.4}, [300, 1000, 10**5, 10**9], 500).run()

@@ -9,12 +9,12 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from zkjax.runtime.choice import Account, Compile, sees_only_a_part, when_to_compile
+from zkjax.runtime.choice import Account, Compile, account_here, sees_only_a_part, when_to_compile
 from zkjax.runtime.compiled.bundles import bundle_size, unbundled, views
 from zkjax.runtime.compiled.executables import executable, is_bundled
 from zkjax.runtime.host_arrays import aligned_empty, batch_size
 from zkjax.runtime.interpreted.kernels import interpretation
-from zkjax.runtime.interpreted.program import Meter, OverBudget
+from zkjax.runtime.interpreted.program import Meter, OverBudget, Unsupported
 from zkjax.runtime.padding import Padding, pad_into
 from zkjax.runtime.planning import Cost, Plan, interpreted_plan, plainly_pays_to_compile, plan_for
 from zkjax.runtime.recipes import ArrayType, Recipe
@@ -186,13 +186,13 @@ def _compiled_results(job: _Job, arrays: list[np.ndarray], progress: Progress | 
     return jax.tree.unflatten(tree, results)
 
 
-def _interpreted_results(job: _Job, arrays: list[np.ndarray], workload: int) -> PyTree | None:
+def _interpreted_results(job: _Job, arrays: list[np.ndarray], account: Account) -> PyTree | None:
     """Return a batch's results from NumPy, or None if it cannot run the kernel, or would go over its budget."""
     recipe = job.interpreted
     code = interpretation(recipe)
     if code is None:
         return None
-    meter = Meter(job.account.budget(code.size, job.datasets / workload))
+    meter = Meter(account.budget(code.size))
     lanes = recipe.plan.lanes
     arrays = _shared_packed(job, recipe, arrays)
     results: list[np.ndarray] = []
@@ -201,22 +201,22 @@ def _interpreted_results(job: _Job, arrays: list[np.ndarray], workload: int) -> 
         packed = [_packed(*facts, recipe.plan) for facts in zip(chunk, job.paddings, recipe.types, recipe.shared)]
         try:
             parts = code.run(meter, packed)
-        except OverBudget:
+        except (OverBudget, Unsupported):
             return None
         in_use = np.newaxis if lanes == 1 else slice(job.datasets - start)
         _put(results, [part[in_use] for part in parts], start, job.datasets)
-    job.account.charge(meter.spent, code.size)
+    account.charge(meter.spent, code.size)
     return jax.tree.unflatten(code.tree, results)
 
 
-def _is_worth_interpreting(job: _Job, cost: Cost, workload: int) -> bool:
+def _is_worth_interpreting(cost: Cost, datasets: int, workload: int, account: Account) -> bool:
     """Return whether to try the interpreter first."""
     rule = when_to_compile()
     if rule is not Compile.AUTO:
         return rule is Compile.NEVER
-    if job.account.spent() >= 1:
+    if account.allowance() <= 0:
         return False
-    return not plainly_pays_to_compile(cost, workload if sees_only_a_part() else job.datasets)
+    return not plainly_pays_to_compile(cost, max(workload, datasets) if sees_only_a_part() else datasets)
 
 
 def run(kernel: Kernel, arguments: tuple[PyTree, ...], workload: int = 1, progress: Progress | None = None) -> PyTree:
@@ -230,12 +230,12 @@ def run(kernel: Kernel, arguments: tuple[PyTree, ...], workload: int = 1, progre
     if not all(map(len, arrays)):
         return _no_results(kernel, arguments)
     job = _job_for(kernel, tree, tuple([(array.shape, array.dtype) for array in arrays]), workload)
-    workload = max(workload, job.datasets)
-    if _is_worth_interpreting(job, kernel.cost, workload):
-        results = _interpreted_results(job, arrays, workload)
+    account = account_here(job.recipe, job.account)
+    if _is_worth_interpreting(kernel.cost, job.datasets, workload, account):
+        results = _interpreted_results(job, arrays, account)
         if results is not None:
             if progress:
                 progress(job.datasets)
             return results
-    job.account.close()
+    account.close()
     return _compiled_results(job, arrays, progress)

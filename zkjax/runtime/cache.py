@@ -13,10 +13,11 @@ import sys
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from enum import Enum
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from types import BuiltinFunctionType, FunctionType, NotImplementedType
+from types import FunctionType, NotImplementedType
 from typing import TypeVar
 
 import jax
@@ -33,8 +34,6 @@ _MOST_BYTES = 256 * 2**20
 _CHECKSUM_BYTES = 32
 _OWN_FILE = re.compile(r"[0-9a-f]{64}|[0-9a-f]{32}\.partial")
 _PACKAGE = Path(__file__).parent.parent
-# The modules whose classes and functions the version of the code covers.
-_VERSIONED = re.compile(r"(zkjax|numpy|builtins|copyreg)(\.|$)")
 
 
 @cache
@@ -111,9 +110,11 @@ def _entry_name(key: str) -> str:
 class _OwnCodeOnly(pickle.Pickler):
     """A pickler that raises at any class or function whose source the version of the code does not cover."""
 
-    def reducer_override(self, value: object) -> NotImplementedType:
-        is_code = isinstance(value, type | FunctionType | BuiltinFunctionType)
-        if not _VERSIONED.match(value.__module__ if is_code else type(value).__module__):
+    def reducer_override(self, value: object) -> tuple[type, tuple[()]] | NotImplementedType:
+        if isinstance(value, np.ndarray | Enum | slice | range):
+            return tuple, ()  # they hold no code, but their pickles name some
+        module = value.__module__ if isinstance(value, type | FunctionType) else type(value).__module__
+        if value is not tuple and not module.startswith("zkjax."):
             raise pickle.PicklingError(f"{value!r} is a user's")
         return NotImplemented
 

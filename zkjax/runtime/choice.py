@@ -8,15 +8,17 @@ gives the same bits.
 import math
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Self
+from typing import Self, TypeVar
 
 from zkjax.errors import require_choice
-from zkjax.runtime.threads import is_in_task
+from zkjax.runtime.threads import is_one_of_several
+
+_Value = TypeVar("_Value")
 
 # What compiling costs, in the units of a `Meter`. It grows faster than the steps of a program: 1,000 take two seconds.
 _LEAST_PRICE = 1e8
@@ -24,8 +26,8 @@ _PRICE_OF_A_STEP = 7e4
 _PRICE_GROWTH = 1.5
 # Each call also counts for this much, since many calls are the sign of a loop.
 _CALL_WORK = 1e6
-# A call that counts on no earlier ones may spend this share of the price, however small a part of its job it is.
-_LEAST_SHARE = 1 / 8
+# The share of the price that one part of a job may spend, as it does not know what the others do.
+_SHARE_OF_A_PART = 0.25
 
 
 class Compile(StrEnum):
@@ -39,15 +41,15 @@ class Compile(StrEnum):
 
 _CHOICES = [choice.value for choice in Compile]
 _must_compile = ContextVar("must_compile", default=False)
-_forgets = ContextVar("forgets", default=False)
+_own_accounts = ContextVar["dict[Hashable, Account] | None"]("own_accounts", default=None)
 _watch = ContextVar["Watch | None"]("watch", default=None)
 _lock = threading.Lock()
 
 
 @contextmanager
-def _setting(variable: ContextVar[bool]) -> Iterator[None]:
+def _setting(variable: ContextVar[_Value], value: _Value) -> Iterator[None]:
     """Yield with the variable set."""
-    token = variable.set(True)
+    token = variable.set(value)
     try:
         yield
     finally:
@@ -57,14 +59,14 @@ def _setting(variable: ContextVar[bool]) -> Iterator[None]:
 @contextmanager
 def always_compiled() -> Iterator[None]:
     """Yield to work whose last bits matter, so that all its kernels are compiled."""
-    with _setting(_must_compile):
+    with _setting(_must_compile, True):
         yield
 
 
 @contextmanager
 def without_history() -> Iterator[None]:
-    """Yield to work whose last bits must not depend on what the process has run before."""
-    with _setting(_forgets):
+    """Yield to a part of a job whose last bits must not depend on what else the process runs, or has run."""
+    with _setting(_own_accounts, {}), _setting(is_one_of_several, False):
         yield
 
 
@@ -93,50 +95,50 @@ def when_to_compile() -> Compile:
 
 
 def sees_only_a_part() -> bool:
-    """Return whether this call is one of many whose work is not added up as they go. Their job's size decides."""
-    return _forgets.get() or is_in_task()
+    """Return whether this call belongs to one of many parts of a job, whose work is not added up as they go."""
+    return is_one_of_several.get() or _own_accounts.get() is not None
 
 
 @dataclass
 class Account:
-    """The work that has gone into interpreting what one executable would run, as a share of its price."""
+    """What is left to spend on interpreting a kernel in place of one executable, as a share of that one's price."""
 
-    settled: float = 0.0
+    left: float = 1.0
     pending: float = 0.0
-    """From parallel tasks. It counts only once they have ended, or their order would decide."""
+    """Spent by parallel tasks. It counts only once they have ended, or their order would decide."""
 
-    def spent(self) -> float:
-        """Return the share that counts for a call from here."""
-        if _forgets.get():
-            return 0.0
-        if self.pending and not is_in_task():
+    def allowance(self) -> float:
+        """Return the share that a call from here may spend."""
+        if is_one_of_several.get():
+            return min(self.left, _SHARE_OF_A_PART)
+        if self.pending:
             with _lock:
-                self.settled += self.pending
+                self.left -= self.pending
                 self.pending = 0.0
-        return self.settled
+        return self.left
 
-    def budget(self, steps: int, share_of_job: float) -> float:
+    def budget(self, steps: int) -> float:
         """Return the work that a call may take, for a program of so many steps."""
-        if when_to_compile() is Compile.NEVER:
-            return math.inf
-        share = 1 - self.spent()
-        if sees_only_a_part():
-            share = min(share, max(share_of_job, _LEAST_SHARE))
-        return share * _price(steps)
+        return math.inf if when_to_compile() is Compile.NEVER else self.allowance() * _price(steps)
 
     def charge(self, work: float, steps: int) -> None:
         """Count the work of a call whose results came from the interpreter."""
         if watch := _watch.get():
             watch.saw_interpreter = True
-        if not _forgets.get():
-            with _lock:
-                self.pending += (work + _CALL_WORK) / _price(steps)
+        with _lock:
+            self.pending += (work + _CALL_WORK) / _price(steps)
 
     def close(self) -> None:
         """Note that the executable is there, so that later calls use it."""
-        if self.settled < 1 and not _forgets.get():
+        if self.left > 0:
             with _lock:
                 self.pending += 1
+
+
+def account_here(recipe: Hashable, of_process: Account) -> Account:
+    """Return the account that counts for an executable's recipe: the process's, except under `without_history`."""
+    own_accounts = _own_accounts.get()
+    return of_process if own_accounts is None else own_accounts.setdefault(recipe, Account(_SHARE_OF_A_PART))
 
 
 def _price(steps: int) -> float:

@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextvars import copy_context
+from contextvars import Context, ContextVar, copy_context
 from functools import cache
 from itertools import chain, islice
 from typing import TypeVar
@@ -16,6 +16,8 @@ Result = TypeVar("Result")
 _SLAB_VALUES = 2**18
 _TASKS_IN_FLIGHT_PER_CORE = 4
 _this_thread = threading.local()
+is_one_of_several = ContextVar("is_one_of_several", default=False)
+"""Set inside each of several tasks of `in_parallel`, even if they have one core between them."""
 
 
 def cores() -> int:
@@ -25,19 +27,19 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def is_in_task() -> bool:
-    """Return whether this thread is inside `serially`, as each of several parallel tasks is."""
+def _is_serial() -> bool:
+    """Return whether this thread is inside `serially`."""
     return getattr(_this_thread, "serial", False)
 
 
 def free_cores() -> int:
     """Return the number of cores that work started from this thread would get."""
-    return 1 if is_in_task() else cores()
+    return 1 if _is_serial() else cores()
 
 
 def serially(function: Callable[[Task], Result], task: Task) -> Result:
     """Return `function(task)` for a task that has its core already, so that nothing inside it starts more threads."""
-    before = is_in_task()
+    before = _is_serial()
     _this_thread.serial = True
     try:
         return function(task)
@@ -52,6 +54,13 @@ def _pool(core_count: int, process_id: int) -> ThreadPoolExecutor:
     A thread often waits for XLA or the interpreter, so a second one keeps its core busy.
     """
     return ThreadPoolExecutor(2 * core_count, "zkjax")
+
+
+def _task_context() -> Context:
+    """Return the caller's context variables, as one of several tasks gets them."""
+    context = copy_context()
+    context.run(is_one_of_several.set, True)
+    return context
 
 
 def _pop_oldest(pending: deque[Future[Result]]) -> Result:
@@ -70,13 +79,13 @@ def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Ge
         return
     core_count = free_cores()
     if core_count == 1:
-        yield from (serially(function, task) for task in all_tasks)
+        yield from (_task_context().run(function, task) for task in all_tasks)
         return
     pool = _pool(core_count, os.getpid())
     pending = deque[Future[Result]]()
     try:
         for task in all_tasks:
-            pending.append(pool.submit(copy_context().run, serially, function, task))
+            pending.append(pool.submit(_task_context().run, serially, function, task))
             if len(pending) >= _TASKS_IN_FLIGHT_PER_CORE * core_count:
                 yield _pop_oldest(pending)
         while pending:

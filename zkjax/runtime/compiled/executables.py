@@ -18,6 +18,8 @@ from zkjax.runtime.compiled.waiting import announcing_a_long_wait
 from zkjax.runtime.recipes import Recipe, once_for_each
 
 _BUNDLED_ROWS = 2048
+# Code with these calls Python, or takes the arrays that it closes over as hidden arguments, as it does from JAX 0.12.
+_NOT_ALL_IN_THE_TEXT = ("callback", "jax.const")
 
 
 def is_bundled(recipe: Recipe) -> bool:
@@ -97,5 +99,8 @@ def executable(recipe: Recipe) -> Compiled:
             return _stored_or_compiled(recipe, key, lambda: _lowered(recipe))
         # A user's code may have changed under the same name, so what it computes is its key.
         lowered = _lowered(recipe)
-        key = repr([recipe.plan, recipe.types, lowered.out_tree, lowered.as_text()])
+        text = lowered.as_text()
+        if any(sign in text for sign in _NOT_ALL_IN_THE_TEXT):
+            return compiled(recipe.plan.effort, lowered)
+        key = repr([recipe.plan, recipe.types, lowered.out_tree, text])
         return _stored_or_compiled(recipe, key, lambda: lowered)

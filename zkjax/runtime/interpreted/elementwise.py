@@ -106,8 +106,8 @@ def _lgamma(x: Value) -> Value:
 
 
 def _digamma(x: Value) -> Value:
-    """Return the slope of `_lgamma`, which is NaN at all its poles."""
-    return _of_scipy("psi", np.where(x == 0, np.nan, x)[()])
+    """Return the slope of `_lgamma`."""
+    return _of_scipy("psi", x)
 
 
 def _polygamma(order: Value, x: Value) -> Value:

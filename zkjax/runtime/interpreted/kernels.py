@@ -17,6 +17,8 @@ from zkjax.runtime.interpreted.program import Meter, Program, Unsupported
 from zkjax.runtime.interpreted.translation import translated
 from zkjax.runtime.recipes import Recipe, once_for_each, without_collecting
 
+# What a rule raises if a newer JAX has changed a primitive's parameters, or if NumPy refuses a case that XLA takes.
+_REFUSALS = (LookupError, AttributeError, TypeError, ValueError, OverflowError)
 # Threads that trace, or make many short NumPy calls, only pass Python's lock back and forth, which doubles their time.
 _one_at_a_time = threading.RLock()
 
@@ -39,7 +41,10 @@ class Interpretation(NamedTuple):
     def run(self, meter: Meter, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Return the flat results, which may share memory with the arguments, the program or each other."""
         with _one_at_a_time, _blas().limit(limits=1), np.errstate(all="ignore"):
-            results = self.program.run(meter, [meter, *(array[()] for array in arrays)])
+            try:
+                results = self.program.run(meter, [meter, *(array[()] for array in arrays)])
+            except _REFUSALS as error:
+                raise Unsupported(error) from error
         return [np.asarray(result) for result in results]
 
 
@@ -52,8 +57,7 @@ def interpretation_of(
             jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arrays)
         try:
             return Interpretation(*translated(jaxpr), jax.tree.structure(results))
-        # A newer JAX may have changed the parameters of a primitive.
-        except (Unsupported, KeyError, AttributeError, TypeError, ValueError):
+        except (Unsupported, *_REFUSALS):
             return None
 
 

@@ -230,6 +230,15 @@ def _empty(graph: Graph, equation: JaxprEqn, arguments: list[Node]) -> Node:
     return graph.constant(np.zeros((), dtype_of(equation.outvars[0])))
 
 
+def _platform_index(graph: Graph, equation: JaxprEqn, arguments: list[Node]) -> Node:
+    """Return the number of the branch that is meant for a CPU, or else for any platform."""
+    platforms = equation.params["platforms"]
+    for number, names in enumerate(platforms):
+        if names is None or "cpu" in names:
+            return graph.constant(np.array(number, np.int32))
+    raise Unsupported(f"code for {platforms} alone")
+
+
 def _sort(graph: Graph, equation: JaxprEqn, arguments: list[Node]) -> list[Node]:
     """Return the arguments in the order of the first few."""
     shape = shape_of(equation.invars[0])
@@ -253,6 +262,7 @@ _RULES: dict[str, _Rule] = {
     "unstack": _unstack,
     "iota": _iota,
     "empty": _empty,
+    "platform_index": _platform_index,
     "sort": _sort,
 }
 

@@ -157,9 +157,10 @@ class _Translation:
 
     def _cond(self, equation: JaxprEqn, arguments: list[Node]) -> list[Node]:
         """Return the results of the branch that the first argument numbers."""
-        if "branches_platforms" in equation.params:
-            raise Unsupported("a branch for each platform")
         number, *operands = arguments
+        for position, jaxpr in enumerate(equation.params["branches"]):
+            if number.equals(position):
+                return self.outputs_of(jaxpr, operands)
         shapes = [shape_of(atom) for atom in equation.invars[1:]]
         result_shapes = [shape_of(variable) for variable in equation.outvars]
 
