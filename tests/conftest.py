@@ -21,6 +21,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def _no_history():
+    # Whether a kernel is compiled must not depend on which tests this process ran before.
+    from zkjax.runtime import batching
+
+    yield
+    batching._job_for.cache_clear()
+    batching._account_of.cache_clear()
+
+
 @pytest.fixture(params=["never", "always"], ids=["interpreted", "compiled"])
 def engine(request, monkeypatch):
     monkeypatch.setenv("ZKJAX_COMPILE", request.param)

@@ -170,7 +170,7 @@ def main():
         "only", nargs="*", metavar="NAME", help=f"run only these, and write nothing: {', '.join(PARTS)}"
     )
     parser.add_argument("--python", action="append", help="an environment's Python, for its JAX; may be repeated")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     if unknown := set(arguments.only) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(unknown)}")

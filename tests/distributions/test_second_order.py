@@ -36,6 +36,8 @@ FUNCTIONS = {
     "loop": lambda a, b, c: lax.fori_loop(0, 3, lambda k, x: jnp.sin(x * c) + k * b, a * a),
     "branch": lambda a, b, c: lax.cond(c[0] > 1, lambda: a * c**2, lambda: jnp.cumsum(b * c) * a),
     "custom rule": lambda a, b, c: odd_rule(a * c) * b,
+    "complex": lambda a, b, c: jnp.exp(1j * a * c).real * jnp.abs(b + 1j * c) + jnp.fft.fft(a * b).real * jnp.sign(c),
+    "random": lambda a, b, c: a * b * jax.random.uniform(jax.random.key(0), (2,)) ** c,
     "constant": lambda a, b, c: jnp.ones(2),
 }
 POSITIVE = st.floats(0.2, 3)

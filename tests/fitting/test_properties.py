@@ -1,6 +1,8 @@
 """What holds for any frame and formula. Every formula has three columns and an intercept, to share compiled code."""
 
 import decimal
+import os
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -197,6 +199,7 @@ CALLS = {
 }
 
 
+@mock.patch.dict(os.environ, ZKJAX_COMPILE="never")  # the last digits change where a loop is compiled
 @given(case=CASES, terms=FORMULAS, order=st.permutations(list(CALLS)))
 @settings(max_examples=8)
 def test_no_method_changes_what_a_later_one_returns(case, terms, order):

@@ -44,6 +44,7 @@ def elementwise(x, y, i, j):
             i % j,
             moderate % 3,
         ),
+        "searched": [jnp.searchsorted(FLOATS, x, side) for side in ("left", "right")],
         "logic": ((x < y) & (i > 0), (x < y) | (i > 0), (x < y) ^ (i > 0), ~(x < y), ~i, i & j),
         "converted": (x.astype(np.int32), x.astype(np.int64), x.astype(bool), i.astype(float), (x > 0).astype(float)),
         "selected": (jnp.where(x > y, x, 1), jnp.where(i > j, i, j), lax.select_n(jnp.abs(i) % 3, i, -i, 2 * i)),

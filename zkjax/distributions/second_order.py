@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from zkjax.distributions.derivatives import Derivatives, Slopes, pairs
 from zkjax.runtime.hints import compute_once
@@ -27,8 +27,8 @@ _LINEAR = frozenset(
     {"select_n", "reshape", "squeeze", "slice", "transpose", "concatenate", "stack", "unstack", "pad", "reduce_sum"}
     | {"broadcast_in_dim", "convert_element_type", "dynamic_slice", "neg"}
 )
-_PIECEWISE_LINEAR = frozenset({"max", "min", "abs", "reduce_max", "reduce_min"})
-_FLAT = frozenset({"stop_gradient", "floor", "ceil", "round", "sign"})
+_PIECEWISE_LINEAR = frozenset({"max", "min", "abs", "sign", "reduce_max", "reduce_min"})
+_FLAT = frozenset({"stop_gradient", "floor", "ceil", "round"})
 
 
 class _Jet(NamedTuple):
@@ -48,7 +48,12 @@ class _Jet(NamedTuple):
 
 def _is_float(array: Array) -> bool:
     """Return whether an array can have derivatives."""
-    return jnp.result_type(array).kind == "f"
+    return jnp.issubdtype(jax.typeof(array).dtype, jnp.inexact)
+
+
+def _holds(kind: type, atoms: Sequence[Var | Literal]) -> bool:
+    """Return whether any of a jaxpr's values has a dtype of this kind."""
+    return any(jnp.issubdtype(atom.aval.dtype, kind) for atom in atoms)  # type: ignore[attr-defined]  # all are arrays
 
 
 def _directions_of(jets: Sequence[_Jet]) -> list[tuple[int, ...]]:
@@ -232,13 +237,14 @@ def _jets_of_equation(equation: JaxprEqn, jets: Sequence[_Jet]) -> list[_Jet]:
     """Return the jets of an equation's results."""
     name = _name_of(equation)
     values = [jet.value for jet in jets]
-    has_floats = any(variable.aval.dtype.kind == "f" for variable in equation.outvars)  # type: ignore[attr-defined]
-    if name in _FLAT or not has_floats or not any(jet.terms for jet in jets):
+    if name in _FLAT or not any(jet.terms for jet in jets) or not _holds(jnp.inexact, equation.outvars):
         return [_Jet(result, {}) for result in _evaluate(equation, *values)]
     if name == "jit":
         return _jets_of(equation.params["jaxpr"], jets)
     if name == "optimization_barrier":
         return [compute_once(jet) for jet in jets]
+    if _holds(jnp.complexfloating, [*equation.invars, *equation.outvars]):
+        return _by_nesting(equation, jets)
 
     if name in _LINEAR:
         return list(map(_Jet, _evaluate(equation, *values), _of_linear(equation, jets)))

@@ -66,6 +66,24 @@ def _round(x: Value, ties_to_even: int) -> Value:
     return whole + np.copysign(np.abs(x - whole) >= 0.5, x)
 
 
+def _place_in_order(x: Value) -> Value:
+    """Return integers that rise with the values in a sort's order, in which NaN comes last and -0 before 0."""
+    if x.dtype.kind != "f":
+        return x
+    bits = x.view(f"i{x.dtype.itemsize}")
+    return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)[()]
+
+
+def _sorts_before(left: Value, right: Value) -> Value:
+    """Return whether a sort puts `left` first."""
+    return np.less(_place_in_order(left), _place_in_order(right))
+
+
+def _sorts_no_later(left: Value, right: Value) -> Value:
+    """Return whether a sort may put `left` first."""
+    return np.less_equal(_place_in_order(left), _place_in_order(right))
+
+
 def _clamp(lower: Value, x: Value, upper: Value) -> Value:
     """Return the nearest value between the bounds."""
     return np.minimum(np.maximum(x, lower), upper)
@@ -150,6 +168,8 @@ ELEMENTWISE = {
     "le": Elementwise(operator.le),
     "gt": Elementwise(operator.gt),
     "ge": Elementwise(operator.ge),
+    "lt_to": Elementwise(_sorts_before, _SLOW),
+    "le_to": Elementwise(_sorts_no_later, _SLOW),
     "and": Elementwise(operator.and_),
     "or": Elementwise(operator.or_),
     "xor": Elementwise(operator.xor),

@@ -54,9 +54,11 @@ def interpretation_of(
     """Return the function as a program in float64, or None if it does anything that only XLA can run."""
     with _one_at_a_time, without_collecting():
         with jax.enable_x64(True), for_numpy(True):
-            jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*arrays)
+            traced = jax.jit(function).trace(*arrays)
+            # In this form, the primitives that JAX defines by others are written out.
+            jaxpr = traced.lojax.jaxpr
         try:
-            return Interpretation(*translated(jaxpr), jax.tree.structure(results))
+            return Interpretation(*translated(jaxpr), traced.out_tree)
         except (Unsupported, *_REFUSALS):
             return None
 
