@@ -59,3 +59,13 @@ def test_compare_ranks_and_labels():
     assert table.loc["poisson", ["aic_support", "bic_evidence"]].tolist() == ["considerably less", "positive"]
     errors = FREQUENCIES[:2] - 200 * stats.poisson.pmf([0, 1], ROWS.mean())
     assert gaps["poisson"][:2].tolist() == pytest.approx(errors / np.abs(errors).max())
+
+
+@pytest.mark.parametrize("last", [6, 12, 40, 150])
+def test_a_regressions_expected_tail_keeps_its_digits_however_small(last, engine):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    fit = zk.fit(zk.Model("poisson"), rng.poisson(np.exp(0.7 + 0.3 * x)), X=np.column_stack([np.ones(300), x]))
+    mean = np.exp(fit.params.iloc[0] + fit.params.iloc[1] * x)
+    expected = [*stats.poisson.pmf(np.arange(last)[:, None], mean).sum(1), stats.poisson.sf(last - 1, mean).sum()]
+    np.testing.assert_allclose(fit.frequencies(last=last)["expected"], expected, rtol=1e-9)

@@ -167,7 +167,7 @@ def test_these_tests_cover_every_rule(x64):
         inner = [names(sub) for equation in jaxpr.eqns for sub in jaxprs_in_params(equation.params)]
         return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
 
-    covered = names(jax.make_jaxpr(elementwise)(FLOATS[:7], FLOATS[:7], INTEGERS, INTEGERS).jaxpr)
+    covered = names(jax.jit(elementwise).trace(FLOATS[:7], FLOATS[:7], INTEGERS, INTEGERS).lojax.jaxpr.jaxpr)
     covered |= names(jax.make_jaxpr(rearranging)(np.zeros((3, 4)), np.zeros(2, int)).jaxpr)
     # The oldest JAX writes `stack` as a concatenation.
     assert {*ELEMENTWISE, *ON_ARRAYS} - covered <= {"stack"}

@@ -18,6 +18,8 @@ from zkjax.runtime.blocks import sum_over_blocks
 from zkjax.runtime.padding import Padding, padded
 
 _CELLS_IN_A_CALL = 128
+# A tail with this share of the probability keeps nine digits as what the other cells leave, which spares its kernel.
+_LEAST_REMAINDER = 1e-5
 
 
 class CellKind(IntEnum):
@@ -64,6 +66,15 @@ def _expected_frequencies(
     return sum_over_blocks(in_block, rows)
 
 
+def _are_small_counts_and_a_tail(
+    problem: Problem, lower: Real[np.ndarray, "#datasets cells"], kinds: Int[np.ndarray, " cells"]
+) -> bool:
+    """Return whether the cells are a few small counts and a tail, which between them hold every possible count."""
+    least = problem.points.min(initial=problem.structure.truncated.lower)
+    are_consecutive = (lower == least + np.arange(len(kinds))).all() and lower.max() <= _CELLS_IN_A_CALL
+    return bool(are_consecutive and (kinds[:-1] == CellKind.COUNT).all() and kinds[-1] == CellKind.TAIL)
+
+
 def summed_over_rows(
     problem: Problem,
     params: Float[np.ndarray, "datasets parameters"],
@@ -76,6 +87,10 @@ def summed_over_rows(
     expected = np.empty((len(params), len(kinds)))
     for kind in CellKind:
         alike = np.flatnonzero(kinds == kind)
+        if kind == CellKind.TAIL and _are_small_counts_and_a_tail(problem, lower, kinds):
+            expected[:, -1] = problem.sizes - expected[:, :-1].sum(1)
+            if (expected[:, -1] > _LEAST_REMAINDER * problem.sizes).all():
+                continue
         for start in range(0, len(alike), _CELLS_IN_A_CALL):
             cells = alike[start : start + _CELLS_IN_A_CALL]
             arguments = (params, padded(ends[:, :, cells], _CELLS_IN_A_CALL, Padding.ZEROS), np.array([len(cells)]))
