@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 from families import FAMILIES
 from scipy import stats
-from support import CompileCounter, both_ways, interpreted, numeric_hessian, oracle_loglik, oracle_pmf, quickly
+from support import (
+    CompileCounter,
+    both_ways,
+    interpreted,
+    numeric_hessian,
+    oracle_loglik,
+    oracle_pmf,
+    quickly,
+    quiet_fit,
+)
 
 import zkjax as zk
 from zkjax.solvers.search import search_by_em_or_lbfgs
@@ -95,10 +104,10 @@ def test_a_regression_needs_no_compiler(model, params, monkeypatch):
     rng = np.random.default_rng(0)
     counts = rng.choice(400, 300, p=oracle_pmf(model, list(params.values())))
     with CompileCounter() as counter:
-        fit = zk.fit(model, counts, X=np.column_stack([np.ones(300), rng.normal(size=300)]))
+        fit = quiet_fit(model, counts, X=np.column_stack([np.ones(300), rng.normal(size=300)]))
         fit.summary()
     assert counter.count == 0
-    assert np.isfinite(fit.se().iloc[:2]).all()
+    assert fit.loglik >= oracle_loglik(model, list(params.values()), np.bincount(counts))
 
 
 def test_lowers_for_cuda(model, params, x64):

@@ -1,6 +1,7 @@
 """The `zkjax` command. Heavy imports wait until a command runs, so that help appears at once."""
 
 import gc
+import logging
 import os
 import sys
 import warnings
@@ -386,6 +387,9 @@ def main() -> None:
     """Run the command with this process's arguments, and exit with its code."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
+    if not (sys.stderr and sys.stderr.isatty()):
+        # Like a progress bar, the notice of a long wait is for a terminal. A script reads this stream for errors.
+        logging.getLogger("zkjax").setLevel(logging.ERROR)
     # Importing and tracing make millions of objects that all stay alive, so collecting them is wasted time.
     gc.set_threshold(1_500_000, 20, 20)
     code = run(sys.argv[1:])

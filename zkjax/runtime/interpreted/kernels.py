@@ -16,6 +16,7 @@ from zkjax.runtime.hints import for_numpy
 from zkjax.runtime.interpreted.program import Meter, Program, Unsupported
 from zkjax.runtime.interpreted.translation import translated
 from zkjax.runtime.recipes import Recipe, once_for_each, without_collecting
+from zkjax.runtime.threads import serially
 
 # What a rule raises if a newer JAX has changed a primitive's parameters, or if NumPy refuses a case that XLA takes.
 _REFUSALS = (LookupError, AttributeError, TypeError, ValueError, OverflowError)
@@ -54,7 +55,8 @@ def interpretation_of(
     """Return the function as a program in float64, or None if it does anything that only XLA can run."""
     with _one_at_a_time, without_collecting():
         with jax.enable_x64(True), for_numpy(True):
-            traced = jax.jit(function).trace(*arrays)
+            # A user's function may run a fit of its own, whose threads would wait for the lock.
+            traced = serially(lambda given: jax.jit(function).trace(*given), arrays)
             # In this form, the primitives that JAX defines by others are written out.
             jaxpr = traced.lojax.jaxpr
         try:
