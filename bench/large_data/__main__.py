@@ -64,10 +64,8 @@ def pbmc():
         assert np.nanquantile(np.abs(results[:, 1] / errors - 1), 0.95) < 0.05
         race = Race(formula, "glmGamPoi", ours, peer, target=10)
         report(race)
-        rows.append(
-            [f"`{formula}`", seconds(ours.warm), seconds(peer.warm), f"{figure(race.ratio)}x", seconds(ours.cold)]
-        )
-    header = ["Formula", "zkjax", f"glmGamPoi {r_version('glmGamPoi')}", "Times as fast", "zkjax's first call"]
+        rows.append([f"`{formula}`", seconds(ours.warm), seconds(peer.warm), f"{figure(race.ratio)}x"])
+    header = ["Formula", "zkjax", f"glmGamPoi {r_version('glmGamPoi')}", "Times as fast"]
     replace_section("performance.md", "pbmc", f"{machine()}\n\n{table(header, rows)}")
 
 
