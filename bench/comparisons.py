@@ -282,7 +282,7 @@ def xavier():
         True,
         draws.warm / len(ALL_CORES),
     )
-    yield Check("That study: peak memory", mine.megabytes, 2000, unit=" MB")
+    yield Check("`zkjax reproduce xavier-et-al`: peak memory", mine.megabytes, 2000, unit=" MB")
 
 
 def _ratio(first, second, rounds=10):
