@@ -29,7 +29,7 @@ def evaluate(
 
     size = params.shape[1]
     cost = Cost(size, work=size, footprint=size**2, single_pass=True)
-    # This function is new in every call, so no code is reused after a change to what the user's refers to.
+    # The kernel is a new object in every call, so the user's function is traced again, with any global it reads.
     jacobian, values = run(Kernel(jax.jacfwd(twice, has_aux=True), (), cost), (params,))
     return values, jacobian
 

@@ -13,7 +13,7 @@ from zkjax.likelihood.loglik import row_loglik, weighted_sum
 from zkjax.likelihood.predictors import Predictors, in_parameter_order, predictors
 from zkjax.likelihood.structure import Structure
 from zkjax.runtime.hints import with_shared_trace
-from zkjax.runtime.sums import Product, gram, grams
+from zkjax.runtime.sums import Product, gram, grams, symmetric_from_blocks
 
 # Taylor mode has code for each pair of parts, and reverse mode the same code for any number.
 _MOST_PARTS_IN_PAIRS = 5
@@ -53,8 +53,7 @@ def _in_taylor_mode(
             for (i, j), entry in by_row.items()
         }
     )
-    parts = range(len(eta))
-    return jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in parts] for i in parts])
+    return symmetric_from_blocks(upper, len(eta))
 
 
 def _in_reverse_mode(

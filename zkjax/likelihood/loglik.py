@@ -63,6 +63,7 @@ def base_terms(
     """
     holes = points if structure.kind == HURDLE else None
     if isinstance(structure.truncated.max_terms, Array):
+        # A traced limit cannot be part of the static key of a shared trace.
         return _base_terms(structure, derive, cells, holes, eta)
     # Without what the base does not see, models that differ in their columns or their masses share a trace.
     parts = len(structure.widths if structure.kind == HURDLE else structure.base_parts)
@@ -73,7 +74,7 @@ def base_terms(
 def _base_terms(
     structure: Structure, derive: bool, cells: Cells, holes: Float[Array, " points"] | None, eta: Predictors
 ) -> Derivatives:
-    """Return `base_terms`."""
+    """Return each row's log-probability under the base, given that it misses any `holes`."""
     truncated = structure.likelihood_base
     params = base_params(structure, short_of_overflow(structure, eta))
     terms = unnormalised_terms(structure, cells.statistics, cells.constant, params, derive)

@@ -29,7 +29,7 @@ from zkjax.likelihood.structure import Structure
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.linear import total
 from zkjax.runtime.logarithm import log
-from zkjax.runtime.sums import Product, gram, grams
+from zkjax.runtime.sums import Product, gram, grams, symmetric_from_blocks
 
 # Keeps the square of a score finite where a mass is 0 and the base all but rules the count out.
 _SMALLEST_PROBABILITY = 1e-150
@@ -244,10 +244,9 @@ class Louis:
 
     def _information_from(self, sums: dict[_SumKey, Array]) -> Matrix:
         """Return an information matrix, given the sums of `_information_products`."""
-        upper = dict(sums)
+        upper = {pair: sums[pair] for pair in pairs(self._block_count)}
         if "shared" in sums:
             last = len(self._designs)
             upper[last, last] += sums["shared"]
-        blocks = range(self._block_count)
-        matrix = jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in blocks] for i in blocks])
+        matrix = symmetric_from_blocks(upper, self._block_count)
         return in_parameter_order(self._structure, self._part_order, matrix, axes=2)

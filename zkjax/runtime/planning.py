@@ -49,6 +49,11 @@ class Cost(NamedTuple):
     tight_length: int | None = None
     """A shorter padded length for a long job, if all its batches have the same number of rows."""
 
+    @property
+    def is_light(self) -> bool:
+        """Whether the kernel is one plain pass over the rows."""
+        return self.single_pass and not self.inner_loop
+
 
 class Plan(NamedTuple):
     """The shape of a chunk, which is the datasets that one call to an executable takes."""
@@ -100,7 +105,7 @@ def plan_for(cost: Cost, datasets: int, workload: int) -> Plan:
         effort = min(_effort_for(cost.work, cost.single_pass), Effort.BALANCED)
         return Plan(cost.length, lanes=1, rounds=1, devices=1, effort=effort)
     job_size = max(workload, datasets)
-    effort = _effort_for(job_size * cost.work, light=cost.single_pass and not cost.inner_loop)
+    effort = _effort_for(job_size * cost.work, light=cost.is_light)
     on_cpu = jax.default_backend() == "cpu"
     devices = jax.local_device_count()
     lanes = _lanes_for(cost, on_cpu, devices)
@@ -118,8 +123,7 @@ def plan_for(cost: Cost, datasets: int, workload: int) -> Plan:
 
 def plainly_pays_to_compile(cost: Cost, datasets: int) -> bool:
     """Return whether a job of so many datasets is too large to try the interpreter on."""
-    is_light = cost.single_pass and not cost.inner_loop
-    return datasets * cost.length > (_ROWS_THAT_PAY_IN_ONE_PASS if is_light else _ROWS_THAT_PAY)
+    return datasets * cost.length > (_ROWS_THAT_PAY_IN_ONE_PASS if cost.is_light else _ROWS_THAT_PAY)
 
 
 def interpreted_plan(cost: Cost, datasets: int) -> Plan:

@@ -139,6 +139,12 @@ def grams(products: Mapping[Key, Product]) -> dict[Key, Float[Array, "_left _rig
     return results
 
 
+def symmetric_from_blocks(upper: Mapping[tuple[int, int], Array], blocks: int) -> Float[Array, "size size"]:
+    """Return the symmetric matrix that has these blocks in its upper triangle, by their row and column."""
+    positions = range(blocks)
+    return jnp.block([[upper[i, j] if i <= j else upper[j, i].T for j in positions] for i in positions])
+
+
 def gram(
     left: Float[Array, "left rows"] | None, right: Float[Array, "right rows"] | None, weight: Float[Array, " rows"]
 ) -> Float[Array, "left right"]:
