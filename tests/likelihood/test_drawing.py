@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from zkjax.data.merging import joined_tables
-from zkjax.likelihood.drawing import leading_cells, seeded_generator
+from zkjax.likelihood.drawing.host import leading_cells, seeded_generator
 
 
 @given(st.lists(st.integers(0, 2**32 + 1) | st.integers(0, 2**70), min_size=1, max_size=6))

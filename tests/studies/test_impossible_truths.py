@@ -7,7 +7,7 @@ from scipy import stats
 import zkjax as zk
 from zkjax.data.rows import placeholder_rows
 from zkjax.errors import InputError
-from zkjax.likelihood.drawing import probability_table
+from zkjax.likelihood.drawing.host import probability_table
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import Structure
 

@@ -19,7 +19,7 @@ from zkjax.inference.hypotheses.outcome import Outcome
 from zkjax.inference.hypotheses.same_data import require_same_data
 from zkjax.inference.hypotheses.vuong import vuong
 from zkjax.inference.resampling import Resampling
-from zkjax.likelihood.drawing import probability_table
+from zkjax.likelihood.drawing.host import probability_table
 from zkjax.report.progress import progress_bar
 
 

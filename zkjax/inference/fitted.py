@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, Real
 from zkjax.errors import InputError, probability
 from zkjax.inference.reruns import Rerun
 from zkjax.inference.separation import Limits, limits_of
-from zkjax.likelihood.drawing import seeded_generator
+from zkjax.likelihood.drawing.host import seeded_generator
 from zkjax.likelihood.problem import Problem
 from zkjax.runtime.batching import Progress
 from zkjax.runtime.choice import Watch

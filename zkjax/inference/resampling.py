@@ -17,7 +17,7 @@ from zkjax.data.rows import Rows, whole_weights
 from zkjax.errors import whole_number
 from zkjax.inference.fitted import Fitted, Purpose, ratio
 from zkjax.likelihood.cost import least_cells
-from zkjax.likelihood.drawing import (
+from zkjax.likelihood.drawing.host import (
     ProbabilityTable,
     draw_like,
     draw_tables,

@@ -1,17 +1,22 @@
 """Run a kernel written for one dataset over a batch: in chunks of a few fixed shapes, on all cores or devices."""
 
+import threading
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from functools import lru_cache, partial
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 
 from zkjax.runtime.choice import Account, Compile, account_here, sees_only_a_part, when_to_compile
 from zkjax.runtime.compiled.bundles import bundle_size, unbundled, views
 from zkjax.runtime.compiled.executables import executable, is_bundled
+from zkjax.runtime.compiled.memory import is_out_of_memory, need_of, smaller, within_budget
+from zkjax.runtime.devices.forks import require_own_process
+from zkjax.runtime.devices.hardware import CHUNKS_IN_FLIGHT, Hardware, hardware
 from zkjax.runtime.host_arrays import aligned_empty, batch_size
 from zkjax.runtime.interpreted.kernels import interpretation
 from zkjax.runtime.interpreted.program import Meter, OverBudget, Unsupported
@@ -23,6 +28,10 @@ from zkjax.runtime.threads import free_cores, in_parallel
 
 Progress = Callable[[int], None]
 """Called with the number of datasets in each finished chunk."""
+
+_on_accelerators = threading.BoundedSemaphore(CHUNKS_IN_FLIGHT)
+# For each kernel that has run out of an accelerator's memory, the budget that it gets from then on.
+_lowered_budgets: dict["Kernel", int] = {}
 
 
 class Kernel(NamedTuple):
@@ -77,8 +86,10 @@ def _account_of(recipe: Recipe) -> Account:
 
 
 @lru_cache(maxsize=1024)
-def _job_for(kernel: Kernel, tree: PyTreeDef, given: tuple[ArrayType, ...], workload: int) -> _Job:
-    """Return the job for arguments of this structure and these types."""
+def _job_for(
+    kernel: Kernel, tree: PyTreeDef, given: tuple[ArrayType, ...], workload: int, machine: Hardware, budget: int
+) -> _Job:
+    """Return the job for arguments of this structure and these types. On an accelerator it keeps within `budget`."""
     arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in given])
     paddings = [padding for argument in arguments for padding in _paddings_of(argument)]
     datasets = batch_size(shape for shape, _ in given)
@@ -88,7 +99,8 @@ def _job_for(kernel: Kernel, tree: PyTreeDef, given: tuple[ArrayType, ...], work
         types = tuple(_type_in_chunk(*facts, plan) for facts in zip(given, paddings, shared))
         return Recipe(kernel.function, kernel.static, tree, shared, types, plan)
 
-    recipe = recipe_for(plan_for(kernel.cost, datasets, workload))
+    plan = plan_for(kernel.cost, datasets, workload, machine)
+    recipe = within_budget(recipe_for, plan, budget) if machine.is_accelerator else recipe_for(plan)
     interpreted = recipe_for(interpreted_plan(kernel.cost, datasets))
     return _Job(recipe, interpreted, paddings, datasets, _account_of(recipe))
 
@@ -130,17 +142,34 @@ def _run_bundled(job: _Job, arrays: list[np.ndarray]) -> tuple[list[np.ndarray],
     return unbundled(np.asarray(bundle.vector), bundle.types), bundle.tree
 
 
+def _even_shares(plan: Plan, used: int) -> tuple[Int[np.ndarray, " lanes"], Int[np.ndarray, " used"]]:
+    """Return the dataset in each lane of a chunk that is dealt out to the devices, and the lane of each dataset."""
+    datasets = np.arange(used)
+    lane_of_dataset = datasets % plan.devices * plan.lanes + datasets // plan.devices
+    dataset_in_lane = np.full(plan.datasets, used - 1)
+    dataset_in_lane[lane_of_dataset] = datasets
+    return dataset_in_lane, lane_of_dataset
+
+
 def _run_chunk(job: _Job, arrays: list[np.ndarray], used: int) -> tuple[list[np.ndarray], PyTreeDef]:
     """Return the flat results for a chunk of `used` datasets, and their structure."""
     recipe = job.recipe
     if is_bundled(recipe):
         return _run_bundled(job, arrays)
-    packed = [_packed(*facts, recipe.plan) for facts in zip(arrays, job.paddings, recipe.types, recipe.shared)]
-    with jax.enable_x64(True):
-        results, tree = jax.tree.flatten(executable(recipe)(np.int32(used), *packed))
+    plan = recipe.plan
     # An executable for one dataset has no axis of datasets, so its results gain one.
-    in_use = np.newaxis if recipe.plan.datasets == 1 else slice(used)
-    return [np.asarray(result)[in_use] for result in results], tree
+    in_use: slice | np.ndarray | None = np.newaxis if plan.datasets == 1 else slice(used)
+    if plan.devices > 1 and used < plan.datasets:
+        dataset_in_lane, in_use = _even_shares(plan, used)
+        arrays = [array if shared else array[dataset_in_lane] for array, shared in zip(arrays, recipe.shared)]
+    packed = [_packed(*facts, plan) for facts in zip(arrays, job.paddings, recipe.types, recipe.shared)]
+    with jax.enable_x64(True):
+        call = executable(recipe)
+        with _on_accelerators if plan.accelerator_rows else nullcontext():
+            results, tree = jax.tree.flatten(call(np.int32(used), *packed))
+            # This frees the devices' memory before the next chunk may begin.
+            results = [np.asarray(result) for result in results]
+    return [result[in_use] for result in results], tree
 
 
 def _no_results(kernel: Kernel, arguments: tuple[PyTree, ...]) -> PyTree:
@@ -178,12 +207,42 @@ def _compiled_results(job: _Job, arrays: list[np.ndarray], progress: Progress | 
 
     results = []
     starts = range(0, job.datasets, step)
-    for start, finished in zip(starts, in_parallel(run_from, starts)):
+    most_in_flight = 2 * CHUNKS_IN_FLIGHT if job.recipe.plan.accelerator_rows else None
+    for start, finished in zip(starts, in_parallel(run_from, starts, most_in_flight)):
         parts, tree = finished
         _put(results, parts, start, job.datasets)
         if progress:
             progress(len(parts[0]))
     return jax.tree.unflatten(tree, results)
+
+
+def _results_within_memory(
+    kernel: Kernel, plan_job: Callable[[], _Job], arrays: list[np.ndarray], progress: Progress | None
+) -> PyTree:
+    """Return a batch's results from an accelerator. If its memory runs out, the batch runs again in smaller chunks."""
+    reported = finished = 0
+
+    def report_once(datasets: int) -> None:
+        nonlocal reported, finished
+        finished += datasets
+        if progress and finished > reported:
+            progress(finished - reported)
+            reported = finished
+
+    while True:
+        job = plan_job()
+        finished = 0
+        try:
+            return _compiled_results(job, arrays, report_once)
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            if smaller(job.recipe.plan) is None:
+                raise MemoryError(
+                    "the device has too little free memory for even one dataset: "
+                    "free some, or set JAX_PLATFORMS=cpu to run on the CPU"
+                ) from error
+            _lowered_budgets[kernel] = need_of(job.recipe) // 2
 
 
 def _interpreted_results(job: _Job, arrays: list[np.ndarray], account: Account) -> PyTree | None:
@@ -226,10 +285,18 @@ def run(kernel: Kernel, arguments: tuple[PyTree, ...], workload: int = 1, progre
     length 1. Results that run over rows include the padding. `workload` is the number of datasets in the whole job
     that this batch belongs to, which decides how much compiling pays.
     """
+    require_own_process()
     arrays, tree = jax.tree.flatten(arguments)
     if not all(map(len, arrays)):
         return _no_results(kernel, arguments)
-    job = _job_for(kernel, tree, tuple([(array.shape, array.dtype) for array in arrays]), workload)
+    given = tuple([(array.shape, array.dtype) for array in arrays])
+    machine = hardware()
+
+    def plan_job() -> _Job:
+        budget = min(_lowered_budgets.get(kernel, machine.budget), machine.budget) if machine.is_accelerator else 0
+        return _job_for(kernel, tree, given, workload, machine, budget)
+
+    job = plan_job()
     account = account_here(job.recipe, job.account)
     if _is_worth_interpreting(kernel.cost, job.datasets, workload, account):
         results = _interpreted_results(job, arrays, account)
@@ -238,4 +305,6 @@ def run(kernel: Kernel, arguments: tuple[PyTree, ...], workload: int = 1, progre
                 progress(job.datasets)
             return results
     account.close()
+    if machine.is_accelerator:
+        return _results_within_memory(kernel, plan_job, arrays, progress)
     return _compiled_results(job, arrays, progress)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Int, PyTree
 
+from zkjax.runtime.hints import rows_on_accelerator
 from zkjax.runtime.padding import BLOCK_ROWS
 
 ByRow = TypeVar("ByRow")
@@ -23,10 +24,11 @@ def _length(rows: PyTree) -> int:
 def _block_count(rows: PyTree) -> int:
     """Return how many equal blocks the rows fall into."""
     length = _length(rows)
-    if length <= BLOCK_ROWS:
+    most_rows = rows_on_accelerator() or BLOCK_ROWS
+    if length <= most_rows:
         return 1
     count = 1
-    while length > count * BLOCK_ROWS // 2 and length % (2 * count) == 0:
+    while length > count * most_rows // 2 and length % (2 * count) == 0:
         count *= 2
     return count
 

@@ -1,4 +1,4 @@
-"""Hints that keep XLA from compiling, and running, the same arithmetic many times. None changes a value."""
+"""Hints that keep XLA on a CPU from compiling, and running, the same arithmetic many times. None changes a value."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -10,17 +10,36 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Shaped
 
+from zkjax.runtime.devices.hardware import hardware
+from zkjax.runtime.padding import ACCELERATOR_BLOCK_ROWS
+
 Tree = TypeVar("Tree")
 
 vectorised_sums = jax.make_user_context(False)
 """Set while tracing for a compiler that vectorises `fused_sums`."""
 for_numpy = jax.make_user_context(False)
 """Set while tracing for the interpreter, which needs no hints."""
+accelerator_rows = jax.make_user_context(None)
+"""Set to a plan's field of that name while its kernel is traced."""
 
 
 def is_for_numpy() -> bool:
     """Return whether the code being traced goes to the interpreter."""
     return bool(for_numpy.value)
+
+
+def rows_on_accelerator() -> int:
+    """Return the most rows that the code being traced takes in one pass on an accelerator; 0 if it is not for one."""
+    if is_for_numpy():
+        return 0
+    if accelerator_rows.value is not None:
+        return accelerator_rows.value
+    return ACCELERATOR_BLOCK_ROWS if hardware().is_accelerator else 0
+
+
+def is_compiled_for_cpu() -> bool:
+    """Return whether the code being traced goes to XLA's compiler for CPUs, which alone gains from the hints."""
+    return not is_for_numpy() and not rows_on_accelerator()
 
 
 def sums_vectorise() -> bool:
@@ -50,7 +69,7 @@ def compute_once(tree: Tree) -> Tree:
 
     On a CPU, XLA otherwise copies their whole formula into every consumer.
     """
-    if is_for_numpy():
+    if not is_compiled_for_cpu():
         return tree
     return jax.tree.map(lambda leaf: _stored(leaf) if isinstance(leaf, Array) else leaf, tree)
 

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from zkjax.runtime.hints import compute_once, is_for_numpy
+from zkjax.runtime.hints import compute_once, is_compiled_for_cpu
 
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52
+_SMALLEST_NORMAL = 2.0**-1022
 # 2 atanh(s) / s, as a polynomial in s squared.
 _ATANH_SERIES = tuple(2 / k for k in range(1, 23, 2))
 
@@ -32,12 +33,15 @@ def _log(x: Float[Array, "*shape"], less_one: Float[Array, "*shape"] | None) -> 
 
     With x = 2^e m and m near 1, log m = 2 atanh((m - 1) / (m + 1)).
     """
-    bits = lax.bitcast_convert_type(x, jnp.int64) - _ROOT_HALF_BITS
+    # A subnormal number lacks the leading bit of its mantissa, so it is scaled up first.
+    is_subnormal = x < _SMALLEST_NORMAL
+    bits = lax.bitcast_convert_type(jnp.where(is_subnormal, x * 2.0**_MANTISSA_BITS, x), jnp.int64) - _ROOT_HALF_BITS
     exponent = bits >> _MANTISSA_BITS
     mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS) + _ROOT_HALF_BITS, jnp.float64)
     excess = mantissa - 1 if less_one is None else jnp.where(exponent == 0, less_one, mantissa - 1)
     s = excess / (mantissa + 1)
-    value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * polynomial(_ATANH_SERIES, s * s)
+    power = exponent.astype(jnp.int32).astype(x.dtype) - jnp.where(is_subnormal, _MANTISSA_BITS, 0.0)
+    value = power * math.log(2) + s * polynomial(_ATANH_SERIES, s * s)
     is_ordinary = (x > 0) & (x < jnp.inf)
     special_value = jnp.where(x == 0, -jnp.inf, jnp.where(x < 0, jnp.nan, x))
     return compute_once(jnp.where(is_ordinary, value, special_value))
@@ -45,7 +49,7 @@ def _log(x: Float[Array, "*shape"], less_one: Float[Array, "*shape"] | None) -> 
 
 def _is_written_out(x: Float[Array, "*shape"]) -> bool:
     """Return whether `_log` is faster than the library's logarithm."""
-    return x.dtype == jnp.float64 and not is_for_numpy()
+    return x.dtype == jnp.float64 and is_compiled_for_cpu()
 
 
 @jax.jit

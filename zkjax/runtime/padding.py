@@ -7,6 +7,8 @@ from jaxtyping import Float, Shaped
 
 BLOCK_ROWS = 8192
 """More rows than this are summed in blocks."""
+ACCELERATOR_BLOCK_ROWS = 2**22
+"""The same on an accelerator, if its memory allows. There, each block costs launches."""
 _COARSE_LENGTHS = (16, 32, 128, 512, 2048, BLOCK_ROWS)
 _LEAST_FINE_LENGTH = 64
 

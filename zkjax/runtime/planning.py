@@ -3,11 +3,14 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-import jax
+from zkjax.runtime.devices.hardware import Hardware, hardware
+from zkjax.runtime.padding import ACCELERATOR_BLOCK_ROWS
 
-# Values in a set of lanes. On a CPU they should stay in cache; an accelerator needs far more to be busy.
+# Values in a set of lanes. On a CPU they should stay in cache.
 _CPU_FOOTPRINT = 2**15
-_ACCELERATOR_FOOTPRINT = 64 * _CPU_FOOTPRINT
+# An accelerator takes about as long to launch a kernel as to run it on the first, and is saturated by the second.
+_LEAST_ACCELERATOR_FOOTPRINT = 2**18
+_MOST_ACCELERATOR_FOOTPRINT = 2**26
 _ROUNDS = 8
 _ROWS_IN_A_CALL = 2**18
 _LANES_FOR_A_FEW = 32
@@ -66,6 +69,8 @@ class Plan(NamedTuple):
     """Sets of lanes that run one after another, which spreads the cost of the call."""
     devices: int
     effort: Effort
+    accelerator_rows: int = 0
+    """On an accelerator, the most rows that a kernel takes in one pass; 0 on a CPU."""
 
     @property
     def datasets(self) -> int:
@@ -73,7 +78,10 @@ class Plan(NamedTuple):
         return self.lanes * self.rounds * self.devices
 
     def datasets_per_call(self, datasets: int, cores: int) -> int:
-        """Return how many datasets to put in a chunk: fewer than it can hold, if a core would otherwise get none."""
+        """Return how many datasets to put in a chunk: fewer than it can hold, if that shares the work more evenly."""
+        if self.accelerator_rows:
+            calls = -(-datasets // self.datasets)
+            return -(-datasets // calls)
         one_round = self.lanes * self.devices
         rounds_per_core = -(-datasets // (one_round * cores))
         return one_round * min(self.rounds, rounds_per_core)
@@ -91,29 +99,39 @@ def _effort_for(work: float, light: bool) -> Effort:
     return Effort.BALANCED if work < 2**19 else Effort.FAST
 
 
-def _lanes_for(cost: Cost, on_cpu: bool, devices: int) -> int:
+def _lanes_for(cost: Cost, footprint: int) -> int:
     """Return the largest power of two of datasets that fits the footprint."""
-    available = _CPU_FOOTPRINT if on_cpu else _ACCELERATOR_FOOTPRINT
-    least = 1 if devices == 1 else 2
-    fitting = max(least, available // cost.footprint)
+    fitting = max(1, footprint // cost.footprint)
     return 1 << (fitting.bit_length() - 1)
 
 
-def plan_for(cost: Cost, datasets: int, workload: int) -> Plan:
+def _accelerator_plan(cost: Cost, datasets: int, devices: int) -> Plan:
+    """Return the plan that takes a batch in one call if it can. It is yet to be held to the memory."""
+    if datasets == 1:
+        return Plan(cost.length, 1, 1, 1, Effort.FAST, ACCELERATOR_BLOCK_ROWS)
+    lanes = _lanes_for(cost, _LEAST_ACCELERATOR_FOOTPRINT)
+    while lanes * devices < datasets and lanes < _lanes_for(cost, _MOST_ACCELERATOR_FOOTPRINT):
+        lanes *= 4
+    return Plan(cost.length, lanes, 1, devices, Effort.FAST, ACCELERATOR_BLOCK_ROWS)
+
+
+def plan_for(cost: Cost, datasets: int, workload: int, machine: Hardware | None = None) -> Plan:
     """Return the plan for a batch of `datasets`, which is part of a job of `workload` datasets."""
+    machine = machine or hardware()
+    devices = machine.devices
+    if machine.is_accelerator:
+        return _accelerator_plan(cost, datasets, devices)
     if datasets == 1:
         effort = min(_effort_for(cost.work, cost.single_pass), Effort.BALANCED)
         return Plan(cost.length, lanes=1, rounds=1, devices=1, effort=effort)
     job_size = max(workload, datasets)
     effort = _effort_for(job_size * cost.work, light=cost.is_light)
-    on_cpu = jax.default_backend() == "cpu"
-    devices = jax.local_device_count()
-    lanes = _lanes_for(cost, on_cpu, devices)
+    lanes = _lanes_for(cost, _CPU_FOOTPRINT)
     if lanes >= 8 * _LANES_FOR_A_FEW and datasets <= lanes // 8:
         return Plan(cost.length, _LANES_FOR_A_FEW, rounds=1, devices=devices, effort=min(effort, Effort.BALANCED))
     # The loop over rounds is worth compiling only for a job of several full chunks.
     is_long_job = effort == Effort.FAST and job_size >= 4 * _ROUNDS * lanes
-    in_rounds = is_long_job and on_cpu and devices == 1 and _ROUNDS * cost.length <= _ROWS_IN_A_CALL
+    in_rounds = is_long_job and devices == 1 and _ROUNDS * cost.length <= _ROWS_IN_A_CALL
     length = min(cost.length, cost.tight_length) if is_long_job and cost.tight_length else cost.length
     if in_rounds and cost.length >= _LONG_DATASET:
         # Long rows fill the processor's vectors by themselves, and without lanes the code is ready far sooner.

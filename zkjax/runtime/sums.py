@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, Shaped
 
-from zkjax.runtime.hints import compute_once, fused_sums, is_for_numpy, sums_vectorise
+from zkjax.runtime.hints import compute_once, fused_sums, is_compiled_for_cpu, sums_vectorise
 from zkjax.runtime.linear import UNROLL_UP_TO, inner, matmul, matvec, total
 
 Key = TypeVar("Key", bound=Hashable)
@@ -52,7 +52,7 @@ def _by_matrix_products(product: Product) -> Float[Array, "left right"]:
         return matvec(right, weight)[None, :]
     if len(weight) <= UNROLL_UP_TO or not len(right) or min(len(left), len(right)) > _BY_VECTOR_UP_TO:
         return matmul(left * weight[None], right.T)
-    if is_for_numpy():
+    if not is_compiled_for_cpu():
         return (left * weight[None]) @ right.T
     if len(left) > len(right):
         return _by_matrix_products(Product(right, left, weight)).T

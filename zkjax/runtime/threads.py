@@ -10,6 +10,8 @@ from functools import cache
 from itertools import chain, islice
 from typing import TypeVar
 
+from zkjax.runtime.devices.cores import cores
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -18,13 +20,6 @@ _TASKS_IN_FLIGHT_PER_CORE = 4
 _this_thread = threading.local()
 is_one_of_several = ContextVar("is_one_of_several", default=False)
 """Set inside each of several tasks of `in_parallel`, even if they have one core between them."""
-
-
-def cores() -> int:
-    """Return the number of cores that this process may use, which a job scheduler may have limited."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _is_serial() -> bool:
@@ -69,7 +64,9 @@ def _pop_oldest(pending: deque[Future[Result]]) -> Result:
     return pending.popleft().result()
 
 
-def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Generator[Result, None, None]:
+def in_parallel(
+    function: Callable[[Task], Result], tasks: Iterable[Task], most_in_flight: int | None = None
+) -> Generator[Result, None, None]:
     """Yield each task's result in order, with only a few tasks in flight, so that memory stays bounded."""
     remaining = iter(tasks)
     first_two = list(islice(remaining, 2))
@@ -82,11 +79,12 @@ def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Ge
         yield from (_task_context().run(function, task) for task in all_tasks)
         return
     pool = _pool(core_count, os.getpid())
+    most_in_flight = most_in_flight or _TASKS_IN_FLIGHT_PER_CORE * core_count
     pending = deque[Future[Result]]()
     try:
         for task in all_tasks:
             pending.append(pool.submit(_task_context().run, serially, function, task))
-            if len(pending) >= _TASKS_IN_FLIGHT_PER_CORE * core_count:
+            if len(pending) >= most_in_flight:
                 yield _pop_oldest(pending)
         while pending:
             yield _pop_oldest(pending)

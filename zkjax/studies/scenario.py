@@ -21,7 +21,7 @@ from zkjax.data.merging import joined_tables, tabulated
 from zkjax.data.rows import Rows, concatenate
 from zkjax.errors import InputError, is_number
 from zkjax.likelihood.cost import least_cells
-from zkjax.likelihood.drawing import (
+from zkjax.likelihood.drawing.host import (
     ProbabilityTable,
     draw_responses,
     draw_tables,

@@ -22,7 +22,7 @@ from zkjax.fitting.results.uncertainty import SeOptions, covariance_of
 from zkjax.inference.covariance import Covariance
 from zkjax.inference.fitted import Purpose
 from zkjax.inference.predictions.values import Prediction, limit_factor, predict_with_limits
-from zkjax.likelihood.drawing import draw_like
+from zkjax.likelihood.drawing.host import draw_like
 from zkjax.likelihood.problem import Problem
 
 At = float | str | Numbers | Sequence[float | str]

@@ -24,7 +24,7 @@ from zkjax.inference.hypotheses.outcome import TIE
 from zkjax.inference.hypotheses.refitting import pooled, source_of_draws
 from zkjax.inference.hypotheses.statistics import statistic_of
 from zkjax.inference.resampling import Resamples, Resampling, Sampler, parametric_sampler, resampling_workload
-from zkjax.likelihood.drawing import seeded_generator
+from zkjax.likelihood.drawing.host import seeded_generator
 from zkjax.runtime.batching import Progress
 from zkjax.solvers.status import has_supremum
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
-from zkjax.runtime.hints import vectorised_sums
-from zkjax.runtime.planning import Effort
+from zkjax.runtime.hints import accelerator_rows, vectorised_sums
+from zkjax.runtime.planning import Effort, Plan
 from zkjax.runtime.recipes import without_collecting
 
 CompilerOptions = dict[str, bool | int | str]
@@ -64,16 +64,17 @@ def compiler_options(effort: Effort) -> CompilerOptions:
     return {name: value for name, value in options.items() if name not in _unknown_options}
 
 
-def lowered_for(effort: Effort, function: Callable[..., PyTree], *arguments: PyTree) -> Lowered:
-    """Return `function` traced for the shapes of `arguments`, in the form that suits this effort."""
-    with without_collecting(), vectorised_sums(_vectorises_sums(effort)):
+def lowered_for(plan: Plan, function: Callable[..., PyTree], *arguments: PyTree) -> Lowered:
+    """Return `function` traced for the shapes of `arguments`, in the form that suits the plan."""
+    vectorises = not plan.accelerator_rows and _vectorises_sums(plan.effort)
+    with without_collecting(), vectorised_sums(vectorises), accelerator_rows(plan.accelerator_rows):
         return jax.jit(function).lower(*arguments)
 
 
-def compiled(effort: Effort, lowered: Lowered) -> Compiled:
+def compiled(plan: Plan, lowered: Lowered) -> Compiled:
     """Return the executable of a traced function. Options that this XLA does not know are dropped."""
     while True:
-        options = compiler_options(effort)
+        options = {} if plan.accelerator_rows else compiler_options(plan.effort)
         try:
             return lowered.compile(options)  # type: ignore[arg-type]  # JAX's own type omits integers
         except jax.errors.JaxRuntimeError as error:
@@ -84,5 +85,6 @@ def compiled(effort: Effort, lowered: Lowered) -> Compiled:
 
 
 def compile_at(effort: Effort, function: Callable[..., PyTree], *arguments: PyTree) -> Compiled:
-    """Return `function` compiled for the shapes of `arguments`."""
-    return compiled(effort, lowered_for(effort, function, *arguments))
+    """Return `function` compiled for the shapes of `arguments`, with the hints for a CPU."""
+    plan = Plan(length=1, lanes=1, rounds=1, devices=1, effort=effort)
+    return compiled(plan, lowered_for(plan, function, *arguments))

@@ -66,21 +66,21 @@ def _lowered(recipe: Recipe) -> Lowered:
         return Bundle.of(recipe.on_dataset(*unbundled(vector, recipe.types)))
 
     if is_bundled(recipe):
-        return lowered_for(plan.effort, on_bundle, jax.ShapeDtypeStruct((bundle_size(recipe.types),), np.float64))
+        return lowered_for(plan, on_bundle, jax.ShapeDtypeStruct((bundle_size(recipe.types),), np.float64))
 
     on_lanes = _across_devices(recipe) if plan.devices > 1 else recipe.on_lanes
 
     def on_chunk(used: Int[Array, ""], *arrays: Array) -> PyTree:
         return on_lanes(*arrays) if plan.rounds == 1 else _in_rounds(on_lanes, recipe, used, arrays)
 
-    return lowered_for(plan.effort, on_chunk, jax.ShapeDtypeStruct((), np.int32), *recipe.abstract_arrays())
+    return lowered_for(plan, on_chunk, jax.ShapeDtypeStruct((), np.int32), *recipe.abstract_arrays())
 
 
 def _stored_or_compiled(recipe: Recipe, key: str, lower: Callable[[], Lowered]) -> Compiled:
     """Return the executable that the cache holds under this key, or else a new one."""
 
     def build() -> Compiled:
-        return compiled(recipe.plan.effort, lower())
+        return compiled(recipe.plan, lower())
 
     def restore(stored: tuple[bytes, PyTree, PyTree]) -> Compiled:
         return deserialize_and_load(*stored, execution_devices=jax.local_devices()[: recipe.plan.devices])
@@ -101,6 +101,6 @@ def executable(recipe: Recipe) -> Compiled:
         lowered = _lowered(recipe)
         text = lowered.as_text()
         if any(sign in text for sign in _NOT_ALL_IN_THE_TEXT):
-            return compiled(recipe.plan.effort, lowered)
+            return compiled(recipe.plan, lowered)
         key = repr([recipe.plan, recipe.types, lowered.out_tree, text])
         return _stored_or_compiled(recipe, key, lambda: lowered)
