@@ -36,13 +36,18 @@ class FitWarning(UserWarning):
 
 
 def warn_of_fit(message: str) -> None:
-    """Give a `FitWarning` that points at the caller's own line, however deep inside zkjax it arises."""
+    """Give a `FitWarning`."""
+    warn_at_callers_line(message, FitWarning)
+
+
+def warn_at_callers_line(message: str, category: type[Warning]) -> None:
+    """Give a warning that points at the caller's own line, however deep inside zkjax it arises."""
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("zkjax."):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def listing(items: list[str], most: int) -> str:

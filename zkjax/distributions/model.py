@@ -21,6 +21,7 @@ from zkjax.distributions.mixture import Mixture
 from zkjax.distributions.truncation import TruncatedBase
 from zkjax.distributions.validation import checked_points, checked_support, why_invalid
 from zkjax.errors import InputError
+from zkjax.runtime.devices.forks import require_own_process
 
 Result = TypeVar("Result")
 
@@ -357,6 +358,7 @@ class Model:
         shape = params_shape if shape is None else tuple(int(size) for size in np.atleast_1d(shape))
         if not _broadcasts_to(params_shape, shape):
             raise InputError(f"parameters of shape {params_shape} do not broadcast to the shape {shape}")
+        require_own_process()
         draws, valid = evaluation.draw(self._family, key, values, shape)
         self._refuse_unless(valid, values)
         if not isinstance(draws, jax.core.Tracer) and np.any(np.asarray(draws) < 0):
@@ -411,6 +413,7 @@ class Model:
     def _evaluate(self, method: Callable[..., Result], params: NamedValues, *arguments: Values) -> Result:
         """Return the result of a method of `Mixture` at these parameters."""
         values = self._ordered(params)
+        require_own_process()
         result, valid = evaluation.apply(self._family, method, values, [as_float(argument) for argument in arguments])
         self._refuse_unless(valid, values)
         return result

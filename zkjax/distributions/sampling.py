@@ -12,6 +12,7 @@ from zkjax.distributions.mixture import Mixture
 from zkjax.distributions.series import among, block_offsets, outward
 
 _BLOCK = 8
+_NUDGE = 1.2345e-9
 
 
 class _Search(NamedTuple):
@@ -34,11 +35,17 @@ def _pick_point(
     return point, u - probabilities.sum(0)
 
 
-def invert(mixture: Mixture, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Return the counts that uniforms fall on: first the points, then the other counts outward from the mode."""
+def invert(mixture: Mixture, u: Float[Array, "*shape"], steady: bool = False) -> Float[Array, "*shape"]:
+    """Return the counts that uniforms fall on: first the points, then the other counts outward from the mode.
+
+    At round parameters two counts tie for the mode, and their last bits pick one. `steady` breaks that tie.
+    """
     truncated = mixture.truncated
     point, remainder = _pick_point(mixture.points, jnp.maximum(mixture.at_points(), 0), u)
-    peak = jnp.broadcast_to(truncated.peak(mixture.params), u.shape)
+    first, *others = mixture.params
+    if steady:
+        first = first * (1 - _NUDGE) - _NUDGE * (truncated.base.parameters[0].range == "real")
+    peak = jnp.broadcast_to(truncated.peak((first, *others)), u.shape)
 
     def is_searching(state: _Search) -> Bool[Array, ""]:
         return jnp.any(state.waiting) & (state.position < limits.SERIES_TERMS)

@@ -1,15 +1,18 @@
 """A model bound to a dataset: the problem to solve, and the names of its parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from zkjax import limits
-from zkjax.data.dataset import BASE, DISPERSION, INFLATION, Dataset, Design
+from zkjax.data.dataset import BASE, DISPERSION, INFLATION, Dataset, Design, Role
 from zkjax.distributions.model import Model
 from zkjax.errors import InputError, is_number
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import Structure
+
+_Value = TypeVar("_Value")
 
 BASE_ROLES = {0: BASE, 1: DISPERSION}
 """The role of each of the base's parameters that can have covariates."""
@@ -26,8 +29,14 @@ def designs_by_part(model: Model, dataset: Dataset) -> list[Design | None]:
     for role in designs:
         if not isinstance(role, str) and role not in model.points:
             raise InputError(f"inflation names the point {role}, but {model} has no mass there")
-    of_base = [designs.get(BASE_ROLES[part]) if part in BASE_ROLES else None for part in range(base_parts)]
-    of_masses = [designs.get(point, designs.get(INFLATION)) for point in model.points]
+    return by_part(model, designs)
+
+
+def by_part(model: Model, by_role: Mapping[Role, _Value]) -> list[_Value | None]:
+    """Return what belongs to each of the model's parts, or None for a part without a role."""
+    base_parts = range(len(model.base.parameters))
+    of_base = [by_role.get(BASE_ROLES[part]) if part in BASE_ROLES else None for part in base_parts]
+    of_masses = [by_role.get(point, by_role.get(INFLATION)) for point in model.points]
     return of_base + of_masses
 
 

@@ -8,6 +8,7 @@ from statistics import NormalDist
 from typing import TypeVar, cast
 
 import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int, Real
 
 from zkjax.errors import InputError, probability
@@ -17,12 +18,13 @@ from zkjax.likelihood.drawing.host import seeded_generator
 from zkjax.likelihood.problem import Problem
 from zkjax.runtime.batching import Progress
 from zkjax.runtime.choice import Watch
-from zkjax.runtime.host_arrays import DatasetIndex
+from zkjax.runtime.host_arrays import DatasetIndex, namespace
 from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD, Beyond, solve
 from zkjax.solvers.solution import Solution
 from zkjax.solvers.status import NO_FINITE_MLE, is_ok
 
 _Result = TypeVar("_Result")
+_Array = TypeVar("_Array", np.ndarray, Array)
 
 
 class Purpose(IntEnum):
@@ -152,11 +154,10 @@ class Fitted:
         return "auto" if self.method in MAXIMUM_LIKELIHOOD else self.method
 
     def criterion(self, name: str) -> Float[np.ndarray, " datasets"]:
-        """Return the "aic", 2 p - 2 loglik, or the "bic", p log n - 2 loglik, for p parameters."""
+        """Return each fit's `information_criterion`."""
         self.require_true_likelihood("an information criterion")
         with np.errstate(divide="ignore"):
-            penalty = 2.0 if name == "aic" else np.log(self.problem.sizes)
-        return penalty * self.problem.structure.size - 2 * self.loglik
+            return information_criterion(name, self.loglik, self.problem.structure.size, self.problem.sizes)
 
     def require_simple_sample(self, what: str) -> None:
         """Raise `InputError`, saying `what` is not valid, if the rows have sampling weights."""
@@ -196,10 +197,13 @@ class Fitted:
             self, problem=problem, solution=solution, numbers=numbers[index], memo={}, beyond=beyond, rerun=rerun
         )
 
+    def number(self, dataset_index: int) -> int:
+        """Return one dataset's number in the whole job."""
+        return int(dataset_index if self.numbers is None else self.numbers[dataset_index])
+
     def generator(self, dataset_index: int, seed: int, purpose: Purpose) -> np.random.Generator:
         """Return one dataset's source of random numbers, which does not depend on the rest of the batch."""
-        number = dataset_index if self.numbers is None else self.numbers[dataset_index]
-        return seeded_generator(seed, int(purpose), int(number), *self.stream)
+        return seeded_generator(seed, int(purpose), self.number(dataset_index), *self.stream)
 
     def cached(self, key: Hashable, compute: Callable[[], _Result]) -> _Result:
         """Return the result that is kept under the key, which is computed the first time."""
@@ -211,6 +215,12 @@ class Fitted:
 def _estimates(problem: Problem, method: str) -> Float[np.ndarray, "datasets parameters"]:
     """Return where the method's search ends."""
     return solve(problem, method).solution.params
+
+
+def information_criterion(name: str, loglik: _Array, parameters: int, n: _Array) -> _Array:
+    """Return the "aic", 2 p - 2 loglik, or the "bic", p log n - 2 loglik, for p parameters."""
+    penalty = 2.0 if name == "aic" else namespace(n).log(n)
+    return penalty * parameters - 2 * loglik
 
 
 def critical_value(level: float) -> float:

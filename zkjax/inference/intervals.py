@@ -1,9 +1,10 @@
 """Confidence intervals: Wald, percentile and BCa, and the choice among these and the profile likelihood."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 
 from zkjax.inference.covariance import influence
@@ -11,6 +12,9 @@ from zkjax.inference.fitted import Fitted, critical_value, ratio
 from zkjax.inference.profile.limits import profile_limits
 from zkjax.inference.resampling import FailedResamples, Resampling, bootstrap, failures
 from zkjax.likelihood.structure import MODIFY, Structure
+from zkjax.runtime.host_arrays import namespace
+
+_Array = TypeVar("_Array", np.ndarray, Array)
 
 BOOTSTRAP_INTERVALS = ("percentile", "bca", "nonparametric_percentile", "nonparametric_bca")
 INTERVAL_METHODS = ("wald", "wald_link", "profile", *BOOTSTRAP_INTERVALS)
@@ -22,17 +26,17 @@ _ROUNDING = 1e-12
 _ByParameter = Float[np.ndarray, "datasets parameters"]
 
 
-class Interval(NamedTuple):
+class Interval(NamedTuple, Generic[_Array]):
     """Confidence limits, in the shape of the estimates."""
 
-    lower: Float[np.ndarray, "*shape"]
-    upper: Float[np.ndarray, "*shape"]
+    lower: Float[_Array, "*shape"]
+    upper: Float[_Array, "*shape"]
     failed_resamples: FailedResamples = 0
 
 
 def interval(
     fitted: Fitted, method: str, level: float, resampling: Resampling, errors: _ByParameter | None = None
-) -> Interval:
+) -> Interval[np.ndarray]:
     """Return each parameter's interval by one of `INTERVAL_METHODS`. The two Wald methods need standard `errors`."""
     if method == "profile":
         return profile_interval(fitted, level)
@@ -57,12 +61,12 @@ def parameter_ranges(structure: Structure) -> Float[np.ndarray, "2 parameters"]:
 
 
 def wald(
-    estimate: Float[np.ndarray, "*shape"],
-    se: Float[np.ndarray, "*shape"],
+    estimate: _Array,
+    se: _Array,
     level: float,
     lowest: Float[np.ndarray, " parameters"] | float = -np.inf,
     highest: Float[np.ndarray, " parameters"] | float = np.inf,
-) -> Interval:
+) -> Interval[_Array]:
     """Return the estimate plus and minus z standard errors, on a scale that keeps the limits inside their range.
 
     The scale is the log of the odds (estimate - lowest) / (highest - estimate), in which the distance to an infinite
@@ -71,35 +75,37 @@ def wald(
     z = critical_value(level)
     if np.isinf(lowest).all() and np.isinf(highest).all():
         return Interval(estimate - z * se, estimate + z * se)
+    xp = namespace(estimate)
     has_lowest = np.isfinite(lowest)
     has_highest = np.isfinite(highest)
     with np.errstate(all="ignore"):
-        above_lowest = np.where(np.isinf(lowest), 1, estimate - lowest)
-        below_highest = np.where(np.isinf(highest), 1, highest - estimate)
+        above_lowest = xp.where(np.isinf(lowest), 1, estimate - lowest)
+        below_highest = xp.where(np.isinf(highest), 1, highest - estimate)
         log_margin = z * se * (has_lowest / above_lowest + has_highest / below_highest)
 
         is_at_end = (above_lowest <= 0) | (below_highest <= 0)
 
-        def limit(sign: int) -> Float[np.ndarray, "*shape"]:
-            odds = above_lowest / below_highest * np.exp(sign * log_margin)
+        def limit(sign: int) -> _Array:
+            odds = above_lowest / below_highest * xp.exp(sign * log_margin)
             with_no_end = estimate + sign * z * se
             with_lowest = lowest + odds
             with_highest = highest - 1 / odds
             with_both = lowest + (highest - lowest) / (1 + 1 / odds)
-            chosen = np.choose(has_lowest + 2 * has_highest, [with_no_end, with_lowest, with_highest, with_both])
-            return np.where((se == 0) | (is_at_end & (se < _ROUNDING)), estimate, chosen)
+            if_lowest = xp.where(has_highest, with_both, with_lowest)
+            chosen = xp.where(has_lowest, if_lowest, xp.where(has_highest, with_highest, with_no_end))
+            return xp.where((se == 0) | (is_at_end & (se < _ROUNDING)), estimate, chosen)
 
         return Interval(limit(-1), limit(1))
 
 
-def profile_interval(fitted: Fitted, level: float) -> Interval:
+def profile_interval(fitted: Fitted, level: float) -> Interval[np.ndarray]:
     """Return each parameter's `profile_limits`."""
     fitted.require_likelihood("a profile interval")
     limits = profile_limits(fitted, critical_value(level), parameter_ranges(fitted.problem.structure))
     return Interval(limits[:, :, 0], limits[:, :, 1])
 
 
-def bootstrap_interval(fitted: Fitted, method: str, level: float, resampling: Resampling) -> Interval:
+def bootstrap_interval(fitted: Fitted, method: str, level: float, resampling: Resampling) -> Interval[np.ndarray]:
     """Return quantiles of the resamples' estimates, by one of `BOOTSTRAP_INTERVALS`."""
     resampling = replace(resampling, parametric=not method.startswith("nonparametric"))
     if method.endswith("bca"):
@@ -108,8 +114,8 @@ def bootstrap_interval(fitted: Fitted, method: str, level: float, resampling: Re
     ordered, failed = fitted.cached((resampling, "sorted"), lambda: _sorted_estimates(fitted, resampling))
     valid = np.broadcast_to(resampling.resamples - failed[:, None], ordered.shape[:2])
     levels = _bca_levels(fitted, ordered, valid, z) if method.endswith("bca") else ((1 - level) / 2, (1 + level) / 2)
-    lower = _quantiles(ordered, valid, levels[0])
-    upper = _quantiles(ordered, valid, levels[1])
+    lower = quantiles(ordered, valid, levels[0])
+    upper = quantiles(ordered, valid, levels[1])
     lower[~fitted.identified] = upper[~fitted.identified] = np.nan
     return Interval(lower, upper, failed * fitted.has_estimates)
 
@@ -124,21 +130,21 @@ def _sorted_estimates(
     return ordered, failures(estimates)
 
 
-def _quantiles(
-    ordered: Float[np.ndarray, "datasets parameters resamples"],
-    valid: Int[np.ndarray, "datasets parameters"],
-    levels: _ByParameter | float,
-) -> _ByParameter:
-    """Return the value of rank level x (valid + 1) among the first `valid`, interpolated between its neighbours."""
-    position = np.nan_to_num(levels * (valid + 1) - 1)
-    position = np.clip(position, 0, np.maximum(valid - 1, 0))
+def quantiles(ordered: _Array, valid: _Array, levels: _Array | float) -> _Array:
+    """Return the value of rank level x (valid + 1) among the first `valid`, interpolated between its neighbours.
 
-    def value_at(whole_position: _ByParameter) -> _ByParameter:
-        return np.take_along_axis(ordered, whole_position.astype(int)[..., None], 2)[..., 0]
+    The ranks run along the last axis of `ordered`, and the other arguments have the shape of its other axes.
+    """
+    xp = namespace(ordered)
+    position = xp.nan_to_num(levels * (valid + 1) - 1)
+    position = xp.clip(position, 0, xp.maximum(valid - 1, 0))
 
-    below = value_at(np.floor(position))
-    above = value_at(np.ceil(position))
-    return np.where(np.isnan(levels), np.nan, below + (above - below) * (position % 1))
+    def value_at(whole_position: _Array) -> _Array:
+        return xp.take_along_axis(ordered, whole_position.astype(int)[..., None], -1)[..., 0]
+
+    below = value_at(xp.floor(position))
+    above = value_at(xp.ceil(position))
+    return xp.where(xp.isnan(levels), np.nan, below + (above - below) * (position % 1))
 
 
 def _bca_levels(

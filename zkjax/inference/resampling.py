@@ -17,6 +17,7 @@ from zkjax.data.rows import Rows, whole_weights
 from zkjax.errors import whole_number
 from zkjax.inference.fitted import Fitted, Purpose, ratio
 from zkjax.likelihood.cost import least_cells
+from zkjax.likelihood.drawing import device
 from zkjax.likelihood.drawing.host import (
     ProbabilityTable,
     draw_like,
@@ -39,6 +40,8 @@ FailedResamples = Int[np.ndarray, " datasets"] | int
 _TABLES_AT_ONCE = 2**15
 _CELLS_AT_ONCE = 2**22
 _TABLES_IN_CACHE = 2**13
+USUAL_RESAMPLES = 200
+"""About how many resamples a sampler gives, which decides how much compiling pays."""
 
 _Group = Int[np.ndarray, " group"]
 """The positions of the datasets whose resamples one thread draws and fits."""
@@ -52,6 +55,8 @@ class Resampling:
     seed: int = 0
     parametric: bool = True
     """Whether resamples are drawn from the fitted model, and not from the observations."""
+    on_device: bool = False
+    """Whether the counter-based generator draws them, from the fits' own stream. Only a study's exact counts can."""
 
     def __post_init__(self) -> None:
         """Store the numbers as ints, or raise `InputError`."""
@@ -155,6 +160,44 @@ def _reweighted_rows(fitted: Fitted, group: _Group, resampling: Resampling) -> I
             yield Resamples(rows._replace(weight=weights), np.full(size, dataset_index))
 
 
+def device_sampler(fitted: Fitted, dataset_index: int, parametric: bool) -> Sampler:
+    """Return a sampler of one dataset's resamples by the counter-based generator."""
+    problem = fitted.problem.take([dataset_index])
+    point = fitted.point[[dataset_index]]
+    rows = problem.rows
+    n = int(problem.sizes[0])
+    workload = resampling_workload(fitted, USUAL_RESAMPLES)
+    law = None
+    if not rows.designs:
+        source = probability_table(replace(problem, workload=1), point) if parametric else (rows.count[0], rows.weight)
+        counts, (chance,) = source
+        # Merged rows are padded with empty ones, in any order.
+        possible = np.flatnonzero(chance)[np.argsort(counts[chance > 0])]
+        law = device.table_law(counts[possible], chance[possible], n)
+    drawn = 0
+
+    def sampler(size: int) -> Rows[np.ndarray]:
+        nonlocal drawn
+        resamples = range(drawn + 1, drawn + size + 1)
+        counter = device.counters(fitted.stream, np.array([fitted.number(dataset_index)]), resamples)
+        drawn += size
+        if law:
+            return trimmed(device.fetch_tables(law, counter, workload))
+        if parametric:
+            return rows._replace(count=device.fetch_counts(replace(problem, workload=workload), point, counter))
+        return rows._replace(weight=device.fetch_weights(n, counter, workload))
+
+    return sampler
+
+
+def _from_device(fitted: Fitted, group: _Group, resampling: Resampling) -> Iterator[Resamples]:
+    """Yield batches that each hold resamples of one dataset, from its `device_sampler`."""
+    for dataset_index in group:
+        sampler = device_sampler(fitted, dataset_index, resampling.parametric)
+        for size in batch_sizes(resampling.resamples, fitted.problem.rows.length):
+            yield Resamples(sampler(size), np.full(size, dataset_index))
+
+
 def _bins_of(problem: Problem, dataset_index: int) -> Float[np.ndarray, "2 bins"] | None:
     """Return the bins in which one dataset would record new counts, or None if it has none."""
     return None if problem.bins is None else take(problem.bins, [dataset_index])[0]
@@ -177,7 +220,9 @@ def over_resamples(
         "datasets x resamples x parameters", float(np.prod(shape)), limits.ARRAY_CELLS // 2, "split the batch"
     )
     group_size = 1
-    if not resampling.parametric:
+    if resampling.on_device:
+        draw = _from_device
+    elif not resampling.parametric:
         draw = _reweighted_rows
     elif fitted.problem.rows.designs:
         draw = _parametric_rows

@@ -21,11 +21,11 @@ def least_cells(structure: Structure, binned: bool = False) -> int:
     return 32 if structure.reduces_to_sums(binned) else 16
 
 
-def cost_of(structure: Structure, rows: Rows[np.ndarray]) -> Cost:
-    """Return the cost of a kernel that evaluates this model on one dataset shaped like these rows."""
+def cost_of(structure: Structure, rows: Rows[np.ndarray], length: int | None = None) -> Cost:
+    """Return the cost of a kernel that evaluates this model on one dataset like these rows, padded to `length`."""
     single_pass = structure.reduces_to_sums(rows.is_binned)
     sums_a_series = structure.truncated.needs_normaliser
-    length = rows.padded_length(least_cells(structure, rows.is_binned))
+    length = length or rows.padded_length(least_cells(structure, rows.is_binned))
     # With many parameters, the work and the memory follow the entries of the information matrix.
     entries = structure.size**2
     row_work = max(1, entries / _ENTRIES_PER_ROW)

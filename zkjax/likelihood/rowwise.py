@@ -56,7 +56,7 @@ def distribution(structure: Structure, points: Float[Array, " points"], eta: Pre
     return form(structure.truncated, points, params, masses, base_share)
 
 
-def _draw(mixture: Mixture, uniforms: Float[Array, " rows"]) -> Float[Array, " rows"]:
+def _draw(mixture: Mixture, uniforms: Float[Array, " rows"], steady: bool) -> Float[Array, " rows"]:
     """Return the count that each uniform number falls on, or a `NoDraw`."""
     truncated = mixture.truncated
     in_range = [parameter.admits(value) for parameter, value in zip(truncated.base.parameters, mixture.params)]
@@ -66,7 +66,7 @@ def _draw(mixture: Mixture, uniforms: Float[Array, " rows"]) -> Float[Array, " r
     is_too_large = jnp.isfinite(centre) & (centre > limits.COUNT) & (mixture.base_weight > _NEGLIGIBLE_WEIGHT)
     has_no_pmf = jnp.isnan(mixture.at_points()).any(0) | jnp.isnan(mixture.normaliser)
     # A NaN ends a row's search at once.
-    counts = invert(mixture, jnp.where(overflows | is_too_large, jnp.nan, uniforms))
+    counts = invert(mixture, jnp.where(overflows | is_too_large, jnp.nan, uniforms), steady)
     counts = jnp.where(has_no_pmf, NoDraw.FAILED.value, counts)
     counts = jnp.where(is_too_large | (counts > limits.COUNT), NoDraw.TOO_LARGE.value, counts)
     return jnp.where(overflows, NoDraw.OVERFLOW.value, counts)
@@ -107,8 +107,8 @@ def _of_distribution(mixture: Mixture, which: str, rows: Rows[Array]) -> Float[A
             return mixture.sf(argument)
         case "quantile":
             return mixture.quantile(argument)
-        case "draw":
-            return _draw(mixture, argument)
+        case "draw" | "steady_draw":
+            return _draw(mixture, argument, steady=which == "steady_draw")
     raise ValueError(f"unknown quantity {which!r}")
 
 
@@ -124,7 +124,7 @@ def quantity_at(
         value = _posterior(structure, rows, points, eta)
     else:
         is_hurdle = structure.kind == HURDLE and which != "base_mean"
-        if which != "draw":
+        if which not in ("draw", "steady_draw"):
             structure = replace(structure, truncated=structure.likelihood_base)
         value = _of_distribution(distribution(structure, points, eta, is_hurdle), which, rows)
     return jnp.broadcast_to(value, (*value.shape[:-1], rows.length))
@@ -141,6 +141,7 @@ def quantity(
     | "loglik", "pmf", "cdf", "sf" | A function of the count in `rows.count` |
     | "log_split" | Three by rows: the log-probabilities of lying below the count or bin, in it, and above it |
     | "quantile", "draw" | The count for the probability, or the uniform number, in `rows.count`; or a `NoDraw` |
+    | "steady_draw" | A draw that is the same on every device |
     | "masses", "posterior" | Points by rows: each mass, or the probability that the count came from it |
     """
 

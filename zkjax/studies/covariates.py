@@ -11,6 +11,7 @@ from jaxtyping import Shaped
 from zkjax.data.arguments import Frame, SupportsArray
 from zkjax.data.frames import as_frame
 from zkjax.errors import InputError, require_choice
+from zkjax.studies.describing import Json, plain
 
 CovariateValues = SupportsArray | Iterable[float | str]
 CovariateArgument = str | Mapping[str, str | float | CovariateValues] | CovariateValues
@@ -94,14 +95,17 @@ class Covariates:
 
     recipe: dict[str, Settings] | CovariateFunction
     """It is part of what seeds the scenario's data, so its form must not change."""
+    plain_recipe: Json
+    """The recipe as plain data, made where the study is. A worker may not be able to read a function's source."""
 
     @classmethod
     def of(cls, argument: CovariatesArgument) -> "Covariates":
         """Return the checked covariates for a dict, a frame, or a function of a NumPy generator and n."""
         if callable(argument):
-            return cls(argument)
+            return cls(argument, plain(argument))
         columns = argument if isinstance(argument, Mapping) else as_frame(argument)
-        return cls({name: _checked_settings(name, column) for name, column in columns.items()})
+        recipe = {name: _checked_settings(name, column) for name, column in columns.items()}
+        return cls(recipe, plain(recipe))
 
     @property
     def is_given(self) -> bool:

@@ -17,6 +17,7 @@ from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses.nesting import nest
 from zkjax.solvers.routes import check_method
 from zkjax.studies.blocks import Layout, Truths
+from zkjax.studies.columns import Methods
 from zkjax.studies.covariates import Covariates, CovariatesArgument
 from zkjax.studies.describing import Json, digest, plain_dict
 from zkjax.studies.hypotheses import PlannedTest, check_applies, stand_in
@@ -29,6 +30,10 @@ Statistic = Callable[[Array, Array, dict[str, dict[str, Array]]], Array]
 """A user's JAX function `(y, weights, fits)` that returns one number."""
 
 _Value = TypeVar("_Value")
+
+DRAWS = ("numpy", "device")
+# A method whose name holds one of these words resamples each replicate.
+_RESAMPLING_WORDS = ("bootstrap", "percentile", "bca", "corrected")
 
 
 @dataclass(eq=False, repr=False)
@@ -50,12 +55,24 @@ class StudyDesign:
     generator: CountGenerator | None
     statistics: dict[str, Statistic]
     fixed_covariates: bool
+    draws: str
     scenarios: list[Scenario]
 
 
 def dataset_count(design: StudyDesign) -> int:
     """Return the number of datasets that the whole study draws."""
     return design.replicates * len(design.scenarios) * len(design.n)
+
+
+def methods_of(design: StudyDesign) -> Methods:
+    """Return what the design asks of each fit."""
+    return Methods(tuple(design.estimators), tuple(design.se), tuple(design.intervals), tuple(design.levels))
+
+
+def resampling_methods(design: StudyDesign) -> list[str]:
+    """Return the design's estimators, errors and intervals that rest on a bootstrap of each replicate."""
+    methods = [*design.estimators, *design.se, *design.intervals]
+    return [method for method in methods if any(word in method for word in _RESAMPLING_WORDS)]
 
 
 # Checking the arguments

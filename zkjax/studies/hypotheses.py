@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, Required, TypedDict, cast
+from typing import NamedTuple, Required, TypedDict, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from jax import Array
 from jaxtyping import Float, Real
 
 from zkjax.data.rows import placeholder_rows
@@ -17,8 +18,11 @@ from zkjax.inference.hypotheses.inflation import search_step
 from zkjax.inference.hypotheses.nesting import is_nested, nest
 from zkjax.inference.hypotheses.vuong import vuong
 from zkjax.inference.resampling import Resampling
+from zkjax.runtime.host_arrays import namespace
 from zkjax.solvers.solution import Solution
 from zkjax.studies.specification import BoundModel
+
+_Array = TypeVar("_Array", np.ndarray, Array)
 
 CRITERIA = ("aic", "bic", "abe", "chi_square", "stepwise")
 
@@ -164,9 +168,14 @@ def chosen_models(criterion: str, fits: list[Fitted], level: float) -> Float[np.
     """Return the position of the model that the criterion picks in each replicate, or NaN if it can pick none."""
     if criterion == "stepwise":
         return _chosen_stepwise(fits, level)
-    values = np.column_stack([_criterion_values(criterion, fitted) for fitted in fits])
+    return least_of(np.column_stack([_criterion_values(criterion, fitted) for fitted in fits]))
+
+
+def least_of(values: _Array) -> _Array:
+    """Return the position on the last axis of the model with the least value, or NaN if no model has one."""
+    xp = namespace(values)
     # A larger model on its boundary ties with the smaller one; rounding errors must not decide between them.
-    values = np.round(values, 7)
-    all_failed = np.isnan(values).all(1)
-    best = np.nan_to_num(values, nan=np.inf).argmin(1)
-    return np.where(all_failed, np.nan, best)
+    values = xp.round(values, 7)
+    all_failed = xp.isnan(values).all(-1)
+    best = xp.nan_to_num(values, nan=np.inf).argmin(-1)
+    return xp.where(all_failed, np.nan, best.astype(float))

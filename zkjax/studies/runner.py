@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from zkjax.report.progress import progress_bar
+from zkjax.runtime.devices.hardware import hardware
 from zkjax.runtime.threads import in_parallel, serially
 from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, tasks_by_cell
 from zkjax.studies.design import StudyDesign, dataset_count, described, layout_of
@@ -58,7 +59,7 @@ class _Run:
         for position, scenario in enumerate(design.scenarios):
             for n in design.n:
                 cell = Cell(position, n)
-                size = block_size(design, scenario, n)
+                size = block_size(design, scenario, n, hardware())
                 covered = 0
                 for task in stored_by_cell.get(cell, []):
                     if task.start < design.replicates:

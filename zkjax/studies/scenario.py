@@ -30,8 +30,10 @@ from zkjax.likelihood.drawing.host import (
     probability_table,
     seeded_generator,
 )
-from zkjax.studies.covariates import Covariates
-from zkjax.studies.describing import entropy
+from zkjax.likelihood.problem import Problem
+from zkjax.runtime.devices.forks import require_own_process
+from zkjax.studies.covariates import Covariates, Settings
+from zkjax.studies.describing import entropy, plain
 from zkjax.studies.specification import BoundModel, Specification
 
 CountGenerator = Callable[..., Array]
@@ -81,6 +83,11 @@ def _finite_params(params: Mapping[str, object]) -> dict[str, float]:
     return checked
 
 
+def _stacked(by_dataset: list[dict[str, Shaped[np.ndarray, " rows"]]]) -> CovariateColumns:
+    """Return the covariates of several datasets together."""
+    return {name: np.stack([columns[name] for columns in by_dataset]) for name in by_dataset[0]}
+
+
 def _as_frame(columns: CovariateColumns) -> pd.DataFrame | None:
     """Return the covariates with one dataset's rows after another's, or None if there are none."""
     if not columns:
@@ -123,9 +130,9 @@ class Scenario:
         }
         self.truth = BoundModel(truth, pilot, scope, self.fixed) if truth else None
         source = [truth.model, truth.terms] if truth else generator
-        recipe = covariates.recipe if covariates else None
-        # This seeds the data, so its form must not change.
-        self._content = [source, self.params, recipe, self.fixed]
+        recipe = covariates.plain_recipe if covariates else None
+        # This seeds the data, so its form must not change. It is made plain here, where a function's source is known.
+        self._content = [plain(source), self.params, recipe, self.fixed]
         if self.truth:
             self._check_truth(self.truth)
 
@@ -176,7 +183,7 @@ class Scenario:
 
     def _covariate_generator(self, covariates: Covariates, n: int) -> np.random.Generator:
         """Return the generator of the fixed covariates at n, or with n = 0 that of the pilot frame."""
-        return seeded_generator(self.seed, _COVARIATES, n, *entropy(covariates.recipe))
+        return seeded_generator(self.seed, _COVARIATES, n, *entropy(covariates.plain_recipe))
 
     def pilot(self, largest_n: int) -> pd.DataFrame | None:
         """Return the frame on which formulas are built, or None if there are no covariates."""
@@ -186,14 +193,21 @@ class Scenario:
         rows = largest_n if covariates.is_given or callable(covariates.recipe) else _PILOT_ROWS
         return pd.DataFrame(covariates.draw(self._covariate_generator(covariates, 0), rows))
 
-    def _draw_covariates(self, n: int, generators: list[np.random.Generator]) -> CovariateColumns:
-        """Return the covariates of each replicate from its generator, or one set for all if they are fixed."""
+    def drawn_settings(self) -> dict[str, Settings]:
+        """Return the distribution of each covariate; none if there are no covariates, or a function draws them."""
+        if self.covariates is None or callable(self.covariates.recipe):
+            return {}
+        return self.covariates.recipe
+
+    def fixed_columns(self, n: int) -> CovariateColumns:
+        """Return the one set of covariates that all replicates share, if they are fixed."""
         if self.covariates is None:
             return {}
-        if self.fixed:
-            generators = [self._covariate_generator(self.covariates, n)]
-        by_dataset = [self.covariates.draw(generator, n) for generator in generators]
-        return {name: np.stack([columns[name] for columns in by_dataset]) for name in by_dataset[0]}
+        return _stacked([self.covariates.draw(self._covariate_generator(self.covariates, n), n)])
+
+    def fixed_frame(self, n: int) -> pd.DataFrame | None:
+        """Return `fixed_columns` as a frame."""
+        return _as_frame(self.fixed_columns(n))
 
     # Counts
 
@@ -207,6 +221,15 @@ class Scenario:
         if self.truth is None or self.covariates is not None:
             return None
         return probability_table(self.truth.template, self.true_vector)
+
+    @property
+    def fewest_cells(self) -> int:
+        """The least length to which any of the models pads a table."""
+        return min(least_cells(bound.template.structure) for bound in self.models.values())
+
+    def require_rows_within_limit(self, n: int) -> None:
+        """Raise `InputError` if a replicate of n rows is too large to draw."""
+        limits.require_within("n, for a study that draws rows", n, limits.ARRAY_CELLS // 50)
 
     def row_count(self, n: int) -> int:
         """Return how many rows a replicate takes to draw: the cells of its table, or else its observations."""
@@ -229,41 +252,60 @@ class Scenario:
             generator = seeded_generator(_DATA, run_start // TABLES_PER_STREAM, *stream)
             runs.append(leading_cells(chance, n, min(TABLES_PER_STREAM, stop - run_start), generator))
         runs[0] = runs[0][skipped:]
-        fewest_cells = min(least_cells(bound.template.structure) for bound in self.models.values())
-        return joined_tables(table.counts, runs, fewest_cells)
+        return joined_tables(table.counts, runs, self.fewest_cells)
 
-    def _draw_by_generator(self, n: int, numbers: range, columns: CovariateColumns) -> Rows[np.ndarray]:
+    def _draw_by_generator(
+        self, n: int, numbers: Int[np.ndarray, " datasets"], columns: CovariateColumns
+    ) -> Rows[np.ndarray]:
         """Return the counts of the user's generator, which gets the numeric covariates alone."""
         numeric = {name: column for name, column in columns.items() if column.dtype.kind in "biuf"}
         if self.fixed:
             numeric = {name: column[0] for name, column in numeric.items()}
         stream = self.stream(n)
         seed = (stream[0] << 31) ^ stream[1]
+        require_own_process()
         with jax.enable_x64(True):
             draw = _batched_generator(self.generator, n, self.fixed)
-            counts = np.asarray(draw(seed, np.array(numbers), self.params, numeric))
+            counts = np.asarray(draw(seed, numbers, self.params, numeric))
         if counts.shape != (len(numbers), n):
             raise InputError(f"the generator must return n = {n} counts, not an array of shape {counts.shape[1:]}")
         return screened_rows(counts)[0]
 
-    def draw(self, n: int, start: int, stop: int, workload: int = 1) -> Drawn:
-        """Return the replicates from `start` up to `stop`, which are part of a job of `workload` datasets."""
-        if self.true_probabilities:
-            return Drawn(self._draw_tables(self.true_probabilities, n, start, stop), None)
-        limits.require_within("n, for a study that draws rows", n, limits.ARRAY_CELLS // 50)
-        numbers = range(start, stop)
-        stream = self.stream(n)
-        generators = [seeded_generator(_DATA, number, *stream) for number in numbers]
-        columns = self._draw_covariates(n, generators)
+    def with_counts(
+        self,
+        n: int,
+        numbers: Int[np.ndarray, " datasets"],
+        columns: CovariateColumns,
+        workload: int,
+        draw_counts: Callable[[Problem], Float[np.ndarray, "datasets rows"]],
+    ) -> Drawn:
+        """Return replicates with these covariates. `draw_counts` gets the truth on them, unless a generator draws."""
         frame = _as_frame(columns)
         if self.truth is None:
             rows = self._draw_by_generator(n, numbers, columns)
             return Drawn(rows if columns else tabulated(rows), frame)
         rows = Rows(np.zeros((1, n)), np.ones((1, n)))
-        uniforms = np.stack([generator.random(n) for generator in generators])
         problem = self.truth.problem(rows, frame, workload)
         try:
-            counts = draw_responses(problem, self.true_vector, uniforms)
+            counts = draw_counts(problem if problem.rows.designs else problem.with_rows(rows))
         except InputError as error:
             raise InputError(f"at the true values {self.params}, {error}") from None
         return Drawn(rows._replace(count=counts), frame)
+
+    def draw(self, n: int, start: int, stop: int, workload: int = 1) -> Drawn:
+        """Return NumPy's replicates from `start` up to `stop`, which are part of a job of `workload` datasets."""
+        if self.true_probabilities:
+            return Drawn(self._draw_tables(self.true_probabilities, n, start, stop), None)
+        self.require_rows_within_limit(n)
+        stream = self.stream(n)
+        generators = [seeded_generator(_DATA, number, *stream) for number in range(start, stop)]
+        if self.covariates is None or self.fixed:
+            columns = self.fixed_columns(n)
+        else:
+            columns = _stacked([self.covariates.draw(generator, n) for generator in generators])
+
+        def draw_counts(problem: Problem) -> Float[np.ndarray, "datasets rows"]:
+            uniforms = np.stack([generator.random(n) for generator in generators])
+            return draw_responses(problem, self.true_vector, uniforms)
+
+        return self.with_counts(n, np.arange(start, stop), columns, workload, draw_counts)

@@ -1,13 +1,14 @@
 """One block of a study: its size, its replicates, and every method of the design applied to them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from zkjax.errors import InputError
 from zkjax.inference import bias, covariance, intervals
@@ -15,10 +16,17 @@ from zkjax.inference.fitted import Fitted
 from zkjax.inference.jackknife import failed_refits
 from zkjax.inference.resampling import Resampling
 from zkjax.runtime.choice import without_history
-from zkjax.studies.blocks import Block, Column, Key, Task
-from zkjax.studies.design import Statistic, StudyDesign, dataset_count
+from zkjax.runtime.devices.hardware import Hardware
+from zkjax.studies.blocks import Block, Column, Task
+from zkjax.studies.columns import model_columns
+from zkjax.studies.design import Statistic, StudyDesign, dataset_count, methods_of, resampling_methods
+from zkjax.studies.device.data import fetch_replicates
+from zkjax.studies.device.designs import OutOfReach
+from zkjax.studies.device.reach import ReplicateKernel, replicate_kernel
 from zkjax.studies.hypotheses import chosen_models, may_resample, run_test
 from zkjax.studies.scenario import TABLES_PER_STREAM, Drawn, Scenario
+
+_ByParameter = Float[np.ndarray, "datasets parameters"]
 
 # The method of `bias.corrected` behind each corrected estimator.
 _CORRECTIONS = {
@@ -36,17 +44,10 @@ _RESAMPLED_TABLES = 2**17
 _LEAST_ROWS = 32
 # Roughly how many fits a jackknife or a profile interval takes.
 _REFITS = 16
-# A method whose name holds one of these words resamples each replicate.
-_RESAMPLING_WORDS = ("bootstrap", "percentile", "bca", "corrected")
-
-
-class _ByParameter(NamedTuple):
-    """Estimates, errors or limits of all of a model's parameters."""
-
-    kind: str
-    method: Key
-    """What stands between the model and the parameter in a block's key: the method, and for limits the level."""
-    values: Float[np.ndarray, "datasets parameters"]
+# A kernel that keeps only its results can take so many times as many replicates.
+_DEVICE_GROWTH = 4
+# If a kernel leaves less than this share of a block unsettled, they are too few to plan for as a long job.
+_FEW_UNSETTLED = 1 / 256
 
 
 def _divided_rounding_up(numerator: int, denominator: int) -> int:
@@ -65,72 +66,50 @@ def _evened(size: int, replicates: int) -> int:
     return max(even_size, 2)
 
 
-def block_size(design: StudyDesign, scenario: Scenario, n: int) -> int:
+def block_size(design: StudyDesign, scenario: Scenario, n: int, machine: Hardware) -> int:
     """Return the number of replicates in a new block: the fewer, the more work each takes."""
+    growth = machine.growth * (_DEVICE_GROWTH if _kernel_of(design, scenario, n) else 1)
     budget = _TABLE_CELLS if scenario.true_probabilities else _ROWS
     size = min(_TABLES, budget // max(scenario.row_count(n), _LEAST_ROWS))
-    methods = [*design.se, *design.intervals, *design.estimators]
-    methods_resample = any(word in method for method in methods for word in _RESAMPLING_WORDS)
-    tests_resample = any(map(may_resample, design.tests.values()))
-    if methods_resample or tests_resample:
+    if resampling_methods(design) or any(map(may_resample, design.tests.values())):
         size = size * (_RESAMPLED_TABLES // _TABLES) // design.resamples
-    elif "jackknife" in methods or "profile" in methods:
+    elif "jackknife" in design.se or "profile" in design.intervals:
         size //= _REFITS
-    return _evened(int(np.clip(size, 2, _TABLES)), design.replicates)
+    size = growth * int(np.clip(size, 2, _TABLES))
+    # An accelerator gains nothing from blocks that end together, and much from large ones.
+    return size if machine.is_accelerator else _evened(size, design.replicates)
 
 
-def _estimates(fitted: Fitted, estimator: str, resampling: Resampling) -> Float[np.ndarray, "datasets parameters"]:
-    """Return the estimates by one of `ESTIMATORS`, given the maximum-likelihood fit."""
-    if estimator == "ml":
-        return fitted.params
-    if estimator in _CORRECTIONS:
-        return bias.corrected(fitted, _CORRECTIONS[estimator], resampling)[0]
-    return Fitted.of(fitted.problem, estimator).params
+class _FromHost(NamedTuple):
+    """The `Inference` of one model in a block whose data are on the host."""
 
+    fitted: Fitted
+    resampling: Resampling
 
-def _limits(
-    design: StudyDesign,
-    fitted: Fitted,
-    method: str,
-    errors: Mapping[str, Float[np.ndarray, "datasets parameters"]],
-    resampling: Resampling,
-) -> Iterator[_ByParameter]:
-    """Yield one method's limits at each level. "wald_link" gives a pair for each kind of standard error."""
-    errors_by_label: Mapping[str, np.ndarray | None] = {method: None}
-    if method == "wald_link":
-        errors_by_label = {f"{se_method}_link": values for se_method, values in errors.items()}
-    for level in design.levels:
-        for label, standard_errors in errors_by_label.items():
-            lower, upper, _ = intervals.interval(fitted, method, level, resampling, standard_errors)
-            yield _ByParameter("lower", (label, level), lower)
-            yield _ByParameter("upper", (label, level), upper)
+    def status(self) -> Column:
+        """Return how each fit ended."""
+        return self.fitted.solution.status
 
+    def estimates(self, estimator: str) -> _ByParameter:
+        """Return the estimates by one of `ESTIMATORS`."""
+        if estimator == "ml":
+            return self.fitted.params
+        if estimator in _CORRECTIONS:
+            return bias.corrected(self.fitted, _CORRECTIONS[estimator], self.resampling)[0]
+        return Fitted.of(self.fitted.problem, estimator).params
 
-def _by_parameter(design: StudyDesign, fitted: Fitted, resampling: Resampling) -> Iterator[_ByParameter]:
-    """Yield a model's estimates, errors and limits, but for plain Wald limits, which follow from the errors."""
-    for estimator in design.estimators:
-        yield _ByParameter("estimate", (estimator,), _estimates(fitted, estimator, resampling))
-    errors = {}
-    for method in design.se:
-        errors[method] = covariance.standard_errors(fitted, covariance.variances(fitted, method, resampling))
-        yield _ByParameter("se", (method,), errors[method])
-    for method in design.intervals:
-        if method != "wald":
-            yield from _limits(design, fitted, method, errors, resampling)
+    def errors(self, method: str) -> _ByParameter:
+        """Return the standard errors by one method."""
+        return covariance.standard_errors(self.fitted, covariance.variances(self.fitted, method, self.resampling))
 
+    def limits(self, method: str, level: float, errors: _ByParameter | None) -> tuple[_ByParameter, _ByParameter]:
+        """Return the lower and upper confidence limits."""
+        lower, upper, _ = intervals.interval(self.fitted, method, level, self.resampling, errors)
+        return lower, upper
 
-def _model_columns(
-    design: StudyDesign, model: str, parameters: list[str], fitted: Fitted, resampling: Resampling
-) -> Block:
-    """Return the columns of a block that belong to one model."""
-    block: Block = {("status", model): fitted.solution.status}
-    for kind, method, values in _by_parameter(design, fitted, resampling):
-        for parameter, column in zip(parameters, values.T.copy()):
-            block[kind, model, *method, parameter] = column
-    failed = failed_refits(fitted)
-    if failed is not None:
-        block["failed_resamples", model] = failed
-    return block
+    def failed_resamples(self) -> Column | None:
+        """Return how many refits have failed so far, or None if there has been none."""
+        return failed_refits(self.fitted)
 
 
 def _test_columns(design: StudyDesign, fits: Mapping[str, Fitted], resampling: Resampling) -> Block:
@@ -175,18 +154,13 @@ def _fitting_order(design: StudyDesign, task: Task, models: list[str]) -> list[s
     return models[first:] + models[:first]
 
 
-@without_history()
-def simulate(design: StudyDesign, task: Task) -> Block:
-    """Return the block of a task: draw its replicates, fit each model, and apply the design's methods.
-
-    It is the same in whichever process it is computed, and whatever that has run before.
-    """
+def _analysed(
+    design: StudyDesign, task: Task, numbers: Int[np.ndarray, " datasets"], drawn: Drawn, workload: int
+) -> Block:
+    """Return the block of some of a task's replicates, given their data: fit each model, and apply the methods."""
     scenario = design.scenarios[task.scenario]
-    resampling = Resampling(design.resamples, design.seed)
-    workload = dataset_count(design)
-    drawn = scenario.draw(task.n, task.start, task.stop, workload)
+    resampling = Resampling(design.resamples, design.seed, on_device=design.draws == "device")
     stream = scenario.stream(task.n)
-    numbers = np.arange(task.start, task.stop)
     models = list(scenario.models)
 
     fits = {}
@@ -195,7 +169,7 @@ def simulate(design: StudyDesign, task: Task) -> Block:
         bound = scenario.models[model]
         problem = bound.problem(drawn.rows, drawn.frame, workload)
         fits[model] = Fitted.of(problem, bound.specification.method, stream=stream, numbers=numbers)
-        columns[model] = _model_columns(design, model, bound.names, fits[model], resampling)
+        columns[model] = model_columns(methods_of(design), model, bound.names, _FromHost(fits[model], resampling))
 
     block: Block = {}
     for model in models:
@@ -206,4 +180,44 @@ def simulate(design: StudyDesign, task: Task) -> Block:
     for name, statistic in design.statistics.items():
         estimates = {model: dict(zip(scenario.models[model].names, fits[model].params.T)) for model in models}
         block["user", name] = _user_statistic(name, statistic, drawn, estimates, len(numbers))
+    return block
+
+
+def _kernel_of(design: StudyDesign, scenario: Scenario, n: int) -> ReplicateKernel | None:
+    """Return the kernel that runs a whole replicate, or None if its data must be on the host."""
+    if design.draws == "device":
+        with suppress(OutOfReach):
+            return replicate_kernel(design, scenario, n)
+    return None
+
+
+def drawn_replicates(design: StudyDesign, task: Task, workload: int = 1) -> Drawn:
+    """Return the data of a task's replicates, which are part of a job of `workload` datasets."""
+    scenario = design.scenarios[task.scenario]
+    if design.draws == "device":
+        return fetch_replicates(scenario, task.n, np.arange(task.start, task.stop), workload)
+    return scenario.draw(task.n, task.start, task.stop, workload)
+
+
+@without_history()
+def simulate(design: StudyDesign, task: Task) -> Block:
+    """Return the block of a task.
+
+    It is the same in whichever process it is computed, and whatever that has run before.
+    """
+    scenario = design.scenarios[task.scenario]
+    numbers = np.arange(task.start, task.stop)
+    workload = dataset_count(design)
+    kernel = _kernel_of(design, scenario, task.n)
+    if kernel is None:
+        return _analysed(design, task, numbers, drawn_replicates(design, task, workload), workload)
+
+    block, is_settled = kernel.run(numbers)
+    unsettled = np.flatnonzero(~is_settled)
+    if len(unsettled):
+        if len(unsettled) < _FEW_UNSETTLED * len(numbers):
+            workload = len(unsettled)
+        drawn = fetch_replicates(scenario, task.n, numbers[unsettled], workload)
+        for key, column in _analysed(design, task, numbers[unsettled], drawn, workload).items():
+            block[key][unsettled] = column
     return block

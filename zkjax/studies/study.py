@@ -15,8 +15,10 @@ from zkjax.data.table import Table
 from zkjax.errors import InputError, probability, require_choice, whole_number
 from zkjax.inference.covariance import SE_METHODS
 from zkjax.inference.intervals import INTERVAL_METHODS
+from zkjax.studies.blocks import Task
 from zkjax.studies.covariates import CovariatesArgument
 from zkjax.studies.design import (
+    DRAWS,
     Statistic,
     StudyDesign,
     TrueValues,
@@ -28,12 +30,13 @@ from zkjax.studies.design import (
     scenarios_of,
 )
 from zkjax.studies.design_file import arguments_of
+from zkjax.studies.device.reach import check_reach
 from zkjax.studies.hypotheses import CRITERIA, checked_test
 from zkjax.studies.measures import chosen_rows
 from zkjax.studies.result import StudyResult
 from zkjax.studies.runner import run_study
 from zkjax.studies.scenario import CountGenerator, Scenario
-from zkjax.studies.simulation import ESTIMATORS
+from zkjax.studies.simulation import ESTIMATORS, drawn_replicates
 from zkjax.studies.specification import ModelArgument, Specification
 
 if TYPE_CHECKING:
@@ -112,6 +115,8 @@ class Study(StudyDesign):
         generator: A JAX function `(key, params, n, **covariates)` that returns n counts, in place of `truth`.
         statistics: JAX functions `(y, weights, fits)` by name, each of which returns one number for a replicate.
             `fits[model][parameter]` is an estimate, and rows of weight 0 are padding.
+        draws: "numpy", or "device" to draw, fit and judge each replicate inside compiled code, which is faster in a
+            long study. The two give a seed different data. "device" warns if a method needs the data on the host.
 
     Attributes:
         scenarios: An entry for each combination of covariates and true values. Its `params` are those values.
@@ -151,10 +156,12 @@ class Study(StudyDesign):
         fixed_covariates: bool = False,
         generator: CountGenerator | None = None,
         statistics: Mapping[str, Statistic] | None = None,
+        draws: str = "numpy",
     ) -> None:
         """Check the arguments, which the class's docstring describes."""
         if (truth is None) == (generator is None) or (truth is None and not models):
             raise InputError("a study needs either a truth, or a generator and the models to fit")
+        require_choice("draws", draws, DRAWS)
         true_model = None if truth is None else Specification.of("truth", truth, formula)
         fitted_models = _specifications(models, truth, formula)
         super().__init__(
@@ -175,6 +182,7 @@ class Study(StudyDesign):
             generator=generator,
             statistics=checked_dict("statistics", statistics),
             fixed_covariates=fixed_covariates,
+            draws=draws,
             scenarios=[],
         )
         functions: list[object] = list(self.statistics.values())
@@ -184,6 +192,8 @@ class Study(StudyDesign):
             raise InputError("generator and statistics must be functions, and fixed_covariates true or false")
         self.scenarios = scenarios_of(self, params, covariates, caller_scope())
         check_methods(self)
+        if draws == "device":
+            check_reach(self)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], replicates: int | None = None) -> "Study":
@@ -272,10 +282,10 @@ class Study(StudyDesign):
             >>> study.data(0).frequency.astype(int).tolist()
             [33, 21, 24, 15, 3, 2, 2]
         """
-        number = whole_number("replicate", replicate)
-        source = self._scenario(scenario)
+        number = whole_number("replicate", replicate, most=limits.REPLICATES if self.draws == "device" else math.inf)
+        position = self.scenarios.index(self._scenario(scenario))
         size = self.n[0] if n is None else whole_number("n", n, 1)
-        rows, frame = source.draw(size, number, number + 1)
+        rows, frame = drawn_replicates(self, Task(position, size, number, number + 1))
         if frame is not None:
             return frame.assign(y=rows.count[0].astype(np.int64))
         observed = rows.weight[0] > 0

@@ -23,7 +23,15 @@ from zkjax.inference.hypotheses.nesting import nest
 from zkjax.inference.hypotheses.outcome import TIE
 from zkjax.inference.hypotheses.refitting import pooled, source_of_draws
 from zkjax.inference.hypotheses.statistics import statistic_of
-from zkjax.inference.resampling import Resamples, Resampling, Sampler, parametric_sampler, resampling_workload
+from zkjax.inference.resampling import (
+    USUAL_RESAMPLES,
+    Resamples,
+    Resampling,
+    Sampler,
+    device_sampler,
+    parametric_sampler,
+    resampling_workload,
+)
 from zkjax.likelihood.drawing.host import seeded_generator
 from zkjax.runtime.batching import Progress
 from zkjax.solvers.status import has_supremum
@@ -31,8 +39,6 @@ from zkjax.solvers.status import has_supremum
 REACHING_TO_STOP = 10
 """The h at which a dataset stops. A p-value of 0.05 then rests on 200 resamples."""
 _LEAST_STAGE = 16
-# About what a dataset takes, which decides how much compiling pays.
-_USUAL_RESAMPLES = 200
 # These bound the memory, and the time between two reports of progress.
 _DATASETS_AT_ONCE = 256
 _ROWS_AT_ONCE = 2**20
@@ -79,10 +85,10 @@ def sequential_bootstrap(
     """Return each dataset's tally. Nothing is counted for one that cannot be drawn, as with fractional weights."""
     tally = Tally(*np.zeros((3, len(null)), int))
     source = source_of_draws(null, full.problem)
-    workload = resampling_workload(full, 1) + len(null) * min(resampling.resamples, _USUAL_RESAMPLES)
+    workload = resampling_workload(full, 1) + len(null) * min(resampling.resamples, USUAL_RESAMPLES)
     for start in range(0, len(null), _DATASETS_AT_ONCE):
         group = range(start, min(start + _DATASETS_AT_ONCE, len(null)))
-        samplers = _samplers(source, group, resampling.seed)
+        samplers = _samplers(source, group, resampling)
         for size in _stages(resampling.resamples):
             samplers = {index: sampler for index, sampler in samplers.items() if not tally.has_stopped[index]}
             undrawn = len(group) * size
@@ -106,17 +112,20 @@ def _stages(resamples: int) -> Iterator[int]:
         done += size
 
 
-def _samplers(source: Fitted, group: range, seed: int) -> dict[int, Sampler]:
+def _samplers(source: Fitted, group: range, resampling: Resampling) -> dict[int, Sampler]:
     """Return a sampler for each dataset of the group that can be resampled.
 
-    Its random numbers follow from the dataset's counts and not from its position, so that it draws the same resamples
-    alone and in any batch.
+    NumPy's random numbers follow from the dataset's counts and not from its position, so that it draws the same
+    resamples alone and in any batch.
     """
     samplers = {}
     for dataset_index in group:
-        checksum = _checksum(source.problem.rows.take([dataset_index]))
-        generator = seeded_generator(seed, int(Purpose.RESAMPLES), checksum, *source.stream)
         with suppress(InputError):
+            if resampling.on_device:
+                samplers[dataset_index] = device_sampler(source, dataset_index, parametric=True)
+                continue
+            checksum = _checksum(source.problem.rows.take([dataset_index]))
+            generator = seeded_generator(resampling.seed, int(Purpose.RESAMPLES), checksum, *source.stream)
             samplers[dataset_index] = parametric_sampler(source, dataset_index, generator)
     return samplers
 

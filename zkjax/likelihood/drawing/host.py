@@ -1,4 +1,4 @@
-"""Draw datasets from a model. Without covariates a dataset is its frequency table, whose cost does not grow with n.
+"""Draw datasets with NumPy. Without covariates a dataset is its frequency table, whose cost does not grow with n.
 
 A sampler branches on the last bits of its probabilities, so the kernels here are always compiled.
 """
@@ -141,10 +141,15 @@ def draw_responses(
 ) -> Float[np.ndarray, "datasets rows"]:
     """Return a count for each row, by inverting its distribution at its uniform number."""
     counts = problem.quantity("draw", params, uniforms)
+    require_drawn(counts)
+    return counts
+
+
+def require_drawn(counts: Float[np.ndarray, "datasets rows"]) -> None:
+    """Raise `InputError` if a `NoDraw` stands in place of any count."""
     if (counts < 0).any():
         reason = next(reason for code, reason in _WHY_NO_DRAW.items() if (counts == code).any())
         raise InputError(f"a count cannot be drawn: {reason}")
-    return counts
 
 
 def draw_like(

@@ -1,0 +1,89 @@
+"""The columns of a block that belong to one model, whether its methods run from the host or inside one kernel."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from jax import Array
+
+from zkjax.studies.blocks import Key
+
+_Array = TypeVar("_Array", np.ndarray, Array)
+
+
+class Methods(NamedTuple):
+    """What a study asks of each fit."""
+
+    estimators: tuple[str, ...]
+    se: tuple[str, ...]
+    intervals: tuple[str, ...]
+    levels: tuple[float, ...]
+
+
+class Inference(Protocol[_Array]):
+    """One model's results for a block of replicates, or for one. Parameters are on the last axis."""
+
+    def status(self) -> _Array:
+        """Return how the fit ended."""
+
+    def estimates(self, estimator: str) -> _Array:
+        """Return the estimates by one of a study's estimators."""
+
+    def errors(self, method: str) -> _Array:
+        """Return the standard errors by one method."""
+
+    def limits(self, method: str, level: float, errors: _Array | None) -> tuple[_Array, _Array]:
+        """Return the lower and upper confidence limits. Only "wald_link" gets `errors`."""
+
+    def failed_resamples(self) -> _Array | None:
+        """Return how many refits have failed so far, or None if there has been none."""
+
+
+class _ByParameter(NamedTuple, Generic[_Array]):
+    """Estimates, errors or limits of all of a model's parameters."""
+
+    kind: str
+    method: Key
+    """What stands between the model and the parameter in a block's key: the method, and for limits the level."""
+    values: _Array
+
+
+def _limits(
+    inference: Inference[_Array], method: str, levels: Sequence[float], errors: Mapping[str, _Array]
+) -> Iterator[_ByParameter[_Array]]:
+    """Yield one method's limits at each level. "wald_link" gives a pair for each kind of standard error."""
+    errors_by_label: Mapping[str, _Array | None] = {method: None}
+    if method == "wald_link":
+        errors_by_label = {f"{se_method}_link": values for se_method, values in errors.items()}
+    for level in levels:
+        for label, standard_errors in errors_by_label.items():
+            lower, upper = inference.limits(method, level, standard_errors)
+            yield _ByParameter("lower", (label, level), lower)
+            yield _ByParameter("upper", (label, level), upper)
+
+
+def _by_parameter(methods: Methods, inference: Inference[_Array]) -> Iterator[_ByParameter[_Array]]:
+    """Yield a model's estimates, errors and limits, but for plain Wald limits, which follow from the errors."""
+    for estimator in methods.estimators:
+        yield _ByParameter("estimate", (estimator,), inference.estimates(estimator))
+    errors = {}
+    for method in methods.se:
+        errors[method] = inference.errors(method)
+        yield _ByParameter("se", (method,), errors[method])
+    for method in methods.intervals:
+        if method != "wald":
+            yield from _limits(inference, method, methods.levels, errors)
+
+
+def model_columns(
+    methods: Methods, model: str, parameters: Sequence[str], inference: Inference[_Array]
+) -> dict[Key, _Array]:
+    """Return the columns that belong to one model."""
+    columns: dict[Key, _Array] = {("status", model): inference.status()}
+    for kind, method, values in _by_parameter(methods, inference):
+        for parameter, column in zip(parameters, values.T.copy()):
+            columns[kind, model, *method, parameter] = column
+    failed = inference.failed_resamples()
+    if failed is not None:
+        columns["failed_resamples", model] = failed
+    return columns
