@@ -27,8 +27,8 @@ def _answer(batch):
     }
 
 
-def study(truth, n, replicates=200_000, stored=False):
-    design = zk.Study(model("zkip"), truth, n, replicates, se="louis", levels=[0.9, 0.95, 0.99])
+def study(truth, n, replicates=200_000, stored=False, draws="device"):
+    design = zk.Study(model("zkip"), truth, n, replicates, se="louis", levels=[0.9, 0.95, 0.99], draws=draws)
 
     def run():
         with tempfile.TemporaryDirectory() as folder:

@@ -60,6 +60,7 @@ class _Job(NamedTuple):
     paddings: list[Padding]
     datasets: int
     account: Account
+    may_be_read_only: bool
 
 
 def _paddings_of(argument: PyTree) -> list[Padding]:
@@ -102,7 +103,7 @@ def _job_for(
     plan = plan_for(kernel.cost, datasets, workload, machine)
     recipe = within_budget(recipe_for, plan, budget) if machine.is_accelerator else recipe_for(plan)
     interpreted = recipe_for(interpreted_plan(kernel.cost, datasets))
-    return _Job(recipe, interpreted, paddings, datasets, _account_of(recipe))
+    return _Job(recipe, interpreted, paddings, datasets, _account_of(recipe), kernel.cost.makes_its_rows)
 
 
 def _packed(array: np.ndarray, padding: Padding, wanted: ArrayType, shared: bool, plan: Plan) -> np.ndarray:
@@ -210,7 +211,10 @@ def _compiled_results(job: _Job, arrays: list[np.ndarray], progress: Progress | 
     most_in_flight = 2 * CHUNKS_IN_FLIGHT if job.recipe.plan.accelerator_rows else None
     for start, finished in zip(starts, in_parallel(run_from, starts, most_in_flight)):
         parts, tree = finished
-        _put(results, parts, start, job.datasets)
+        if job.may_be_read_only and len(parts[0]) == job.datasets == job.recipe.plan.datasets:
+            results = parts
+        else:
+            _put(results, parts, start, job.datasets)
         if progress:
             progress(len(parts[0]))
     return jax.tree.unflatten(tree, results)

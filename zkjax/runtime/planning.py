@@ -51,6 +51,8 @@ class Cost(NamedTuple):
     """Whether each iteration runs a loop of its own."""
     tight_length: int | None = None
     """A shorter padded length for a long job, if all its batches have the same number of rows."""
+    makes_its_rows: bool = False
+    """Whether the rows begin and end inside the kernel. Its chunks can then be longer, and its results read-only."""
 
     @property
     def is_light(self) -> bool:
@@ -136,7 +138,8 @@ def plan_for(cost: Cost, datasets: int, workload: int, machine: Hardware | None 
     if in_rounds and cost.length >= _LONG_DATASET:
         # Long rows fill the processor's vectors by themselves, and without lanes the code is ready far sooner.
         return Plan(length, 1, _ROUNDS * lanes, devices, effort)
-    return Plan(length, lanes, _ROUNDS if in_rounds else 1, devices, effort)
+    rounds = 2 * _ROUNDS if cost.makes_its_rows else _ROUNDS
+    return Plan(length, lanes, rounds if in_rounds else 1, devices, effort)
 
 
 def plainly_pays_to_compile(cost: Cost, datasets: int) -> bool:

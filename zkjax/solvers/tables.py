@@ -37,12 +37,16 @@ class _UnguardedState(NamedTuple):
 
 
 def solve_table_unguarded(
-    structure: Structure, rows: Rows[Array], points: Float[Array, " points"], max_steps: StepLimit
+    structure: Structure,
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    max_steps: StepLimit,
+    with_loglik: bool = True,
 ) -> Solution[Array]:
     """Return the solution of plain Newton steps in a one-parameter base, which are checked only at the end.
 
     Without a line search no step needs the log-likelihood's value, which is most of the cost. A dataset that fails
-    the check stays `RUNNING`, and `solve_table` takes it over.
+    the check stays `RUNNING`, and `solve_table` takes it over. Unless `with_loglik`, the solution's `loglik` is 0.
     """
     likelihood = ConcentratedLikelihood(structure, rows, points)
     worth_running = likelihood.overview.status == RUNNING
@@ -66,7 +70,7 @@ def solve_table_unguarded(
     check = newton_step(likelihood.objective(), x, at_x)
     is_exact = (check.status == CONVERGED) & (jnp.abs(check.step[0]) < _EXACT_STEP)
     status = jnp.where(worth_running, jnp.where(is_exact, CONVERGED, RUNNING), likelihood.overview.status)
-    value = jnp.where(worth_running, at_x.value, jnp.nan)
+    value = jnp.where(worth_running, at_x.value if with_loglik else 0.0, jnp.nan)
     maximum = Maximum(x, value, status, jnp.asarray(end.steps), check.memory.variance)
     return likelihood.solution(maximum, split.masses)
 

@@ -1,7 +1,7 @@
 """Blocks of replicates, the unit in which a study is computed and stored, and the layout that says how to read them."""
 
 from collections.abc import Iterable
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 from jaxtyping import Real
@@ -64,6 +64,10 @@ class Layout(TypedDict):
     levels: list[float]
     se: list[str]
     estimators: list[str]
+    draws: NotRequired[str]
+    """Absent from a folder of release 0.1.0, where it is "numpy"."""
+    other_meanings: NotRequired[dict[str, list[str]]]
+    """By model, the coefficients that have a true value by their name, but do not mean what the truth's do."""
 
 
 def first_replicates(block: Block, count: int) -> Block:

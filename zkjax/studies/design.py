@@ -251,4 +251,5 @@ def layout_of(design: StudyDesign) -> Layout:
         levels=design.levels,
         se=design.se,
         estimators=design.estimators,
+        draws=design.draws,
     )

@@ -9,7 +9,8 @@ import pandas as pd
 from zkjax.errors import require_choice
 from zkjax.solvers.status import Status
 from zkjax.studies.blocks import Cell, Truths
-from zkjax.studies.tallies import Measured, Moments, Quantity, Tallies
+from zkjax.studies.moments import Measured, Moments
+from zkjax.studies.tallies import Quantity, Tallies
 
 
 class SummaryRow(NamedTuple):
@@ -27,7 +28,7 @@ class SummaryRow(NamedTuple):
 
 def _estimator_measures(moments: Moments, truth: float | None) -> dict[str, Measured]:
     """Return the measures of an estimator. Without a true value, they are its mean and its spread alone."""
-    bias, mse = moments.mean
+    bias, mse = moments.mean[:2]
     measures = {"mean": moments.estimate(bias + (truth or 0), 1)}
     if truth is not None:
         scale = 1 / truth if truth else math.nan
@@ -83,7 +84,9 @@ def summary_of(tallies_by_cell: Mapping[Cell, Tallies], truths: list[Truths]) ->
     for cell, tallies in tallies_by_cell.items():
         for quantity, moments in tallies.items():
             rows += [(*cell, *row) for row in rows_of(quantity, moments, truths[cell.scenario])]
-    return pd.DataFrame(rows, columns=[*Cell._fields, *SummaryRow._fields]).astype({"level": float})
+    table = pd.DataFrame(rows, columns=[*Cell._fields, *SummaryRow._fields])
+    table["level"] = table["level"].astype(float)
+    return table
 
 
 def statuses_of(tallies_by_cell: Mapping[Cell, Tallies], models: list[str]) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from zkjax.solvers.status import Status
 from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, tasks_by_cell
 from zkjax.studies.measures import chosen_rows, notes_on_truths, statuses_of, summary_of
 from zkjax.studies.storage import Folder, read_block
-from zkjax.studies.tallies import Tallies, merged, tally
+from zkjax.studies.tallies import Tallies, tally
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -126,7 +126,7 @@ class StudyResult:
         self._sources[task] = source
         self._recomputed += recomputed
         earlier = self._tallies.get(task.cell)
-        self._tallies[task.cell] = merged(earlier, tallies) if earlier else tallies
+        self._tallies[task.cell] = earlier.merged(tallies) if earlier else tallies
 
     # The summary
 

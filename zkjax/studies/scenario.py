@@ -133,6 +133,7 @@ class Scenario:
         recipe = covariates.plain_recipe if covariates else None
         # This seeds the data, so its form must not change. It is made plain here, where a function's source is known.
         self._content = [plain(source), self.params, recipe, self.fixed]
+        self._streams: dict[int, tuple[int, ...]] = {}
         if self.truth:
             self._check_truth(self.truth)
 
@@ -213,7 +214,9 @@ class Scenario:
 
     def stream(self, n: int) -> tuple[int, ...]:
         """Return the words that, with a replicate's number, seed its random numbers."""
-        return entropy([self.seed, self._content, n])
+        if n not in self._streams:
+            self._streams[n] = entropy([self.seed, self._content, n])
+        return self._streams[n]
 
     @cached_property
     def true_probabilities(self) -> ProbabilityTable | None:

@@ -25,6 +25,7 @@ from zkjax.studies.device.designs import OutOfReach
 from zkjax.studies.device.reach import ReplicateKernel, replicate_kernel
 from zkjax.studies.hypotheses import chosen_models, may_resample, run_test
 from zkjax.studies.scenario import TABLES_PER_STREAM, Drawn, Scenario
+from zkjax.studies.tallies import COMPILED_RUN
 
 _ByParameter = Float[np.ndarray, "datasets parameters"]
 
@@ -37,7 +38,7 @@ _CORRECTIONS = {
 ESTIMATORS = ("ml", "moments", "conditional", *_CORRECTIONS)
 
 # Work per block, which keeps a block to about a second and its arrays to a few megabytes.
-_TABLES = 2**15
+_TABLES = COMPILED_RUN
 _TABLE_CELLS = 2**20
 _ROWS = 2**17
 _RESAMPLED_TABLES = 2**17
@@ -68,16 +69,18 @@ def _evened(size: int, replicates: int) -> int:
 
 def block_size(design: StudyDesign, scenario: Scenario, n: int, machine: Hardware) -> int:
     """Return the number of replicates in a new block: the fewer, the more work each takes."""
-    growth = machine.growth * (_DEVICE_GROWTH if _kernel_of(design, scenario, n) else 1)
+    has_kernel = _kernel_of(design, scenario, n) is not None
     budget = _TABLE_CELLS if scenario.true_probabilities else _ROWS
     size = min(_TABLES, budget // max(scenario.row_count(n), _LEAST_ROWS))
     if resampling_methods(design) or any(map(may_resample, design.tests.values())):
         size = size * (_RESAMPLED_TABLES // _TABLES) // design.resamples
     elif "jackknife" in design.se or "profile" in design.intervals:
         size //= _REFITS
-    size = growth * int(np.clip(size, 2, _TABLES))
-    # An accelerator gains nothing from blocks that end together, and much from large ones.
-    return size if machine.is_accelerator else _evened(size, design.replicates)
+    size = int(np.clip(size * (_DEVICE_GROWTH if has_kernel else 1), 2, _TABLES))
+    # An accelerator gains more from large blocks than from even ones, and a compiled tally needs whole runs.
+    if machine.is_accelerator or (has_kernel and size == COMPILED_RUN):
+        return size * machine.growth
+    return _evened(size, design.replicates)
 
 
 class _FromHost(NamedTuple):
@@ -219,5 +222,6 @@ def simulate(design: StudyDesign, task: Task) -> Block:
             workload = len(unsettled)
         drawn = fetch_replicates(scenario, task.n, numbers[unsettled], workload)
         for key, column in _analysed(design, task, numbers[unsettled], drawn, workload).items():
+            block[key] = block[key].copy()
             block[key][unsettled] = column
     return block

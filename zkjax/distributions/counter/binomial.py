@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from zkjax.distributions.counter.threefry import Key, folded, uniform
+from zkjax.distributions.counter.generator import Key, bits_at, uniform
 from zkjax.distributions.special import log_factorial_ratio
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.lanes import in_any_lane
@@ -45,8 +46,9 @@ def _by_inversion(u: Scalar, trials: Scalar, p: Scalar) -> Scalar:
 
     def pass_some(walk: _Walk) -> _Walk:
         passed, chance, remainder = walk
-        for _ in range(_COUNTS_IN_A_TURN):
-            next_chance = chance * ((trials - passed) * odds * (1 / (passed + 1)))
+        reciprocals = 1 / (passed + np.arange(1.0, _COUNTS_IN_A_TURN + 1))
+        for reciprocal in reciprocals:
+            next_chance = chance * ((trials - passed) * odds * reciprocal)
             # What rounding leaves of u goes to the last count that is possible.
             has_ended = (remainder < chance) | ~(next_chance > 0)
             remainder = jnp.where(remainder < 0, remainder, jnp.where(has_ended, -1 - passed, remainder - chance))
@@ -67,8 +69,8 @@ def _by_rejection(key: Key, trials: Scalar, p: Scalar, draw: Scalar) -> Scalar:
         a = -0.0873 + 0.0248 * b + 0.01 * p
         alpha = (2.83 + 5.1 / b) * sd
         mode = jnp.floor((trials + 1) * p)
-        u = uniform(folded(key, 2 * state.made)) - 0.5
-        v = uniform(folded(key, 2 * state.made + 1))
+        u = uniform(bits_at(key, 2 * state.made)) - 0.5
+        v = uniform(bits_at(key, 2 * state.made + 1))
         margin = 0.5 - jnp.abs(u)
         proposal = compute_once(jnp.floor((2 * a / margin + b) * u + trials * p + 0.5))
         count = jnp.clip(proposal, 0, trials)
@@ -89,5 +91,10 @@ def draw_binomial(key: Key, trials: Scalar, p: Scalar) -> Scalar:
     rarer = jnp.where(counts_failures, 1 - p, p)
     is_large = trials * rarer > _REJECTION_FROM_MEAN
     small = _by_inversion(uniform(key), jnp.where(is_large, 0, trials), rarer)
-    draw = _by_rejection(key, trials, rarer, jnp.where(is_large, -1, small))
+
+    def with_large() -> Scalar:
+        return _by_rejection(key, trials, rarer, jnp.where(is_large, -1, small))
+
+    # Even if its loop never turned, rejection would compute its constants.
+    draw = lax.cond(in_any_lane(is_large), with_large, lambda: small)
     return jnp.where(counts_failures, trials - draw, draw)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from zkjax.runtime.hints import compute_once
 from zkjax.runtime.host_arrays import aligned_empty
 
 _Array = TypeVar("_Array", np.ndarray, Array)
@@ -93,6 +94,6 @@ def look_up(
         step, position = state
         return step >> 1, jnp.where(entry(position + step) <= u, position + step, position)
 
-    row = start + (jnp.clip(trials.astype(jnp.int32), fewest, most) - fewest) * length
+    row = compute_once(start + (jnp.clip(trials.astype(jnp.int32), fewest, most) - fewest) * length)
     _, position = lax.while_loop(lambda state: state[0] > 0, halve, (length >> 1, row))
-    return jnp.minimum(entry(row) + (position - row), trials)
+    return compute_once(jnp.minimum(entry(row) + (position - row), trials))

@@ -5,11 +5,12 @@ from typing import Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 from zkjax.distributions.counter.binomial import draw_binomial
 from zkjax.distributions.counter.binomial_tables import BinomialTables, look_up
-from zkjax.distributions.counter.threefry import Key, folded, uniform
+from zkjax.distributions.counter.generator import Key, bits_at, uniform
+from zkjax.runtime.hints import compute_once
 from zkjax.runtime.host_arrays import namespace
 from zkjax.runtime.lanes import in_any_lane
 
@@ -38,7 +39,7 @@ class _Filling(NamedTuple):
 
     cell: Int[Array, ""]
     left: Float[Array, ""]
-    frequencies: Float[Array, " cells"]
+    frequencies: Real[Array, " cells"]
 
 
 def draw_frequencies(chain: Chain[Array], key: Key) -> tuple[Float[Array, " cells"], Float[Array, ""]]:
@@ -46,19 +47,21 @@ def draw_frequencies(chain: Chain[Array], key: Key) -> tuple[Float[Array, " cell
 
     A cell's random bits follow from its count, so no frequency depends on which empty or later cells are listed.
     """
+    # A cell is written across all lanes, which is quicker in a smaller array. Tabulated trials are few.
+    dtype = float if chain.tables is None else jnp.int16
 
     def fill_cell(state: _Filling) -> _Filling:
-        bits = folded(key, chain.counts[state.cell])
+        bits = bits_at(key, chain.counts[state.cell])
         if chain.tables is None:
             frequency = draw_binomial(bits, state.left, chain.conditional[state.cell])
         else:
-            frequency = look_up(chain.tables, state.cell, uniform(bits), state.left)
-        frequencies = lax.dynamic_update_index_in_dim(state.frequencies, frequency, state.cell, 0)
+            frequency = look_up(chain.tables, state.cell, compute_once(uniform(bits)), state.left)
+        frequencies = lax.dynamic_update_index_in_dim(state.frequencies, frequency.astype(dtype), state.cell, 0)
         return _Filling(state.cell + 1, state.left - frequency, frequencies)
 
     def is_unfinished(state: _Filling) -> Bool[Array, ""]:
         return (state.cell < len(chain.counts)) & in_any_lane(state.left > 0)
 
-    empty = _Filling(jnp.zeros((), jnp.int32), chain.n, jnp.zeros_like(chain.conditional))
+    empty = _Filling(jnp.zeros((), jnp.int32), chain.n, jnp.zeros(len(chain.counts), dtype))
     end = lax.while_loop(is_unfinished, fill_cell, empty)
-    return end.frequencies, end.left
+    return end.frequencies.astype(float), end.left

@@ -12,8 +12,8 @@ from zkjax import limits
 from zkjax.data.merging import merge
 from zkjax.data.rows import Rows
 from zkjax.distributions.counter.binomial_tables import binomial_tables
+from zkjax.distributions.counter.generator import Key, folded, joined, uniforms
 from zkjax.distributions.counter.multinomial import Chain, conditional_probabilities, draw_frequencies
-from zkjax.distributions.counter.threefry import Key, folded, joined, uniforms
 from zkjax.likelihood.coordinates import Vector
 from zkjax.likelihood.drawing.host import require_drawn
 from zkjax.likelihood.problem import Problem

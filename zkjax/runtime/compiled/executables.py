@@ -15,6 +15,7 @@ from zkjax.runtime import cache
 from zkjax.runtime.compiled.bundles import Bundle, bundle_size, unbundled
 from zkjax.runtime.compiled.compiling import compiled, lowered_for
 from zkjax.runtime.compiled.waiting import announcing_a_long_wait
+from zkjax.runtime.hints import compute_once
 from zkjax.runtime.recipes import Recipe, once_for_each
 
 _BUNDLED_ROWS = 2048
@@ -42,7 +43,7 @@ def _in_rounds(
         return on_lanes(*parts)
 
     def store_round(index: Int[Array, ""], results: PyTree) -> PyTree:
-        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, one_round(index))
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, compute_once(one_round(index)))
 
     result_types = jax.eval_shape(one_round, used)
     empty = jax.tree.map(lambda result: jnp.zeros((plan.rounds, *result.shape), result.dtype), result_types)

@@ -64,7 +64,7 @@ def refits(
 
     def quickly(position: Int[Array, ""]) -> Refits:
         table, is_whole = draw_table(shortened, counter_at(position))
-        solution, is_settled = first_search(structure, "auto", table, points)
+        solution, is_settled = first_search(structure, "auto", table, points, with_loglik=False)
         return Refits(estimates_of(solution), is_whole & is_settled)
 
     def thoroughly(position: Int[Array, ""]) -> Refits:

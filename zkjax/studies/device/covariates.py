@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float, Int, Shaped
 
-from zkjax.distributions.counter.threefry import uniforms
+from zkjax.distributions.counter.generator import uniforms
 from zkjax.likelihood.drawing.device import Counter, fetched, key_of
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.padding import padded_length

@@ -26,7 +26,7 @@ def has_closed_form(structure: Structure, method: str) -> bool:
 
 
 def first_search(
-    structure: Structure, method: str, rows: Rows[Array], points: Float[Array, " points"]
+    structure: Structure, method: str, rows: Rows[Array], points: Float[Array, " points"], with_loglik: bool
 ) -> tuple[Solution[Array], Bool[Array, ""]]:
     """Return a solution by one of `SOLVERS`, and whether it is the one that `solvers.routes.solve` would end with."""
     if not has_closed_form(structure, method):
@@ -34,7 +34,7 @@ def first_search(
         nothing_held = jnp.zeros(structure.size, bool)
         solution, _ = search_by_newton(structure, False, rows, points, start, nothing_held, None, None, _MOST_STEPS)
     elif len(structure.base_parts) == 1:
-        solution = solve_table_unguarded(structure, rows, points, FIRST_ROUND_STEPS["newton"])
+        solution = solve_table_unguarded(structure, rows, points, FIRST_ROUND_STEPS["newton"], with_loglik)
     else:
         solution = solve_table(structure, rows, points, _MOST_STEPS)
     is_settled = solution.status != RUNNING

@@ -86,8 +86,9 @@ def _cost_of(analysis: Analysis, law: DataLaw[np.ndarray]) -> Cost:
     work = sum(cost.work for cost in costs)
     footprint = max(cost.footprint for cost in costs)
     if analysis.resamples:
-        return Cost(length, work * analysis.resamples, footprint * min(analysis.resamples, RESAMPLES_AT_ONCE))
-    return Cost(length, work, footprint)
+        work *= analysis.resamples
+        footprint *= min(analysis.resamples, RESAMPLES_AT_ONCE)
+    return Cost(length, work, footprint, makes_its_rows=True)
 
 
 def replicate_kernel(design: StudyDesign, scenario: Scenario, n: int) -> ReplicateKernel:

@@ -65,16 +65,16 @@ class _InKernel:
         rows: Rows[Array],
         points: Float[Array, " points"],
         counter: Counter[Array],
-        resamples: int,
+        analysis: Analysis,
     ) -> None:
         """Fit the model."""
         self._fit = fit
         self._rows = rows
         self._points = points
         self._counter = counter
-        self._resamples = resamples
+        self._resamples = analysis.resamples
         self._n = rows.weight.sum()
-        self._solution, self.is_settled = first_search(fit.structure, fit.method, rows, points)
+        self._solution, self.is_settled = first_search(fit.structure, fit.method, rows, points, bool(analysis.criteria))
         self._ok = is_ok(self._solution.status)
         self._params = estimates_of(self._solution)
         self._bootstraps: dict[bool, Float[Array, "resamples parameters"]] = {}
@@ -167,7 +167,7 @@ def run_replicate(
     columns = OrderedDict[Key, Array]()
     inferences = []
     for fit, rows, its_points in zip(analysis.fits, rows_by_model, points):
-        inference = _InKernel(fit, rows, its_points, counter, analysis.resamples)
+        inference = _InKernel(fit, rows, its_points, counter, analysis)
         columns.update(model_columns(analysis.methods, fit.name, fit.parameters, inference))
         is_settled &= inference.is_settled
         inferences.append(inference)

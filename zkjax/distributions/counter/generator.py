@@ -1,4 +1,8 @@
-"""Threefry-2x32 with 20 rounds (Salmon et al. 2011), written out so that it vectorises with the code around it."""
+"""The counter-based generator, written out so that it vectorises with the code around it.
+
+Threefry-2x32 with 20 rounds (Salmon et al. 2011) gives each variable of each dataset a key. That key is the seed of
+SplitMix64 (Steele et al. 2014), whose outputs can be had in any order, and cost less.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +13,12 @@ from jaxtyping import Float, Real, UInt32, UInt64
 from zkjax.runtime.hints import compute_once
 
 Key = UInt64[Array, "..."]
-"""64 random bits. They serve as one uniform number, or as the key of further bits."""
+"""64 random bits. They serve as one uniform number, or as the seed of further bits."""
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_MIXERS = ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB)))
 _BITS_OF_ONE = np.uint64(0x3FF0000000000000)
 
 
@@ -28,7 +34,7 @@ def _halves(bits: Key) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
 
 @jax.jit
 def folded(key: Key, counter: Real[Array, "..."] | int) -> Key:
-    """Return the random bits that a key gives for a whole number, or for each of an array of them."""
+    """Return the new key that Threefry gives for a key and a whole number."""
     key_halves = _halves(key)
     schedule = (*key_halves, key_halves[0] ^ key_halves[1] ^ _PARITY)
     first, second = _halves(jnp.asarray(counter).astype(jnp.uint64))
@@ -45,6 +51,14 @@ def folded(key: Key, counter: Real[Array, "..."] | int) -> Key:
     return compute_once(joined(first, second))
 
 
+def bits_at(key: Key, position: Real[Array, "..."]) -> Key:
+    """Return the output of SplitMix64 at a position from 0 up, or at each of an array of them."""
+    bits = key + (position.astype(jnp.uint64) + 1) * _GOLDEN_GAMMA
+    for shift, multiplier in _MIXERS:
+        bits = (bits ^ (bits >> shift)) * multiplier
+    return bits ^ (bits >> 31)
+
+
 def uniform(bits: Key) -> Float[Array, "..."]:
     """Return the middle of one of 2^52 equal parts of the interval from 0 to 1."""
     from_one_to_two = lax.bitcast_convert_type((bits >> 12) | _BITS_OF_ONE, jnp.float64)
@@ -53,4 +67,4 @@ def uniform(bits: Key) -> Float[Array, "..."]:
 
 def uniforms(key: Key, length: int) -> Float[Array, " length"]:
     """Return a key's first uniform numbers. None depends on `length`."""
-    return uniform(folded(key, jnp.arange(length, dtype=jnp.uint32)))
+    return compute_once(uniform(bits_at(key, jnp.arange(length))))
