@@ -48,6 +48,7 @@ class Side(NamedTuple):
     arguments: dict
     placements: list[list[int]]
     """The cores of each process."""
+    python: str = sys.executable
 
 
 def _start(command, cores, environment=None):
@@ -96,8 +97,8 @@ def _run_once(workers):
 def timed(*sides, rounds=5):
     """The sides take turns, so that a slow spell of the machine falls on all alike. Each keeps its best round."""
     running = []
-    for job, arguments, placements in sides:
-        command = [sys.executable, "-m", "bench.harness", job, json.dumps(arguments)]
+    for job, arguments, placements, python in sides:
+        command = [python, "-m", "bench.harness", job, json.dumps(arguments)]
         workers = [_start(command, cores) for cores in placements]
         units = [_reply(worker) for worker in workers]
         running.append((workers, units[0], [_run_once(workers)]))

@@ -53,8 +53,8 @@ def _root(
     zkjax compare counts.xlsx --plot fits.png
     zkjax reproduce arora-chaganty-2023
 
-    Exit codes: 0 done; 1 a fit failed, or a paper's value was not met; 2 bad input; 3 a system error, such as a
-    full disk; 130 interrupted.
+    Exit codes: 0 done; 1 a fit failed, a paper's value was not met, or the doctor's answers differ; 2 bad input;
+    3 a system error, such as a full disk; 130 interrupted.
     """
 
 
@@ -326,6 +326,9 @@ def reproduce(
     real_data: Annotated[bool, Option("--real-data", help="For arora-chaganty-2023, add Tables 10 to 13.")] = False,
     out: options.Out = None,
     scheduler: options.Scheduler = None,
+    draws: Annotated[
+        str | None, option("numpy or device. By default, that of the folder, or else the faster.", "HOW")
+    ] = None,
 ) -> int:
     """Recompute a paper's tables, and show each value beside the printed one.
 
@@ -335,8 +338,18 @@ def reproduce(
     """
     from zkjax.cli import reproduce as command
 
-    is_met = command.run(paper, replicates=replicates, seed=seed, real_data=real_data, out=out, scheduler=scheduler)
+    is_met = command.run(
+        paper, replicates=replicates, seed=seed, real_data=real_data, out=out, scheduler=scheduler, draws=draws
+    )
     return OK if is_met else FAILED
+
+
+@app.command()
+def doctor() -> int:
+    """Name the devices and versions, check a few batches against the CPU's answers, and print both speeds."""
+    from zkjax.cli import doctor as command
+
+    return OK if command.run() else FAILED
 
 
 def _complain(kind: str, message: object) -> None:

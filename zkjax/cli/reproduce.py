@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from zkjax.cli.study import cluster_at
+from zkjax.errors import require_choice
 from zkjax.report.text import Report, number
 from zkjax.solvers.status import Status
-from zkjax.studies.papers import paper
+from zkjax.studies.design import DRAWS
+from zkjax.studies.papers import Paper, paper
 from zkjax.studies.papers.real_data import real_data_sections
 from zkjax.studies.papers.verdicts import AGREES, DISAGREES, EXPLAINED, REASONS, Section
 from zkjax.studies.result import StudyResult
+from zkjax.studies.storage import Folder
 
 _DECIMALS = 4
 # Below this, those decimals hold fewer than two significant digits.
@@ -91,19 +94,41 @@ def _verdict_line(section: Section) -> str:
     )
 
 
+def _stored_draws(folders: Iterable[Path | None]) -> str | None:
+    """Return how the studies that an earlier run has stored draw their data, or None if there are none."""
+    stored = (Folder(folder).draws() for folder in folders if folder)
+    return next(filter(None, stored), None)
+
+
+def _faster_draws(module: Paper, replicates: int) -> str:
+    """Return the way to draw in which a paper's studies take less time, with their compilation."""
+    return "device" if replicates >= module.DEVICE_FROM else "numpy"
+
+
 def run(
-    name: str, *, replicates: int | None, seed: int, real_data: bool, out: Path | None, scheduler: str | None
+    name: str,
+    *,
+    replicates: int | None,
+    seed: int,
+    real_data: bool,
+    out: Path | None,
+    scheduler: str | None,
+    draws: str | None,
 ) -> bool:
     """Print a paper's tables beside our values and then the verdicts, and return whether no value disagrees."""
     module = paper(name)
     if replicates is None:
         replicates = module.REPLICATES
+    if draws is not None:
+        require_choice("draws", draws, DRAWS)
     studies = module.studies(replicates, seed)
+    folders = {study_name: out / study_name if out else None for study_name in studies}
+    draws = draws or _stored_draws(folders.values()) or _faster_draws(module, replicates)
     results = {}
     with cluster_at(scheduler) as client:
         for study_name, study in studies.items():
-            folder = out / study_name if out else None
-            results[study_name] = study.run(folder, client, progress=True)
+            study.draws = draws
+            results[study_name] = study.run(folders[study_name], client, progress=True)
     sections = module.sections(results)
     # The other papers' sections always include their real data.
     if real_data and name == "arora-chaganty-2023":
@@ -111,6 +136,7 @@ def run(
 
     for section in sections:
         print(_report(section), end="\n\n")
+    print(f"Draws: {draws}")
     print(_status_line(results.values()))
     totals = sum(map(_verdicts, sections), Counter[str]())
     print(

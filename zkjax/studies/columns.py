@@ -80,9 +80,9 @@ def model_columns(
 ) -> dict[Key, _Array]:
     """Return the columns that belong to one model."""
     columns: dict[Key, _Array] = {("status", model): inference.status()}
-    for kind, method, values in _by_parameter(methods, inference):
-        for parameter, column in zip(parameters, values.T.copy()):
-            columns[kind, model, *method, parameter] = column
+    for found in _by_parameter(methods, inference):
+        for parameter, column in zip(parameters, found.values.T.copy()):
+            columns[found.kind, model, *found.method, parameter] = column
     failed = inference.failed_resamples()
     if failed is not None:
         columns["failed_resamples", model] = failed

@@ -240,6 +240,15 @@ def _truths(scenario: Scenario) -> Truths:
     return {name: scenario.true_values(bound) for name, bound in scenario.models.items()}
 
 
+def _other_meanings(design: StudyDesign) -> dict[str, list[str]]:
+    """Return, by model, the parameters that in some scenario share only their name with the truth's."""
+    by_model: dict[str, dict[str, None]] = {model: {} for model in design.models}
+    for scenario in design.scenarios:
+        for model, bound in scenario.models.items():
+            by_model[model] |= dict.fromkeys(scenario.other_meanings(bound))
+    return {model: list(names) for model, names in by_model.items() if names}
+
+
 def layout_of(design: StudyDesign) -> Layout:
     """Return all that is needed to summarise the study's blocks."""
     return Layout(
@@ -252,4 +261,5 @@ def layout_of(design: StudyDesign) -> Layout:
         se=design.se,
         estimators=design.estimators,
         draws=design.draws,
+        other_meanings=_other_meanings(design),
     )

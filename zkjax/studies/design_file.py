@@ -14,7 +14,8 @@ from zkjax.studies.covariates import CovariatesArgument
 from zkjax.studies.design import TrueValues
 from zkjax.studies.specification import ModelArgument
 
-FORMAT = 1
+# Version 2 adds the key `draws`.
+FORMATS = (1, 2)
 _REQUIRED_KEYS = ("truth", "params", "n")
 _OPTIONAL_KEYS = (
     "format",
@@ -31,6 +32,7 @@ _OPTIONAL_KEYS = (
     "formula",
     "covariates",
     "fixed_covariates",
+    "draws",
 )
 _FORMULA_KEYS = ("formula", "inflation", "dispersion")
 _MODEL_KEYS = ("base", "trials", "inflate", "modify", "support", "method", *_FORMULA_KEYS)
@@ -57,6 +59,7 @@ class StudyArguments(TypedDict, total=False):
     formula: str
     covariates: CovariatesArgument | list[CovariatesArgument | None]
     fixed_covariates: bool
+    draws: str
 
 
 def _parsed(path: str | os.PathLike[str]) -> dict[str, object]:
@@ -124,8 +127,8 @@ def arguments_of(path: str | os.PathLike[str]) -> StudyArguments:
     for key in _REQUIRED_KEYS:
         if key not in design:
             raise InputError(f"{path} lacks the key {key!r}")
-    if design.pop("format", FORMAT) != FORMAT:
-        raise InputError(f"{path} is not in design format {FORMAT}, the one this zkjax reads")
+    if design.pop("format", FORMATS[-1]) not in FORMATS:
+        raise InputError(f"{path} is not in design format {' or '.join(map(str, FORMATS))}, which this zkjax reads")
     covariates = _covariate_names(design.get("covariates", []))
     models = _require_table(design.get("models", {}))
     if "formula" in design:

@@ -120,6 +120,16 @@ def chosen_rows(summary: pd.DataFrame, **filters: object) -> pd.DataFrame:
     return rows
 
 
+def notes_on_meanings(other_meanings: Mapping[str, list[str]]) -> list[str]:
+    """Return a sentence for each model whose parameters share only their names with the truth's."""
+    return [
+        f"In the model {model!r}, the names of {', '.join(names)} match the truth's, but their meanings differ, since "
+        "it lacks the truth's masses or their covariates. Their bias, mse and coverage compare unlike things; "
+        "compare an estimand that both models define, such as a mean."
+        for model, names in other_meanings.items()
+    ]
+
+
 def notes_on_truths(truths: list[Truths]) -> list[str]:
     """Return a sentence on the parameters whose true value is 0, and one on those that have none, if there are any."""
     true_values = [pair for scenario in truths for model in scenario.values() for pair in model.items()]

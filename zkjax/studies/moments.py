@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 import jax.numpy as jnp
 import numpy as np
@@ -69,16 +69,16 @@ class Moments(NamedTuple):
         between = weighted_gap[..., None, :] * gap[..., None]
         return Moments(used, self.mean + share * gap, self.scatter + other.scatter + between)
 
-    def estimate(self, value: float, *gradient: float) -> Measured:
+    def estimate(self, value: SupportsFloat, *gradient: SupportsFloat) -> Measured:
         """Return a function of the means with its delta-method error. The gradient's last zeros may be left out."""
         if self.used == 0:
             return Measured(math.nan, math.nan, 0)
         if self.used == 1:
-            return Measured(value, math.nan, 1)
+            return Measured(float(value), math.nan, 1)
         slope = np.array([*gradient, 0, 0][: len(self.mean)])
         with np.errstate(invalid="ignore", over="ignore"):
             variance = np.maximum(slope @ self.scatter @ slope, 0) / (self.used * (self.used - 1))
-            return Measured(value, float(np.sqrt(variance)), self.used)
+            return Measured(float(value), float(np.sqrt(variance)), int(self.used))
 
     def average(self) -> Measured:
         """Return the mean of the first column."""
@@ -88,15 +88,15 @@ class Moments(NamedTuple):
         """Return the mean of a column of 0 and 1, with its binomial error."""
         if self.used == 0:
             return Measured(math.nan, math.nan, 0)
-        rate = self.mean[0]
-        return Measured(rate, math.sqrt(max(rate * (1 - rate), 0) / self.used), self.used)
+        rate = float(self.mean[0])
+        return Measured(rate, math.sqrt(max(rate * (1 - rate), 0) / self.used), int(self.used))
 
     def spread(self) -> tuple[float, list[float]]:
         """Return the standard deviation of the first column, whose square is the second, and its gradient."""
         sd = math.sqrt(self.scatter[0, 0] / (self.used - 1)) if self.used > 1 else math.nan
         if sd == 0:
             return sd, [0.0, 0.0]
-        return sd, [-self.mean[0] / sd, 0.5 / sd]
+        return sd, [-float(self.mean[0]) / sd, 0.5 / sd]
 
 
 def _moments_in_kernel(columns: Sequence[Float[Array, " datasets"]]) -> Moments:

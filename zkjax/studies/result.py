@@ -18,7 +18,7 @@ from zkjax.report.export import FORMATS
 from zkjax.report.text import Report
 from zkjax.solvers.status import Status
 from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, tasks_by_cell
-from zkjax.studies.measures import chosen_rows, notes_on_truths, statuses_of, summary_of
+from zkjax.studies.measures import chosen_rows, notes_on_meanings, notes_on_truths, statuses_of, summary_of
 from zkjax.studies.storage import Folder, read_block
 from zkjax.studies.tallies import Tallies, tally
 
@@ -146,7 +146,7 @@ class StudyResult:
 
     @property
     def notes(self) -> list[str]:
-        """What a reader of the summary must know: missing replicates, and measures that have no value.
+        """What a reader of the summary must know: missing replicates, and measures that have no value or mislead.
 
         Examples:
             >>> import zkjax as zk
@@ -163,7 +163,8 @@ class StudyResult:
             )
         if self._recomputed:
             notes.append(f"Damaged blocks, which were recomputed: {self._recomputed}.")
-        return notes + notes_on_truths(self._layout["truths"])
+        notes += notes_on_truths(self._layout["truths"])
+        return notes + notes_on_meanings(self._layout.get("other_meanings", {}))
 
     def summary(self) -> pd.DataFrame:
         """Return every performance measure, with its Monte Carlo standard error.

@@ -1,17 +1,20 @@
-"""Run a study's blocks on this machine's cores or on a Dask cluster, and keep each as it finishes."""
+"""Run a study's blocks on this machine or on a Dask cluster, and keep each as it finishes."""
 
 import os
-from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from zkjax.report.progress import progress_bar
-from zkjax.runtime.devices.hardware import hardware
-from zkjax.runtime.threads import in_parallel, serially
+from zkjax.runtime.devices.hardware import CHUNKS_IN_FLIGHT, Hardware, hardware
+from zkjax.runtime.threads import in_parallel
 from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, tasks_by_cell
+from zkjax.studies.cluster.client import Cluster
+from zkjax.studies.cluster.worker import Computed, Job
 from zkjax.studies.design import StudyDesign, dataset_count, described, layout_of
 from zkjax.studies.result import StudyResult
 from zkjax.studies.simulation import block_size, simulate
@@ -19,11 +22,10 @@ from zkjax.studies.storage import Folder, read_block
 from zkjax.studies.tallies import Tallies, tally
 
 if TYPE_CHECKING:
-    from distributed import Client, Future
+    from distributed import Client
 
-# Enough blocks are in flight to keep a cluster busy, and few enough to bound the memory.
-_LEAST_IN_FLIGHT = 4
-_IN_FLIGHT_PER_THREAD = 3
+# So many replicates of each cell show whether blocks without a manifest belong to a design.
+_REPLICATES_TO_COMPARE = 9
 
 
 class _Finished(NamedTuple):
@@ -36,12 +38,6 @@ class _Finished(NamedTuple):
     was_damaged: bool
 
 
-def _new_tasks(cell: Cell, start: int, stop: int, size: int) -> Iterator[Task]:
-    """Yield the tasks that cover the replicates from `start` up to `stop`, with at most `size` in each."""
-    for first in range(start, stop, size):
-        yield Task(cell.scenario, cell.n, first, min(first + size, stop))
-
-
 class _Run:
     """One run of a design, with the blocks that its folder already holds."""
 
@@ -52,79 +48,82 @@ class _Run:
         self.folder = folder
         self.stored = folder.stored() if folder else {}
 
-    def tasks(self) -> Iterator[Task]:
-        """Yield the stored blocks' tasks, whatever their size, and new ones for the gaps."""
+    def _new_tasks(self, cell: Cell, start: int, stop: int, machine: Callable[[], Hardware]) -> Iterator[Task]:
+        """Yield the tasks that cover a cell's replicates from `start` up to `stop`."""
+        if start < stop:
+            size = block_size(self.design, self.design.scenarios[cell.scenario], cell.n, machine())
+            for first in range(start, stop, size):
+                yield Task(cell.scenario, cell.n, first, min(first + size, stop))
+
+    def tasks(self, machine: Callable[[], Hardware]) -> Iterator[Task]:
+        """Yield the stored blocks' tasks, whatever their size, and for the gaps new ones that suit the machine."""
         design = self.design
         stored_by_cell = tasks_by_cell(self.stored)
-        for position, scenario in enumerate(design.scenarios):
+        for position in range(len(design.scenarios)):
             for n in design.n:
                 cell = Cell(position, n)
-                size = block_size(design, scenario, n, hardware())
                 covered = 0
                 for task in stored_by_cell.get(cell, []):
                     if task.start < design.replicates:
-                        yield from _new_tasks(cell, covered, task.start, size)
+                        yield from self._new_tasks(cell, covered, task.start, machine)
                         yield task
                         covered = task.stop
-                yield from _new_tasks(cell, covered, design.replicates, size)
+                yield from self._new_tasks(cell, covered, design.replicates, machine)
 
-    def finish(self, task: Task, compute: Callable[[Task], Block]) -> _Finished:
-        """Return a task's block with its tallies: the stored one if it is sound, and otherwise a computed one."""
-        path = self.stored.get(task)
-        block = read_block(path) if path else None
-        was_damaged = path is not None and block is None
-        if block is None:
-            if path:
-                path.unlink(missing_ok=True)
-            block = compute(task)
-            path = self.folder.write(task, block) if self.folder else None
+    def _tallied(self, task: Task, block: Block, path: Path | None, was_damaged: bool) -> _Finished:
+        """Return a block with its tallies, without any replicates that a longer run has stored in it."""
         block = first_replicates(block, self.design.replicates - task.start)
         return _Finished(task, path or block, tally(block, task.scenario, self.layout), was_damaged)
 
+    def from_folder(self, task: Task) -> _Finished | None:
+        """Return a task's stored block, or None if it has none that is sound. A damaged file is removed."""
+        path = self.stored.get(task)
+        if path is None:
+            return None
+        block = read_block(path)
+        if block is None:
+            path.unlink(missing_ok=True)
+            return None
+        return self._tallied(task, block, path, was_damaged=False)
+
+    def computed_here(self, task: Task) -> _Finished:
+        """Return a task's block, computed and stored by this process."""
+        block = simulate(self.design, task)
+        path = self.folder.write(task, block) if self.folder else None
+        return self._tallied(task, block, path, was_damaged=task in self.stored)
+
+    def from_worker(self, task: Task, computed: Computed) -> _Finished:
+        """Return a worker's block, which is stored now unless the worker has done that."""
+        content = computed.content
+        source: Block | Path
+        if isinstance(content, str):
+            assert self.folder, "a worker writes only to the run's folder"
+            source = self.folder.file(content)
+        else:
+            source = self.folder.write(task, content) if self.folder else content
+        return _Finished(task, source, computed.tallies, was_damaged=task in self.stored)
+
 
 def _on_this_machine(run: _Run) -> Generator[_Finished, None, None]:
-    """Return the finished blocks in order, as threads compute them."""
-    finish = partial(run.finish, compute=partial(simulate, run.design))
-    return in_parallel(finish, run.tasks())
-
-
-def _on_worker(design: StudyDesign, task: Task) -> Block:
-    """Return a task's block, computed on the one thread that Dask has given it."""
-    return serially(partial(simulate, design), task)
+    """Return the finished blocks in order, as threads compute them. An accelerator's are large, so few are held."""
+    most_in_flight = 2 * CHUNKS_IN_FLIGHT if hardware().is_accelerator else None
+    return in_parallel(
+        lambda task: run.from_folder(task) or run.computed_here(task), run.tasks(hardware), most_in_flight
+    )
 
 
 def _on_cluster(run: _Run, client: "Client") -> Generator[_Finished, None, None]:
-    """Yield the finished blocks in order, as a cluster computes them. This process alone reads and writes the folder.
-
-    Dask reruns the blocks of a lost worker. The design travels as a task, so it too can be sent again.
-    """
-    design = run.design
-    shared_design = client.submit(lambda: design, pure=False)
-    pending: deque[tuple[Task, Future | None]] = deque()
-
-    def submit(task: Task) -> "Future":
-        return client.submit(_on_worker, shared_design, task, pure=False)
-
-    def finish_oldest() -> _Finished:
-        task, future = pending.popleft()
-        # A stored block has no future, and is submitted only if it proves damaged.
-        return run.finish(task, lambda task: (future or submit(task)).result())
-
-    def is_busy() -> bool:
-        if len(pending) <= _LEAST_IN_FLIGHT:
-            return False
-        return len(pending) > _IN_FLIGHT_PER_THREAD * sum(client.nthreads().values())
-
-    try:
-        for task in run.tasks():
-            future = None if task in run.stored else submit(task)
-            pending.append((task, future))
-            while is_busy():
-                yield finish_oldest()
-        while pending:
-            yield finish_oldest()
-    finally:
-        client.cancel([future for _, future in pending if future])
+    """Yield the finished blocks in order, as a cluster computes them."""
+    folder = run.folder
+    with folder.invitation() if folder else nullcontext() as invitation:
+        job = Job(run.design, run.layout, invitation)
+        cluster = Cluster(client, job, folder.record_versions if folder else lambda _: None)
+        with closing(cluster.results(run.tasks(lambda: cluster.hardware), run.stored.__contains__)) as results:
+            for task, computed in results:
+                if computed is None and (stored := run.from_folder(task)):
+                    yield stored
+                else:
+                    yield run.from_worker(task, computed or cluster.computed(task))
 
 
 def _result_of(run: _Run, client: "Client | None", progress: bool | None) -> StudyResult:
@@ -139,6 +138,18 @@ def _result_of(run: _Run, client: "Client | None", progress: bool | None) -> Stu
     return result
 
 
+def _is_block_of(design: StudyDesign, task: Task, block: Block) -> bool:
+    """Return whether the design gives a stored block's first replicates. A hard fit may end elsewhere in a few."""
+    if task.scenario >= len(design.scenarios) or task.n not in design.n:
+        return False
+    count = min(_REPLICATES_TO_COMPARE, task.stop - task.start)
+    again = simulate(design, task._replace(stop=task.start + count))
+    if set(again) != set(block):
+        return False
+    agreements = [np.isclose(again[key], block[key][:count], rtol=1e-6, equal_nan=True).mean() for key in block]
+    return min(agreements) > 0.75
+
+
 def run_study(
     design: StudyDesign, out: str | os.PathLike[str] | None, client: "Client | None", progress: bool | None
 ) -> StudyResult:
@@ -149,5 +160,5 @@ def run_study(
     if out is None:
         return _result_of(_Run(design, layout, None), client, progress)
     folder = Folder(out)
-    with folder.writing(described(design), design.replicates, layout):
+    with folder.writing(described(design), design.replicates, layout, partial(_is_block_of, design)):
         return _result_of(_Run(design, layout, folder), client, progress)

@@ -20,6 +20,7 @@ from zkjax.data.inputs.tables import screened_rows
 from zkjax.data.merging import joined_tables, tabulated
 from zkjax.data.rows import Rows, concatenate
 from zkjax.errors import InputError, is_number
+from zkjax.fitting.binding import mass_names
 from zkjax.likelihood.cost import least_cells
 from zkjax.likelihood.drawing.host import (
     ProbabilityTable,
@@ -179,6 +180,32 @@ class Scenario:
         implied = self._implied_values(self.truth, bound) if self.truth else {}
         known = implied | self.params
         return {name: known.get(name) for name in bound.names}
+
+    def other_meanings(self, bound: BoundModel) -> list[str]:
+        """Return a regression's parameters that have a true value, though the model describes the counts otherwise.
+
+        If it lacks a mass of the truth's, or a covariate on one, its base must stand in for that, and so is not the
+        truth's base. Nor is the base of a hurdle that of a mixture.
+        """
+        truth = self.truth
+        if truth is None or not truth.columns:
+            return []
+        true_model = truth.model
+        lacking = [name for name in truth.names if name not in bound.names and self.params[name] != 0]
+        lacks_mass = any(self._is_lost_mass(name, bound) for name in lacking)
+        has_other_kind = bool(true_model.points) and bool(true_model.modify) != bool(bound.model.modify)
+        if not lacks_mass and not has_other_kind:
+            return []
+        return [name for name, value in self.true_values(bound).items() if value is not None]
+
+    def _is_lost_mass(self, name: str, bound: BoundModel) -> bool:
+        """Return whether a true parameter that a model lacks belongs to a mass, and has no other form there."""
+        assert self.truth
+        part, _, column = name.partition(":")
+        if part not in mass_names(self.truth.model, has_covariates=True):
+            return False
+        has_the_mass = part in mass_names(bound.model, has_covariates=True)
+        return not (has_the_mass and column in ("", "Intercept"))
 
     # Covariates
 

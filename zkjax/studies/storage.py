@@ -1,47 +1,59 @@
 """A study's folder: a manifest, and Parquet blocks whose names carry their checksum."""
 
+import errno
 import json
 import os
 import re
+import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib import metadata
+from importlib import import_module
 from pathlib import Path
-from typing import TypedDict
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 import numpy as np
 
 from zkjax import __version__
 from zkjax.errors import InputError
 from zkjax.runtime.files import PARTIAL, write_atomically
-from zkjax.studies.blocks import Block, Layout, Task
+from zkjax.studies.blocks import Block, Layout, Task, tasks_by_cell
 from zkjax.studies.describing import Json
 
-FORMAT = 1
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
+# A reader of version 1 would extend a folder with NumPy's draws, so one with the device's has a version of its own.
+_FORMAT_BY_DRAWS = {"numpy": 1, "device": 2}
 _MANIFEST = "manifest.json"
+_BLOCKS = "blocks"
 _LOCK = "writer.lock"
+_SOFT_LOCK = "writer.held"
 _BLOCK_NAME = re.compile(r"s(?P<scenario>\d+)-n(?P<n>\d+)-r(?P<start>\d+)-(?P<stop>\d+)-[0-9a-f]{8}\.parquet")
-_NEEDED_KEYS = ("format", "design", "replicates", "layout")
+_NEEDED_KEYS = ("format", "design", "replicates", "versions", "layout")
+# What a file system without `flock` answers.
+_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 class Manifest(TypedDict):
     """What a folder says about its study."""
 
     format: int
+    draws: NotRequired[str]
+    """Absent from a folder of release 0.1.0, where it is "numpy"."""
     seed: Json
     replicates: int
     """The most that any run has asked for."""
     versions: list[dict[str, str]]
-    """Each set of packages that has written to the folder."""
+    """Each set of packages that has written to the folder, or computed a block of it."""
     design: dict[str, Json]
     layout: Layout
 
 
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     """Return the versions of the packages that a block's bytes depend on."""
-    dependencies = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pyarrow")}
-    return {"zkjax": __version__, **dependencies}
+    packages = ("zkjax", "jax", "jaxlib", "numpy", "pyarrow")
+    return {name: import_module(name).__version__ for name in packages}
 
 
 def _checksum(content: bytes) -> str:
@@ -56,77 +68,150 @@ class Folder:
         """Name the folder, without touching the disk."""
         self.path = Path(path)
         self._manifest_path = self.path / _MANIFEST
-        self._blocks_path = self.path / "blocks"
+        self._blocks_path = self.path / _BLOCKS
+        self._recorded: list[dict[str, str]] = []
 
     def manifest(self) -> Manifest:
         """Return the manifest, or raise `InputError` if it is missing, damaged or of another format."""
+        recovery = "run the same design into the folder again, which checks its blocks and keeps them"
         try:
             manifest = json.loads(self._manifest_path.read_text("utf-8"))
-            needed = {key: manifest[key] for key in _NEEDED_KEYS}
+            is_known = manifest["format"] == _FORMAT_BY_DRAWS.get(manifest.get("draws", "numpy"))
+            if is_known and (missing := [key for key in _NEEDED_KEYS if key not in manifest]):
+                raise KeyError(*missing)
         except (FileNotFoundError, NotADirectoryError):
+            if self.stored():
+                raise InputError(f"{self.path} has blocks but no {_MANIFEST}: {recovery}") from None
             raise InputError(f"{self.path} holds no study: it has no {_MANIFEST}") from None
         except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{self._manifest_path} is damaged: {error!r}") from None
-        if needed["format"] != FORMAT:
+            raise InputError(f"{self._manifest_path} is damaged ({error!r}): delete that file and {recovery}") from None
+        if not is_known:
             raise InputError(
-                f"{self.path} has the format {needed['format']!r}, which zkjax {__version__} cannot read: upgrade zkjax"
+                f"{self.path} has the format {manifest['format']!r}, which zkjax {__version__} cannot read: "
+                "upgrade zkjax"
             )
         return manifest
 
-    def _manifest_for_run(self, design: dict[str, Json], replicates: int, layout: Layout) -> Manifest:
+    def draws(self) -> str | None:
+        """Return how the folder's study draws its data, or None if it has no manifest."""
+        return self.manifest().get("draws", "numpy") if self._manifest_path.exists() else None
+
+    def _require_own_blocks(self, is_own: Callable[[Task, Block], bool] | None) -> None:
+        """Raise `InputError` unless a block of each stored cell belongs to the design."""
+        files = self.stored()
+        for tasks in tasks_by_cell(files).values():
+            sound = ((task, block) for task in tasks if (block := read_block(files[task])))
+            first = next(sound, None)
+            if first and not (is_own and is_own(*first)):
+                raise InputError(
+                    f"{self.path} has no {_MANIFEST}, and this design does not give its block {files[first[0]].name}: "
+                    "run the design that made it, or use a new folder"
+                )
+
+    def _new_manifest(self, design: dict[str, Json], replicates: int, layout: Layout) -> Manifest:
+        """Return the manifest of a folder that has none."""
+        draws = layout.get("draws", "numpy")
+        return Manifest(
+            format=_FORMAT_BY_DRAWS[draws],
+            draws=draws,
+            seed=design["seed"],
+            replicates=max([replicates, *(task.stop for task in self.stored())]),
+            versions=[],
+            design=design,
+            layout=layout,
+        )
+
+    def _resumed_manifest(self, design: dict[str, Json], replicates: int, layout: Layout) -> Manifest:
         """Return the manifest with this run in it, or raise `InputError` if the folder holds another design."""
-        versions = _versions()
-        if not self._manifest_path.exists():
-            return Manifest(
-                format=FORMAT,
-                seed=design["seed"],
-                replicates=replicates,
-                versions=[versions],
-                design=design,
-                layout=layout,
-            )
         manifest = self.manifest()
         changed = [key for key in design if design[key] != manifest["design"].get(key)]
         # Dicts are equal in any order, but blocks name the model that a criterion picks by its position.
         if not changed and layout["models"] != manifest["layout"]["models"]:
             changed = ["models"]
+        if layout.get("draws", "numpy") != manifest.get("draws", "numpy"):
+            changed.append("draws")
         if changed:
             raise InputError(f"{self.path} holds a study with another design ({', '.join(changed)}): use a new folder")
-        if versions not in manifest["versions"]:
-            manifest["versions"].append(versions)
         manifest["replicates"] = max(replicates, manifest["replicates"])
         return manifest
 
+    def _save(self, manifest: Manifest, packages: dict[str, str]) -> None:
+        """Write the manifest, with these versions among its own."""
+        if packages not in manifest["versions"]:
+            manifest["versions"].append(packages)
+        write_atomically(self._manifest_path, json.dumps(manifest, indent=1).encode() + b"\n", durable=True)
+        self._recorded = manifest["versions"]
+
+    def record_versions(self, packages: dict[str, str]) -> None:
+        """Add a worker's versions to the manifest. The folder must be locked."""
+        if packages not in self._recorded:
+            self._save(self.manifest(), packages)
+
     def _is_foreign(self) -> bool:
-        """Return whether the path holds something other than a study, or what a run left before its manifest."""
-        if not self.path.exists() or self._manifest_path.exists():
+        """Return whether the path holds something other than a study, or than what is left of one."""
+        if not self.path.exists() or self._manifest_path.exists() or self.stored():
             return False
         if not self.path.is_dir():
             return True
-        return any(entry.name != _LOCK and entry.suffix != PARTIAL for entry in self.path.iterdir())
+        own = (_BLOCKS, _LOCK, _SOFT_LOCK)
+        return any(entry.name not in own and entry.suffix != PARTIAL for entry in self.path.rglob("*"))
+
+    def _locked(self) -> "BaseFileLock":
+        """Return the folder's lock, held, or raise `InputError`. With `flock`, it ends however the process does."""
+        from filelock import FileLock, SoftFileLock, Timeout
+
+        path = self.path / _LOCK
+        try:
+            try:
+                return FileLock(path, timeout=0).acquire().lock
+            except (NotImplementedError, OSError) as error:
+                if isinstance(error, OSError) and error.errno not in _NO_FLOCK:
+                    raise
+            # The attempt may have made `path`, whose presence would then pass for a lock.
+            path = self.path / _SOFT_LOCK
+            return SoftFileLock(path, timeout=0).acquire().lock
+        except Timeout:
+            raise InputError(
+                f"another run is writing to {self.path}. If none is, a killed run has left its lock on a file system "
+                f"without flock: delete {path} and run again, which keeps all finished blocks"
+            ) from None
 
     @contextmanager
-    def writing(self, design: dict[str, Json], replicates: int, layout: Layout) -> Iterator[None]:
-        """Lock the folder for a run, and write its manifest. The system releases the lock however the process ends."""
-        from filelock import FileLock, Timeout
-
+    def writing(
+        self,
+        design: dict[str, Json],
+        replicates: int,
+        layout: Layout,
+        is_own: Callable[[Task, Block], bool] | None = None,
+    ) -> Iterator[None]:
+        """Lock the folder for a run, and write its manifest. `is_own` judges blocks that have lost theirs."""
         if self._is_foreign():
             raise InputError(f"{self.path} exists and holds no study: use a new or empty folder")
         self.path.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.path / _LOCK, timeout=0)
+        lock = self._locked()
         try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(f"another run is writing to {self.path}") from None
-        try:
-            manifest = self._manifest_for_run(design, replicates, layout)
+            if self._manifest_path.exists():
+                manifest = self._resumed_manifest(design, replicates, layout)
+            else:
+                self._require_own_blocks(is_own)
+                manifest = self._new_manifest(design, replicates, layout)
             for leftover in self.path.rglob(f"*{PARTIAL}"):
-                leftover.unlink()
-            write_atomically(self._manifest_path, json.dumps(manifest, indent=1).encode() + b"\n", durable=True)
+                leftover.unlink(missing_ok=True)
+            self._save(manifest, versions())
             self._blocks_path.mkdir(exist_ok=True)
             yield
         finally:
             lock.release()
+
+    @contextmanager
+    def invitation(self) -> Iterator[Path]:
+        """Yield a new file in the locked folder, by which another machine knows that it sees this folder and run."""
+        path = self.path.resolve() / f"run-{uuid.uuid4().hex}{PARTIAL}"
+        path.touch()
+        try:
+            yield path
+        finally:
+            path.unlink(missing_ok=True)
 
     def stored(self) -> dict[Task, Path]:
         """Return the file of each stored block, sound or not."""
@@ -138,6 +223,10 @@ class Folder:
                 task = Task(**{field: int(digits) for field, digits in match.groupdict().items()})
                 files[task] = self._blocks_path / name
         return files
+
+    def file(self, name: str) -> Path:
+        """Return the path of the block that has this file name."""
+        return self._blocks_path / name
 
     def write(self, task: Task, block: Block) -> Path:
         """Store a block, with each key as JSON for its column's name, and return its file."""

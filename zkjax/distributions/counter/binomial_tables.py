@@ -70,7 +70,7 @@ def binomial_tables(n: int, conditional: Float[np.ndarray, " cells"]) -> Binomia
     filled = 0
     chance_left = 1.0
     for cell, p in enumerate(conditional):
-        fewest, most = _likely_range(np.array(n), chance_left)
+        fewest, most = map(int, _likely_range(np.array(n), chance_left))
         rows = _rows(np.arange(fewest, most + 1), p)
         if filled + rows.size > _MOST_ENTRIES:
             return None

@@ -8,6 +8,7 @@ import numpy as np
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
+from zkjax.runtime.compiled.rewriting import cancel_logs_of_exponentials
 from zkjax.runtime.hints import accelerator_rows, vectorised_sums
 from zkjax.runtime.planning import Effort, Plan
 from zkjax.runtime.recipes import without_collecting
@@ -16,21 +17,18 @@ CompilerOptions = dict[str, bool | int | str]
 
 
 _OPTIMISATION_LEVEL = {Effort.QUICK: 0, Effort.BALANCED: 2, Effort.FAST: 3}
-# XLA's first code generator compiles sooner than its second, and only it vectorises sums. JAX 0.12 has dropped it.
+# XLA's first code generator compiles sooner than its second, and only it vectorises sums. JAX 0.11 has dropped it.
 _USE_SECOND_GENERATOR = "xla_cpu_use_fusion_emitters"
 # JAX 0.10 honours `compute_once` only without the first pass, and the second cannot compile what that leaves.
 _SKIPPED_PASSES = "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner"
-# Each chunk has a core of its own, so XLA's threads would only get in each other's way.
 _OPTIMISED: CompilerOptions = {
-    "xla_disable_hlo_passes": _SKIPPED_PASSES,
+    # A sum that is split up, or handed to XLA's library of kernels, does not fuse with the work before it.
+    "xla_disable_hlo_passes": f"{_SKIPPED_PASSES},tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # Each chunk has a core of its own, so XLA's threads would only get in each other's way.
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_prefer_vector_width": 512,
-}
-# A sum that is split up, or handed to XLA's library of kernels, does not fuse with the work before it.
-_WHOLE_SUMS: CompilerOptions = {
-    "xla_disable_hlo_passes": f"{_SKIPPED_PASSES},tree_reduction_rewriter",
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 _unknown_options: set[str] = set()
 
@@ -59,8 +57,6 @@ def compiler_options(effort: Effort) -> CompilerOptions:
         options["xla_cpu_parallel_codegen_split_count"] = 1
     else:
         options |= _OPTIMISED
-    if _vectorises_sums(effort):
-        options |= _WHOLE_SUMS
     return {name: value for name, value in options.items() if name not in _unknown_options}
 
 
@@ -68,7 +64,10 @@ def lowered_for(plan: Plan, function: Callable[..., PyTree], *arguments: PyTree)
     """Return `function` traced for the shapes of `arguments`, in the form that suits the plan."""
     vectorises = not plan.accelerator_rows and _vectorises_sums(plan.effort)
     with without_collecting(), vectorised_sums(vectorises), accelerator_rows(plan.accelerator_rows):
-        return jax.jit(function).lower(*arguments)
+        lowered = jax.jit(function).lower(*arguments)
+    if plan.effort > Effort.QUICK and not vectorises:
+        cancel_logs_of_exponentials(lowered)
+    return lowered
 
 
 def compiled(plan: Plan, lowered: Lowered) -> Compiled:

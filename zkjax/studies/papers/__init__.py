@@ -22,6 +22,8 @@ class Paper(Protocol):
 
     REPLICATES: int
     """The number of replicates to run by default."""
+    DEVICE_FROM: float
+    """The number from which drawing on the device makes up for its longer compilation, as measured on a CPU."""
 
     def studies(self, replicates: int, seed: int) -> "dict[str, Study]":
         """Return the paper's studies, each under the name of its folder."""

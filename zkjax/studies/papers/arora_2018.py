@@ -9,6 +9,7 @@ from zkjax.studies.result import StudyResult
 from zkjax.studies.study import Study
 
 REPLICATES = 10_000
+DEVICE_FROM = 1000
 _SIZES = (2000, 1000, 500, 200)
 # The true values, by the second inflated count k.
 _DESIGNS = {

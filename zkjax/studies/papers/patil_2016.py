@@ -21,6 +21,7 @@ class _Setting(NamedTuple):
 
 
 REPLICATES = 10_000
+DEVICE_FROM = 1000
 _SETTINGS = {1: _Setting(theta=2, top=7), 2: _Setting(theta=4, top=9)}
 _SIZES = (100, 200)
 # The method of `theta_test` for each of the paper's tests.

@@ -14,6 +14,7 @@ from zkjax.studies.result import StudyResult
 from zkjax.studies.study import Study
 
 REPLICATES = 10_000
+DEVICE_FROM = 1000
 _SIZES = (100, 500, 1000)
 # The values of k, the last of the inflated counts 0 to k.
 _LAST_POINTS = range(4)

@@ -1,0 +1,1 @@
+"""A study on a Dask cluster: what the client does, and what the workers do."""
