@@ -40,3 +40,11 @@ def engine(request, monkeypatch):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def quick_code(monkeypatch):
+    # Optimising is most of the time of a study's large kernel.
+    from zkjax.runtime import planning
+
+    monkeypatch.setattr(planning, "_effort_for", lambda *_, **__: planning.Effort.QUICK)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Real
 
-from zkjax.runtime.hints import compute_once, fused_sums, sums_vectorise
+from zkjax.runtime.hints import compute_once, fused_sums, rows_on_accelerator, sums_vectorise
 
 UNROLL_UP_TO = 4
 """Sums this short are written out term by term, which XLA fuses into the loop over datasets."""
+_PIVOTS_IN_A_TURN = 16
 _PIVOT_FLOOR = 1e-14
 _DEFINITE_ABOVE = 1e-13
 
@@ -115,6 +116,21 @@ def _eliminate_arrays(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"],
     return rows[:, size:], pivots
 
 
+def _eliminate_at_once(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """Return the same as `_eliminate_scalars`. Each pivot updates all later rows, in one launch of an accelerator."""
+    size = len(matrix)
+    index = jnp.arange(size)
+
+    def eliminate(j: Int[Array, ""], rows: Array) -> Array:
+        row = _at(rows, j)
+        ratio = row[:size] / jnp.maximum(jnp.abs(_at(row, j)), _PIVOT_FLOOR)
+        return jnp.where((index > j)[:, None], rows - ratio[:, None] * row[None], rows)
+
+    augmented = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    rows = lax.fori_loop(0, size - 1, eliminate, augmented, unroll=_PIVOTS_IN_A_TURN)
+    return rows[:, size:], diagonal(rows[:, :size])
+
+
 def factor(matrix: Float[Array, "n n"], free: Bool[Array, " n"] | None = None) -> Factor:
     """Return the factor of the rows and columns that are `free`; the inverse is 0 in the others."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
@@ -122,7 +138,9 @@ def factor(matrix: Float[Array, "n n"], free: Bool[Array, " n"] | None = None) -
         matrix = jnp.where(free[:, None] & free[None, :], matrix, identity)
     scale = lax.rsqrt(jnp.maximum(jnp.abs(diagonal(matrix)), 1e-300))
     with_unit_diagonal = compute_once(matrix * scale[:, None] * scale[None, :])
-    eliminate = _eliminate_scalars if len(matrix) <= UNROLL_UP_TO else _eliminate_arrays
+    eliminate = _eliminate_at_once if rows_on_accelerator() else _eliminate_arrays
+    if len(matrix) <= UNROLL_UP_TO:
+        eliminate = _eliminate_scalars
     operations, pivots = compute_once(eliminate(with_unit_diagonal))
     if free is not None:
         scale = jnp.where(free, scale, 0)

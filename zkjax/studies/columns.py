@@ -80,6 +80,7 @@ def model_columns(
 ) -> dict[Key, _Array]:
     """Return the columns that belong to one model."""
     columns: dict[Key, _Array] = {("status", model): inference.status()}
+    found: _ByParameter[_Array]
     for found in _by_parameter(methods, inference):
         for parameter, column in zip(parameters, found.values.T.copy()):
             columns[found.kind, model, *found.method, parameter] = column

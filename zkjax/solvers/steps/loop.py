@@ -92,9 +92,10 @@ def limit_step(objective: Objective, x: Vector, step: Vector) -> Vector:
     step = step / jnp.maximum(1, max_norm(step / safe_length))
     if not objective.bounded.any():
         return step
-    cautious_fall = 0.5 * x + _CAUTIOUS_LAST_STEP
-    overshoot = jnp.where(objective.cautious & (x > 0), -step / cautious_fall, 0).max()
-    step = step / jnp.maximum(1, overshoot)
+    if objective.cautious.any():
+        cautious_fall = 0.5 * x + _CAUTIOUS_LAST_STEP
+        overshoot = jnp.where(objective.cautious & (x > 0), -step / cautious_fall, 0).max()
+        step = step / jnp.maximum(1, overshoot)
     # A coordinate on its bound may only leave it.
     step = jnp.where(objective.bounded & (x <= 0), jnp.maximum(step, 0), step)
     # The first coordinate to reach its bound ends the step, and lands on exactly 0.
