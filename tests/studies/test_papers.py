@@ -10,6 +10,13 @@ from zkjax.studies.papers import arora_chaganty_2023, paper
 from zkjax.studies.papers.verdicts import measured
 
 
+@pytest.fixture(params=["numpy", pytest.param("device", marks=pytest.mark.slow)])
+def draws(request):
+    if request.param == "device":
+        request.getfixturevalue("quick_code")
+    return request.param
+
+
 def reference(name):
     return pd.read_csv(REFERENCE / "studies" / f"{name}.csv")
 
@@ -37,8 +44,8 @@ def assert_no_disagreement(name, results):
 
 
 @pytest.mark.xdist_group("studies")
-def test_arora_and_chaganty():
-    results = run_paper("arora-chaganty-2023", 10_000)
+def test_arora_and_chaganty(draws):
+    results = run_paper("arora-chaganty-2023", 10_000, draws=draws)
     ours = pd.concat(measured(results[f"k{k}"], k=k) for k in (2, 3))
     right = pd.concat(reference(f"arora_chaganty_2023_table{t}") for t in range(4, 10)).rename(
         columns={"statistic": "measure"}
@@ -58,8 +65,8 @@ def test_reproduce_fails_when_a_value_is_not_met(capsys, monkeypatch):
 
 
 @pytest.mark.slow
-def test_patil():
-    results = run_paper("patil-2016", 2000)
+def test_patil(draws):
+    results = run_paper("patil-2016", 2000, draws=draws)
     ours = pd.concat(measured(results[f"table{t}"], theta_null=2 * t).query("measure == 'rejection'") for t in (1, 2))
     right = pd.concat(reference(f"patil_2016_table{t}") for t in (1, 2))
     cells = right.merge(
@@ -74,8 +81,8 @@ def test_patil():
 
 
 @pytest.mark.slow
-def test_xavier_et_al():
-    ours = measured(run_paper("xavier-et-al", 5000, estimators=["ml"], intervals=["wald"])["zmpl"])
+def test_xavier_et_al(draws):
+    ours = measured(run_paper("xavier-et-al", 5000, draws=draws, estimators=["ml"], intervals=["wald"])["zmpl"])
     keys = {"left_on": ["true_theta", "true_pi_0", "n", "parameter"], "right_on": ["theta", "pi_0", "n", "parameter"]}
     first = reference("xavier_table1").query("estimator == 'ml'")
     for measure in ("bias", "mse"):
@@ -91,8 +98,8 @@ def test_xavier_et_al():
 
 
 @pytest.mark.slow
-def test_the_bootstrap_of_xavier_et_al():
-    results = run_paper("xavier-et-al", 150, n=[60, 120], resamples=300)
+def test_the_bootstrap_of_xavier_et_al(draws):
+    results = run_paper("xavier-et-al", 150, draws=draws, n=[60, 120], resamples=300)
     ours = measured(results["zmpl"]).query("theta == 1.5")
     keys = {"left_on": ["true_theta", "true_pi_0", "n", "parameter"], "right_on": ["theta", "pi_0", "n", "parameter"]}
     first = reference("xavier_table1").query("estimator == 'bias_corrected'").dropna(subset="reference_bias")
@@ -108,8 +115,8 @@ def test_the_bootstrap_of_xavier_et_al():
 
 
 @pytest.mark.slow
-def test_saboori_and_doostparast():
-    results = run_paper("saboori-doostparast-2023", 1000, only=["k0", "k1", "k2"], n=[500])
+def test_saboori_and_doostparast(draws):
+    results = run_paper("saboori-doostparast-2023", 1000, draws=draws, only=["k0", "k1", "k2"], n=[500])
     ours = pd.concat(measured(results[f"k{k}"], k=k) for k in range(3)).query("measure == 'bias'")
     cells = (
         reference("saboori_doostparast_2023_table3")
@@ -120,5 +127,5 @@ def test_saboori_and_doostparast():
 
 
 @pytest.mark.slow
-def test_arora_2018():
-    assert_no_disagreement("arora-2018", run_paper("arora-2018", 30))
+def test_arora_2018(draws):
+    assert_no_disagreement("arora-2018", run_paper("arora-2018", 30, draws=draws))

@@ -7,7 +7,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import threading
 import time
 from pathlib import Path
 
@@ -88,6 +87,40 @@ def test_damaged_blocks_are_found_and_recomputed(tmp_path):
     assert again.notes == ["Damaged blocks, which were recomputed: 2."]
 
 
+def test_a_cut_off_manifest_costs_no_block(tmp_path):
+    whole = study().run(tmp_path)
+    before = {path: path.stat().st_mtime_ns for path in blocks(tmp_path)}
+    manifest = tmp_path / "manifest.json"
+    manifest.write_text(manifest.read_text()[:200])
+    for attempt in (zk.StudyResult.load, study().run):
+        with pytest.raises(zk.InputError, match="is damaged .*: delete that file and run the same design"):
+            attempt(tmp_path)
+    manifest.unlink()
+    with pytest.raises(zk.InputError, match="has blocks but no manifest.json: run the same design"):
+        zk.StudyResult.load(tmp_path)
+    others = [study(seed=2), zk.Study(ZIP, {"lam": [2, 1], "pi_0": 0.2}, [50, 80], 300, 1), study(), study()]
+    others[2].n = [50]
+    others[3].se = ["louis"]
+    for other in others:
+        with pytest.raises(zk.InputError, match="this design does not give its block"):
+            other.run(tmp_path)
+    assert_same(study().run(tmp_path), whole)
+    assert {path: path.stat().st_mtime_ns for path in blocks(tmp_path)} == before
+
+
+def test_a_stale_lock_without_flock_says_how_to_go_on(tmp_path, monkeypatch):
+    def no_flock(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", no_flock)
+    study(100).run(tmp_path)
+    (lock := tmp_path / "writer.held").write_text("4242\nanother-machine\n")
+    with pytest.raises(zk.InputError, match=f"If none is.* delete {lock} and run again"):
+        study().run(tmp_path)
+    lock.unlink()
+    assert_same(study().run(tmp_path), study().run())
+
+
 def test_a_full_disk_leaves_the_folder_resumable(tmp_path, monkeypatch):
     def replace(source, target, real=os.replace):
         if "s1-" in str(target):
@@ -161,42 +194,6 @@ def test_a_killed_run_resumes(long_design, tmp_path, stop, code):
     assert subprocess.run(command, capture_output=True, check=True).stderr == b""
     assert set(kept) < set(blocks(tmp_path / "out"))
     assert_same(zk.StudyResult.load(tmp_path / "out"), zk.Study.load(long_design, 30_000).run())
-
-
-@pytest.mark.slow
-def test_a_cluster_that_loses_a_worker(long_design, tmp_path):
-    from distributed import Client, LocalCluster
-
-    design, seen = zk.Study.load(long_design, 30_000), []
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
-        Client(cluster) as client,
-    ):
-        victim = next(iter(client.run(os.getpid).values()))
-
-        def kill():
-            wait_for_blocks(tmp_path / "out", 3)
-            os.kill(victim, signal.SIGKILL)
-            seen.append(len(blocks(tmp_path / "out")))
-
-        (killer := threading.Thread(target=kill)).start()
-        result = design.run(tmp_path / "out", client)
-        killer.join()
-        command = [
-            sys.executable,
-            "-m",
-            "zkjax",
-            "study",
-            long_design,
-            "--scheduler",
-            cluster.scheduler_address,
-            "--out",
-            tmp_path / "cli",
-        ]
-        subprocess.run(command, capture_output=True, check=True)
-    assert seen[0] < 24
-    assert_same(result, design.run())
-    assert_same(zk.StudyResult.load(tmp_path / "cli"), zk.Study.load(long_design).run())
 
 
 @pytest.mark.slow

@@ -12,8 +12,10 @@ from support import POISSON, ZIP, ZKIP, CompileCounter
 
 import zkjax as zk
 from zkjax.studies import simulation
+from zkjax.studies.design import layout_of
 from zkjax.studies.measures import rows_of
-from zkjax.studies.tallies import Moments, tally
+from zkjax.studies.moments import Moments
+from zkjax.studies.tallies import tally
 
 pytestmark = pytest.mark.xdist_group("studies")
 TRUTH = {"lam": 2, "pi_0": 0.2}
@@ -324,3 +326,20 @@ def test_fixed_covariates_are_centred_on_their_own_mean():
     )
     data = study.data(1)
     assert ((data["y"] > 0) == (data["x"] > data["x"].mean())).all()
+
+
+@pytest.mark.parametrize(
+    ("fitted", "names"),
+    [
+        ({"model": zk.Model()}, "Intercept, trt"),
+        ({"model": ZIP}, "Intercept, trt"),
+        ({"model": zk.Model(modify=[0]), "inflation": "~ trt"}, "Intercept, trt"),
+        ({"model": zk.Model("negbin", inflate=[0, 1]), "inflation": {0: "~ trt"}}, None),
+    ],
+)
+def test_a_note_says_where_only_the_names_match(fitted, names):
+    params = {"Intercept": 1, "trt": 0.2, "pi_0:Intercept": -1, "pi_0:trt": 1}
+    truth = {"model": ZIP, "inflation": "~ trt"}
+    study = zk.Study(truth, params, 50, formula="y ~ trt", covariates={"trt": "bernoulli"}, models={"m": fitted})
+    notes = [note for note in zk.StudyResult(layout_of(study), 0).notes if "meanings differ" in note]
+    assert [note.split("the names of ")[1].split(" match")[0] for note in notes] == ([names] if names else [])
