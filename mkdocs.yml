@@ -63,6 +63,7 @@ nav:
       - plots.md
       - studies.md
       - scale.md
+      - devices.md
       - first-calls.md
       - command-line.md
       - files.md

@@ -1,6 +1,5 @@
 """Each benchmark: both sides, a check that they agree, and the target for their ratio."""
 
-import itertools
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -265,24 +264,6 @@ def command_line():
     for name, timing, target in (("`zkjax fit`, empty cache", empty, 1.8), ("`zkjax fit`, full cache", full, 1.3)):
         yield Race(f"{name}, whole process", "importing jax and pandas", timing, imports, target, True, imports.warm)
     yield Check("`zkjax reproduce arora-chaganty-2023`: peak memory", paper.megabytes, 1000, unit=" MB")
-
-
-@benchmark
-def xavier():
-    settings = [[[theta, mass], n] for theta, mass, n in itertools.product([1.5, 2], [-0.1, 0, 0.1], [35, 60, 90, 120])]
-    (draws,) = timed(peer("numpy_draws", 1, family="zmpl", settings=settings, size=50_000), rounds=4)
-    (mine,) = processes([(["-m", "zkjax", "reproduce", "xavier-et-al"], None)], 1)
-    mine.warm /= 24 * 5000 * 1000
-    yield Race(
-        "`zkjax reproduce xavier-et-al`, whole process, for each of its 120 million fits",
-        "NumPy only drawing, one core",
-        mine,
-        draws,
-        2,
-        True,
-        draws.warm / len(ALL_CORES),
-    )
-    yield Check("`zkjax reproduce xavier-et-al`: peak memory", mine.megabytes, 2000, unit=" MB")
 
 
 def _ratio(first, second, rounds=10):

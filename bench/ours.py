@@ -27,7 +27,7 @@ def _answer(batch):
     }
 
 
-def study(truth, n, replicates=200_000, stored=False, draws="device"):
+def study(truth, n, replicates=200_000, stored=False, draws="numpy"):
     design = zk.Study(model("zkip"), truth, n, replicates, se="louis", levels=[0.9, 0.95, 0.99], draws=draws)
 
     def run():

@@ -32,6 +32,7 @@ SLOW_PAGES = {
     "regression.md",
     "hard-regressions.md",
     "studies.md",
+    "devices.md",
     "formulas.md",
     "effects.md",
     "surveys.md",

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -20,8 +21,6 @@ from zkjax.runtime import batching, hints, logarithm, threads
 from zkjax.runtime.batching import Kernel, run
 from zkjax.runtime.compiled.memory import need_of
 from zkjax.runtime.devices.hardware import Hardware, planning_for
-from zkjax.runtime.interpreted.kernels import interpretation_of
-from zkjax.runtime.interpreted.program import Meter
 from zkjax.runtime.linear import factor
 from zkjax.runtime.planning import Cost, plan_for
 from zkjax.studies.simulation import block_size
@@ -138,9 +137,14 @@ def test_an_accelerator_gets_no_hints_and_the_same_factor(x64):
     np.testing.assert_allclose(on_accelerator.compile()(matrix)[0], np.linalg.inv(matrix), rtol=1e-8)
 
 
-def test_the_written_out_logarithm_is_right_where_subnormals_are_kept():
+def test_the_written_out_logarithm_is_right_where_subnormals_are_kept(monkeypatch):
+    # XLA on a CPU reads them as 0, so NumPy takes its place.
+    monkeypatch.setattr(logarithm, "jnp", np)
+    monkeypatch.setattr(
+        logarithm, "lax", SimpleNamespace(bitcast_convert_type=np.ndarray.view, add=np.add, mul=np.multiply)
+    )
     x = np.array([5e-324, 1e-320, 2.2e-308, 2.3e-308, 0.3])
-    (found,) = interpretation_of(lambda x: logarithm._log(x, None), [x]).run(Meter(np.inf), [x])
+    found = logarithm._log(x, None)
     np.testing.assert_allclose(found, np.log(x), rtol=1e-15)
 
 

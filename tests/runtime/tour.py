@@ -59,7 +59,7 @@ def the_other_kernels():
     table.chi_square()
     table.bias_corrected("cox_snell")
     zk.score_test(poisson, table)
-    zk.lr_test(poisson, zk.fit_batch(zk.Model(modify=[0]), frequencies=frequencies))
+    zk.fit_batch(zk.Model(modify=[0]), frequencies=frequencies).confint(method="profile")
     zk.fit(ZIP, dict(enumerate(frequencies[0])))
 
     frame = _frame(3)
@@ -72,15 +72,18 @@ def the_other_kernels():
     regression.test("x = 0.2", method="lr")
     regression.test("x = 2 * d", method="lr")
     regression.predict(se=True)
-    zk.fit(zk.Model("negbin", inflate=[0, 1]), {0: 9, 1: 5, 2: 0, 3: 4}).summary()
-    zk.fit(ZIP, frame.assign(y=np.minimum(frame["y"], 1)), formula="y ~ d", inflation="~ d").summary()
+    regression.chi_square()
+    hurdle = zk.Model(modify=[0])
+    zk.lr_test(zk.fit(hurdle, frame["y"]), zk.fit(hurdle, frame, formula="y ~ x"))
+    zk.fit(zk.Model("cmp"), {3: 9, 4: 5}).summary()
     zk.fit_batch(ZIP, frame, formula="y ~ x", by="group", prior_sd=2.5)
 
     zk.Study(
         ZIP, {"lam": 2, "pi_0": 0.2}, 50, 2, se="louis", intervals="percentile", resamples=20, draws="device"
     ).run()
     zk.Study(zk.Model(), {"lam": 2}, 50, 2**15, se=[], draws="device").run()
-    zk.Study(zk.Model(), {"lam": 10**5}, 20, 2, se=[], draws="device").data(0)
+    for lam in (2, 10**5):
+        zk.Study(zk.Model(), {"lam": lam}, 20, 2, se=[], draws="device").data(0)
     rows = {"params": {"Intercept": 1, "x": 0.2}, "n": 30, "replicates": 2, "formula": "y ~ x", "draws": "device"}
     zk.Study(zk.Model(), covariates={"x": "normal"}, **rows).run()
     zk.Study(zk.Model(), covariates={"x": "normal"}, se="nonparametric_bootstrap", resamples=5, **rows).run()

@@ -1,0 +1,1 @@
+"""Studies on the device, the newest JAX, and the Dask client."""
