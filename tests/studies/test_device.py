@@ -16,7 +16,7 @@ from support import POISSON, ZINB, ZIP, ZKIP
 
 import zkjax as zk
 from zkjax.cli.main import run
-from zkjax.studies import simulation, tallies
+from zkjax.studies import papers, simulation, tallies
 from zkjax.studies.blocks import Task
 from zkjax.studies.device import data, reach
 
@@ -253,6 +253,6 @@ def test_reproduce_takes_the_faster_draws_unless_its_folder_has_others(tmp_path,
         run(["reproduce", "arora-chaganty-2023", "--out", os.fspath(tmp_path / folder), "--replicates", *flags])
         return next(line for line in capsys.readouterr().out.splitlines() if line.startswith("Draws: "))[7:]
 
-    monkeypatch.setattr("zkjax.studies.papers.arora_chaganty_2023.DEVICE_FROM", 20)
+    monkeypatch.setitem(papers.DEVICE_FROM, "arora-chaganty-2023", 20)
     assert [draws_of("old", "10"), draws_of("old", "30"), draws_of("new", "30")] == ["numpy", "numpy", "device"]
     assert draws_of("chosen", "30", "--draws", "numpy") == "numpy"

@@ -13,7 +13,7 @@ from zkjax.errors import require_choice
 from zkjax.report.text import Report, number
 from zkjax.solvers.status import Status
 from zkjax.studies.design import DRAWS
-from zkjax.studies.papers import Paper, paper
+from zkjax.studies.papers import DEVICE_FROM, paper
 from zkjax.studies.papers.real_data import real_data_sections
 from zkjax.studies.papers.verdicts import AGREES, DISAGREES, EXPLAINED, REASONS, Section
 from zkjax.studies.result import StudyResult
@@ -100,9 +100,9 @@ def _stored_draws(folders: Iterable[Path | None]) -> str | None:
     return next(filter(None, stored), None)
 
 
-def _faster_draws(module: Paper, replicates: int) -> str:
+def _faster_draws(name: str, replicates: int) -> str:
     """Return the way to draw in which a paper's studies take less time, with their compilation."""
-    return "device" if replicates >= module.DEVICE_FROM else "numpy"
+    return "device" if replicates >= DEVICE_FROM.get(name, math.inf) else "numpy"
 
 
 def run(
@@ -123,7 +123,7 @@ def run(
         require_choice("draws", draws, DRAWS)
     studies = module.studies(replicates, seed)
     folders = {study_name: out / study_name if out else None for study_name in studies}
-    draws = draws or _stored_draws(folders.values()) or _faster_draws(module, replicates)
+    draws = draws or _stored_draws(folders.values()) or _faster_draws(name, replicates)
     results = {}
     with cluster_at(scheduler) as client:
         for study_name, study in studies.items():

@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     from zkjax.studies.study import Study
 
 PAPERS = ("arora-chaganty-2023", "saboori-doostparast-2023", "xavier-et-al", "patil-2016", "arora-2018")
+DEVICE_FROM = {"arora-chaganty-2023": 200_000, "xavier-et-al": 200}
+"""The replicates from which drawing on the device makes up for its compilation, as measured on a CPU.
+
+The other papers' time goes into fits and tests, which it does not shorten.
+"""
 
 
 class Paper(Protocol):
@@ -22,8 +27,6 @@ class Paper(Protocol):
 
     REPLICATES: int
     """The number of replicates to run by default."""
-    DEVICE_FROM: float
-    """The number from which drawing on the device makes up for its longer compilation, as measured on a CPU."""
 
     def studies(self, replicates: int, seed: int) -> "dict[str, Study]":
         """Return the paper's studies, each under the name of its folder."""

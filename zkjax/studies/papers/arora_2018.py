@@ -1,6 +1,5 @@
 """Arora (2018): its printed tables refitted, and its two ZkICMP designs, one sample each there, as full studies."""
 
-import math
 from collections.abc import Mapping
 
 from zkjax.distributions.model import Model
@@ -10,7 +9,6 @@ from zkjax.studies.result import StudyResult
 from zkjax.studies.study import Study
 
 REPLICATES = 10_000
-DEVICE_FROM = math.inf
 _SIZES = (2000, 1000, 500, 200)
 # The true values, by the second inflated count k.
 _DESIGNS = {

@@ -11,7 +11,6 @@ from zkjax.studies.result import StudyResult
 from zkjax.studies.study import Study
 
 REPLICATES = 10_000
-DEVICE_FROM = 200_000
 # The text says 10,000, but the scatter of the printed values, and coverages in steps of 1/1000, fit 1,000.
 _PRINTED_REPLICATES = 1000
 _SIZES = (2000, 1000, 500, 200)

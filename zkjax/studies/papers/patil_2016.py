@@ -1,6 +1,5 @@
 """Patil (2016), Tables 1 and 2: the power of two tests of theta in the zero-inflated truncated Poisson."""
 
-import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -22,7 +21,6 @@ class _Setting(NamedTuple):
 
 
 REPLICATES = 10_000
-DEVICE_FROM = math.inf
 _SETTINGS = {1: _Setting(theta=2, top=7), 2: _Setting(theta=4, top=9)}
 _SIZES = (100, 200)
 # The method of `theta_test` for each of the paper's tests.

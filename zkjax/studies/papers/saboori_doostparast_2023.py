@@ -1,6 +1,5 @@
 """Saboori & Doostparast (2023), Tables 3 and 4: zero-to-k inflated Poisson regression."""
 
-import math
 from collections.abc import Mapping
 
 import pandas as pd
@@ -15,7 +14,6 @@ from zkjax.studies.result import StudyResult
 from zkjax.studies.study import Study
 
 REPLICATES = 10_000
-DEVICE_FROM = math.inf
 _SIZES = (100, 500, 1000)
 # The values of k, the last of the inflated counts 0 to k.
 _LAST_POINTS = range(4)

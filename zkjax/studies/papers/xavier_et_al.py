@@ -9,7 +9,6 @@ from zkjax.studies.result import StudyResult
 from zkjax.studies.study import Study
 
 REPLICATES = 5000
-DEVICE_FROM = 200
 _KEYS = ["theta", "pi_0", "n", "parameter", "measure", "method", "level"]
 _SUBJECTS = {1: "bias and MSE", 2: "coverage of the Wald (expected information) and percentile intervals"}
 
