@@ -153,3 +153,9 @@ def test_a_batch_gives_each_dataset_its_own_results():
         assert zk.score_test(null, batch).pvalue[b] == pytest.approx(zk.score_test(null[b], batch[b]).pvalue)
         assert zk.compare([null, batch]).loc[b].index.tolist() == zk.compare([null[b], batch[b]]).index.tolist()
     assert batch.confint(method="profile").loc[1].isna().all(axis=None)
+
+
+@pytest.mark.parametrize("table", [{3: 2}, {1: 50}, {700: 9}])
+def test_opg_gives_no_error_where_every_score_vanishes(table):
+    with pytest.warns(zk.FitWarning, match="the opg covariance is singular"):
+        assert zk.fit(POISSON, table).se("opg").isna().all()

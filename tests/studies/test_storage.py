@@ -108,6 +108,28 @@ def test_a_cut_off_manifest_costs_no_block(tmp_path):
     assert {path: path.stat().st_mtime_ns for path in blocks(tmp_path)} == before
 
 
+def test_blocks_without_a_manifest_are_refused_to_a_model_that_agrees_on_most_replicates(tmp_path):
+    def fitting(model):
+        return zk.Study(ZIP, {"lam": 2, "pi_0": 0.3}, 100, 300, models={"m": model})
+
+    fitting(ZIP).run(tmp_path)
+    (tmp_path / "manifest.json").unlink()
+    with pytest.raises(zk.InputError, match="this design does not give its block"):
+        fitting(zk.Model(modify=[0])).run(tmp_path)
+
+
+def test_blocks_without_a_manifest_or_a_digest_are_judged_by_their_replicates(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("zkjax.studies.runner.design_digest", lambda _: "")
+        whole = study().run(tmp_path)
+    before = blocks(tmp_path)
+    (tmp_path / "manifest.json").unlink()
+    with pytest.raises(zk.InputError, match="this design does not give its block"):
+        study(seed=2).run(tmp_path)
+    assert_same(study().run(tmp_path), whole)
+    assert blocks(tmp_path) == before
+
+
 def test_a_stale_lock_without_flock_says_how_to_go_on(tmp_path, monkeypatch):
     def no_flock(*_):
         raise OSError(errno.ENOLCK, "No locks available")

@@ -328,12 +328,22 @@ def test_fixed_covariates_are_centred_on_their_own_mean():
     assert ((data["y"] > 0) == (data["x"] > data["x"].mean())).all()
 
 
+MASS = "pi_0:Intercept, pi_0:trt"
+
+
 @pytest.mark.parametrize(
     ("fitted", "names"),
     [
         ({"model": zk.Model()}, "Intercept, trt"),
         ({"model": ZIP}, "Intercept, trt"),
-        ({"model": zk.Model(modify=[0]), "inflation": "~ trt"}, "Intercept, trt"),
+        ({"model": zk.Model(modify=[0])}, None),
+        ({"model": zk.Model(modify=[1])}, "Intercept, trt"),
+        ({"model": ZIP, "inflation": "~ trt", "formula": "y ~ center(trt)"}, "Intercept, center(trt), " + MASS),
+        ({"model": ZIP, "inflation": "~ trt", "formula": "y ~ 0 + C(trt)"}, "C(trt)[0], C(trt)[1], " + MASS),
+        ({"model": ZIP, "inflation": "~ trt", "formula": "y ~ 1"}, None),
+        ({"model": zk.Model(zk.Binomial(40), inflate=[0]), "inflation": "~ trt"}, "Intercept, trt, " + MASS),
+        ({"model": zk.Model(inflate=[0], support=(0, 40)), "inflation": "~ trt"}, "Intercept, trt, " + MASS),
+        ({"model": zk.Model("cmp", inflate=[0]), "inflation": "~ trt"}, None),
         ({"model": zk.Model("negbin", inflate=[0, 1]), "inflation": {0: "~ trt"}}, None),
     ],
 )

@@ -18,6 +18,8 @@ from zkjax.runtime.blocks import map_over_blocks
 from zkjax.runtime.linear import definite_inverse, diagonal, factor, matmul
 from zkjax.solvers.closed_masses import has_closed_masses
 
+_NO_SCORE = 1e-12
+
 
 def _working_point(
     structure: Structure,
@@ -66,7 +68,12 @@ def covariance_kernel(
     information = point.information("louis" if method == "sandwich" else method, bins)
     if tally is not None:
         information += tally_information(structure, tally, point.x)
-    working = definite_inverse(information + _prior_information(point, rows, prior_sd), ~held)
+    information += _prior_information(point, rows, prior_sd)
+    working = definite_inverse(information, ~held)
+    if method == "opg":
+        # If every row's score of a parameter vanishes, as when all counts are equal, the diagonal is mere rounding.
+        vanishes = diagonal(information) < _NO_SCORE * diagonal(point.information("louis"))
+        working = jnp.where((vanishes & ~held).any(), jnp.nan, working)
     if method == "sandwich":
         meat = jnp.where(held[:, None] | held[None, :], 0, point.information("opg"))
         working = matmul(matmul(working, meat), working)

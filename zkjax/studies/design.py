@@ -23,6 +23,7 @@ from zkjax.studies.describing import Json, digest, plain_dict
 from zkjax.studies.hypotheses import PlannedTest, check_applies, stand_in
 from zkjax.studies.scenario import CountGenerator, Scenario
 from zkjax.studies.specification import BoundModel, Specification
+from zkjax.studies.truths import other_meanings, true_values
 
 TrueValues: TypeAlias = Mapping[str, float | Iterable[float]] | pd.Series
 """True values by name. With lists as values, it stands for all their combinations."""
@@ -147,7 +148,7 @@ def scenarios_of(
         params = {}
     return [
         Scenario(
-            true_values,
+            true_params,
             scenario_covariates,
             truth=design.truth,
             generator=design.generator,
@@ -157,7 +158,7 @@ def scenarios_of(
             largest_n=max(design.n),
             scope=scope,
         )
-        for scenario_covariates, true_values in itertools.product(all_covariates, _grid(params))
+        for scenario_covariates, true_params in itertools.product(all_covariates, _grid(params))
     ]
 
 
@@ -227,6 +228,11 @@ def described(design: StudyDesign) -> dict[str, Json]:
     )
 
 
+def design_digest(design: StudyDesign) -> str:
+    """Return what marks a stored block as this design's. Blocks name a criterion's pick by the models' order."""
+    return digest([described(design), list(design.models), design.draws])
+
+
 def _scenario_row(scenario: Scenario) -> dict[str, float | str]:
     """Return a scenario's row in the table of scenarios."""
     row: dict[str, float | str] = dict(scenario.params)
@@ -237,7 +243,7 @@ def _scenario_row(scenario: Scenario) -> dict[str, float | str]:
 
 def _truths(scenario: Scenario) -> Truths:
     """Return a scenario's true values for each fitted model."""
-    return {name: scenario.true_values(bound) for name, bound in scenario.models.items()}
+    return {name: true_values(scenario.truth, scenario.params, bound) for name, bound in scenario.models.items()}
 
 
 def _other_meanings(design: StudyDesign) -> dict[str, list[str]]:
@@ -245,7 +251,7 @@ def _other_meanings(design: StudyDesign) -> dict[str, list[str]]:
     by_model: dict[str, dict[str, None]] = {model: {} for model in design.models}
     for scenario in design.scenarios:
         for model, bound in scenario.models.items():
-            by_model[model] |= dict.fromkeys(scenario.other_meanings(bound))
+            by_model[model] |= dict.fromkeys(other_meanings(scenario.truth, scenario.params, bound))
     return {model: list(names) for model, names in by_model.items() if names}
 
 

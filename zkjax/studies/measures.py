@@ -124,7 +124,7 @@ def notes_on_meanings(other_meanings: Mapping[str, list[str]]) -> list[str]:
     """Return a sentence for each model whose parameters share only their names with the truth's."""
     return [
         f"In the model {model!r}, the names of {', '.join(names)} match the truth's, but their meanings differ, since "
-        "it lacks the truth's masses or their covariates. Their bias, mse and coverage compare unlike things; "
+        "it has other masses, another base or recoded covariates. Their bias, mse and coverage compare unlike things; "
         "compare an estimand that both models define, such as a mean."
         for model, names in other_meanings.items()
     ]

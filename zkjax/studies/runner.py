@@ -15,7 +15,7 @@ from zkjax.runtime.threads import in_parallel
 from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, tasks_by_cell
 from zkjax.studies.cluster.client import Cluster
 from zkjax.studies.cluster.worker import Computed, Job
-from zkjax.studies.design import StudyDesign, dataset_count, described, layout_of
+from zkjax.studies.design import StudyDesign, dataset_count, described, design_digest, layout_of
 from zkjax.studies.result import StudyResult
 from zkjax.studies.simulation import block_size, simulate
 from zkjax.studies.storage import Folder, read_block
@@ -24,8 +24,8 @@ from zkjax.studies.tallies import Tallies, tally
 if TYPE_CHECKING:
     from distributed import Client
 
-# So many replicates of each cell show whether blocks without a manifest belong to a design.
-_REPLICATES_TO_COMPARE = 9
+# So many replicates of each cell show whether blocks without a manifest or a digest belong to a design.
+_REPLICATES_TO_COMPARE = 64
 
 
 class _Finished(NamedTuple):
@@ -116,7 +116,7 @@ def _on_cluster(run: _Run, client: "Client") -> Generator[_Finished, None, None]
     """Yield the finished blocks in order, as a cluster computes them."""
     folder = run.folder
     with folder.invitation() if folder else nullcontext() as invitation:
-        job = Job(run.design, run.layout, invitation)
+        job = Job(run.design, run.layout, invitation, folder.design_digest if folder else "")
         cluster = Cluster(client, job, folder.record_versions if folder else lambda _: None)
         with closing(cluster.results(run.tasks(lambda: cluster.hardware), run.stored.__contains__)) as results:
             for task, computed in results:
@@ -159,6 +159,6 @@ def run_study(
         scenario.row_count(design.n[0])  # an impossible truth fails here, before a folder is made
     if out is None:
         return _result_of(_Run(design, layout, None), client, progress)
-    folder = Folder(out)
+    folder = Folder(out, design_digest(design))
     with folder.writing(described(design), design.replicates, layout, partial(_is_block_of, design)):
         return _result_of(_Run(design, layout, folder), client, progress)

@@ -14,13 +14,11 @@ from jax import Array
 from jaxtyping import Float, Int, Shaped
 
 from zkjax import limits
-from zkjax.data.dataset import BASE
 from zkjax.data.formulas.scope import Scope
 from zkjax.data.inputs.tables import screened_rows
 from zkjax.data.merging import joined_tables, tabulated
 from zkjax.data.rows import Rows, concatenate
 from zkjax.errors import InputError, is_number
-from zkjax.fitting.binding import mass_names
 from zkjax.likelihood.cost import least_cells
 from zkjax.likelihood.drawing.host import (
     ProbabilityTable,
@@ -47,11 +45,6 @@ _PILOT_ROWS = 5000
 # The words that keep the random numbers of the replicates apart from those of fixed and pilot covariates.
 _DATA = 0
 _COVARIATES = 1
-
-# These put the same link on their first parameter, so that their coefficients correspond.
-_LOG_LINK_BASES = {"poisson", "negbin", "geometric", "cmp"}
-# The dispersions at which the negative binomial and the CMP become a simpler base.
-_IMPLIED_DISPERSIONS = {"poisson": {"alpha": 0.0, "nu": 1.0}, "geometric": {"alpha": 1.0}}
 
 
 class Drawn(NamedTuple):
@@ -157,55 +150,6 @@ class Scenario:
         masses = self.true_vector[0, structure.positions(structure.constant_masses)]
         if masses.sum() > 1 or (structure.kind != "modify" and (masses < 0).any()):
             raise InputError(f"the true masses must sum to at most 1, and cannot be negative here: {self.params}")
-
-    def _implied_values(self, truth: BoundModel, bound: BoundModel) -> dict[str, float]:
-        """Return the values at which the parameters that the truth lacks reduce a fitted model to the truth."""
-        true_base = truth.model.base
-        implied = {f"pi_{point}": 0.0 for point in bound.model.points if point not in truth.model.points}
-        implied |= _IMPLIED_DISPERSIONS.get(true_base.name, {})
-        same_link = true_base == bound.model.base or {true_base.name, bound.model.base.name} <= _LOG_LINK_BASES
-        if same_link and BASE in bound.columns:
-            for name in bound.columns[BASE].names:
-                if name != "Intercept":
-                    implied[name] = 0.0
-                elif "lam" in self.params:
-                    implied[name] = float(np.log(self.params["lam"]))
-        return implied
-
-    def true_values(self, bound: BoundModel) -> dict[str, float | None]:
-        """Return the true value of each parameter of a fitted model, or None where no value corresponds.
-
-        Values are matched by name. What the truth leaves out is 0, or 1 for nu.
-        """
-        implied = self._implied_values(self.truth, bound) if self.truth else {}
-        known = implied | self.params
-        return {name: known.get(name) for name in bound.names}
-
-    def other_meanings(self, bound: BoundModel) -> list[str]:
-        """Return a regression's parameters that have a true value, though the model describes the counts otherwise.
-
-        If it lacks a mass of the truth's, or a covariate on one, its base must stand in for that, and so is not the
-        truth's base. Nor is the base of a hurdle that of a mixture.
-        """
-        truth = self.truth
-        if truth is None or not truth.columns:
-            return []
-        true_model = truth.model
-        lacking = [name for name in truth.names if name not in bound.names and self.params[name] != 0]
-        lacks_mass = any(self._is_lost_mass(name, bound) for name in lacking)
-        has_other_kind = bool(true_model.points) and bool(true_model.modify) != bool(bound.model.modify)
-        if not lacks_mass and not has_other_kind:
-            return []
-        return [name for name, value in self.true_values(bound).items() if value is not None]
-
-    def _is_lost_mass(self, name: str, bound: BoundModel) -> bool:
-        """Return whether a true parameter that a model lacks belongs to a mass, and has no other form there."""
-        assert self.truth
-        part, _, column = name.partition(":")
-        if part not in mass_names(self.truth.model, has_covariates=True):
-            return False
-        has_the_mass = part in mass_names(bound.model, has_covariates=True)
-        return not (has_the_mass and column in ("", "Intercept"))
 
     # Covariates
 

@@ -30,6 +30,7 @@ _BLOCKS = "blocks"
 _LOCK = "writer.lock"
 _SOFT_LOCK = "writer.held"
 _BLOCK_NAME = re.compile(r"s(?P<scenario>\d+)-n(?P<n>\d+)-r(?P<start>\d+)-(?P<stop>\d+)-[0-9a-f]{8}\.parquet")
+_DESIGN_KEY = b"zkjax_design"
 _NEEDED_KEYS = ("format", "design", "replicates", "versions", "layout")
 # What a file system without `flock` answers.
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
@@ -64,9 +65,10 @@ def _checksum(content: bytes) -> str:
 class Folder:
     """The folder of a stored study, which need not exist yet."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        """Name the folder, without touching the disk."""
+    def __init__(self, path: str | os.PathLike[str], design_digest: str = "") -> None:
+        """Name the folder, without touching the disk. A writer gives the digest that marks its blocks."""
         self.path = Path(path)
+        self.design_digest = design_digest
         self._manifest_path = self.path / _MANIFEST
         self._blocks_path = self.path / _BLOCKS
         self._recorded: list[dict[str, str]] = []
@@ -102,9 +104,14 @@ class Folder:
         for tasks in tasks_by_cell(files).values():
             sound = ((task, block) for task in tasks if (block := read_block(files[task])))
             first = next(sound, None)
-            if first and not (is_own and is_own(*first)):
+            if first is None:
+                continue
+            task, block = first
+            digest = _design_digest_in(files[task])
+            belongs = digest == self.design_digest if digest else is_own and is_own(task, block)
+            if not belongs:
                 raise InputError(
-                    f"{self.path} has no {_MANIFEST}, and this design does not give its block {files[first[0]].name}: "
+                    f"{self.path} has no {_MANIFEST}, and this design does not give its block {files[task].name}: "
                     "run the design that made it, or use a new folder"
                 )
 
@@ -184,7 +191,7 @@ class Folder:
         layout: Layout,
         is_own: Callable[[Task, Block], bool] | None = None,
     ) -> Iterator[None]:
-        """Lock the folder for a run, and write its manifest. `is_own` judges blocks that have lost theirs."""
+        """Lock the folder for a run, and write its manifest. `is_own` judges blocks with neither that nor a digest."""
         if self._is_foreign():
             raise InputError(f"{self.path} exists and holds no study: use a new or empty folder")
         self.path.mkdir(parents=True, exist_ok=True)
@@ -233,12 +240,21 @@ class Folder:
         import pyarrow.parquet
 
         sink = pyarrow.BufferOutputStream()
-        table = pyarrow.table({json.dumps(key): column for key, column in block.items()})
+        columns = {json.dumps(key): column for key, column in block.items()}
+        table = pyarrow.table(columns, metadata={_DESIGN_KEY: self.design_digest})
         pyarrow.parquet.write_table(table, sink, compression="none", use_dictionary=False, write_statistics=False)
         content = sink.getvalue()
         path = self._blocks_path / f"s{task.scenario}-n{task.n}-r{task.start}-{task.stop}-{_checksum(content)}.parquet"
         write_atomically(path, content)
         return path
+
+
+def _design_digest_in(path: Path) -> str:
+    """Return the digest of the design that made a sound block. Those of release 0.1.0 have none."""
+    import pyarrow.parquet
+
+    metadata = pyarrow.parquet.read_schema(path).metadata or {}
+    return metadata.get(_DESIGN_KEY, b"").decode()
 
 
 def read_block(path: Path) -> Block | None:

@@ -23,6 +23,7 @@ class Job(NamedTuple):
     layout: Layout
     invitation: Path | None
     """A file that lies in the run's folder while the run lasts. A worker that sees it writes its blocks there."""
+    design_digest: str
 
 
 class Computed(NamedTuple):
@@ -56,7 +57,8 @@ def _computed(job: Job, task: Task) -> Computed:
     # The client has its own try after a failure, and reports that one.
     with suppress(OSError):
         if job.invitation and job.invitation.exists():
-            return Computed(Folder(job.invitation.parent).write(task, block).name, tallies)
+            folder = Folder(job.invitation.parent, job.design_digest)
+            return Computed(folder.write(task, block).name, tallies)
     return Computed(block, tallies)
 
 
