@@ -43,7 +43,7 @@ def compiled_share(_):
     for name, study in (
         ("4 million ZkIP tables", shares.tables(4_000_000, "device")),
         ("10,000 ZIP regressions of 1000 rows", shares.regressions(10_000, "device")),
-        ("Xavier et al.'s bootstraps, 200 replicates", shares.bootstraps(200, "device")),
+        ("Xavier et al.'s study", shares.bootstraps(5000, "device")),
     ):
         yield Check(f"Time outside compiled code: {name}", 100 * shares.outside_compiled_code(study), 10, unit="%")
 
@@ -68,9 +68,9 @@ def newest_jax(python):
 def dask_client(_):
     with shares.client_of_a_cluster() as client:
         for name, study, is_stored in (
-            ("ZkIP tables into a shared folder", shares.tables(20_000_000, "numpy"), True),
-            ("the same, drawn on the device", shares.tables(50_000_000, "device"), True),
-            ("ZIP regressions, without a folder", shares.regressions(50_000, "numpy"), False),
+            ("ZkIP tables into a shared folder", shares.tables(60_000_000, "numpy"), True),
+            ("the same, drawn on the device", shares.tables(200_000_000, "device"), True),
+            ("ZIP regressions, without a folder", shares.regressions(120_000, "numpy"), False),
             ("ZkIP tables, without a folder", shares.tables(10_000_000, "numpy"), False),
         ):
             share = 100 * shares.clients_time(client, study, is_stored)

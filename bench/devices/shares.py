@@ -56,7 +56,7 @@ def outside_compiled_code(study):
 
         return call
 
-    study.run(progress=False)
+    study.run(progress=False).summary()
     with mock.patch.object(batching, "executable", timed):
         began = time.perf_counter()
         serially(lambda _: study.run(progress=False).summary(), None)
@@ -82,12 +82,15 @@ def clients_time(client, study, is_stored):
     def clocks():
         return time.process_time(), sum(client.run(time.process_time).values())
 
+    def run():
+        with tempfile.TemporaryDirectory() as folder:
+            client_before, workers_before = clocks()
+            study.run(folder if is_stored else None, client, progress=False).summary()
+            client_after, workers_after = clocks()
+        return (client_after - client_before) / (workers_after - workers_before)
+
     replicates = study.replicates
     study.replicates = replicates // 20
-    study.run(client=client, progress=False).summary()
+    run()
     study.replicates = replicates
-    with tempfile.TemporaryDirectory() as folder:
-        client_before, workers_before = clocks()
-        study.run(folder if is_stored else None, client, progress=False).summary()
-        client_after, workers_after = clocks()
-    return (client_after - client_before) / (workers_after - workers_before)
+    return run()

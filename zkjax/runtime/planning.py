@@ -53,6 +53,8 @@ class Cost(NamedTuple):
     """A shorter padded length for a long job, if all its batches have the same number of rows."""
     makes_its_rows: bool = False
     """Whether the rows begin and end inside the kernel. Its chunks can then be longer, and its results read-only."""
+    chunk_growth: int = 1
+    """How many times as long a chunk should be, since nearly all the batches of the job are that much longer."""
 
     @property
     def is_light(self) -> bool:
@@ -138,7 +140,7 @@ def plan_for(cost: Cost, datasets: int, workload: int, machine: Hardware | None 
     if in_rounds and cost.length >= _LONG_DATASET:
         # Long rows fill the processor's vectors by themselves, and without lanes the code is ready far sooner.
         return Plan(length, 1, _ROUNDS * lanes, devices, effort)
-    rounds = 2 * _ROUNDS if cost.makes_its_rows else _ROUNDS
+    rounds = cost.chunk_growth * (2 * _ROUNDS if cost.makes_its_rows else _ROUNDS)
     return Plan(length, lanes, rounds if in_rounds else 1, devices, effort)
 
 

@@ -28,6 +28,8 @@ from zkjax.studies.moments import Moments, Values, counts_of, stacked
 _PVALUE_SLACK = 1e-12
 COMPILED_RUN = 2**15
 """A study on the device tallies runs of so many replicates in a kernel. A shorter rest takes NumPy little time."""
+LONG_RUN = 4 * COMPILED_RUN
+"""The same in the blocks of a very long study, which would otherwise spend a tenth of its time between kernels."""
 
 _Truth = Float[Array, ""] | float | None
 _Count = Real[Values, ""] | int
@@ -215,8 +217,9 @@ def _tally_kernel(
 
 @always_compiled()
 def _compiled_tally(run: Block, truths: Truths, wanted: _Wanted) -> Tallies:
-    """Return the tallies of `COMPILED_RUN` replicates, from a kernel."""
-    cost = Cost(COMPILED_RUN, COMPILED_RUN * len(run), COMPILED_RUN)
+    """Return the tallies of a whole run of replicates, from a kernel."""
+    length = len(next(iter(run.values())))
+    cost = Cost(length, length * len(run), length)
     columns = [column[None] for column in run.values()]
     true_values = jax.tree.map(lambda value: np.array([value], float), truths)
     tallies = batching.run(batching.Kernel(_tally_kernel, (tuple(run), wanted), cost), (columns, true_values))
@@ -230,9 +233,10 @@ def tally(block: Block, scenario: int, layout: Layout) -> Tallies:
     if layout.get("draws") != "device":
         return _tallied(block, truths, wanted)
     replicates = len(next(iter(block.values())))
+    length = LONG_RUN if replicates >= LONG_RUN else COMPILED_RUN
     parts = []
-    for start in range(0, replicates, COMPILED_RUN):
-        run = {key: column[start : start + COMPILED_RUN] for key, column in block.items()}
-        tally_run = _compiled_tally if start + COMPILED_RUN <= replicates else _tallied
+    for start in range(0, replicates, length):
+        run = {key: column[start : start + length] for key, column in block.items()}
+        tally_run = _compiled_tally if start + length <= replicates else _tallied
         parts.append(tally_run(run, truths, wanted))
     return reduce(Tallies.merged, parts)

@@ -20,7 +20,7 @@ from zkjax.studies.design import dataset_count
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-_SECONDS_OF_A_RUN = 5.0
+_SECONDS_OF_A_RUN = 8.0
 # The first runs are short, since nothing is known of their time.
 _MOST_GROWTH = 16
 _MOST_BYTES_OF_A_RUN = 2**27

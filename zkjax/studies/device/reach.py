@@ -22,6 +22,7 @@ from zkjax.studies.device.fits import SOLVERS, has_closed_form
 from zkjax.studies.device.replicate import Analysis, PlannedFit, run_replicate
 from zkjax.studies.scenario import Scenario
 from zkjax.studies.specification import BoundModel
+from zkjax.studies.tallies import COMPILED_RUN, LONG_RUN
 
 _FROM_THE_HOST = ("conditional", "jackknife", "profile", "bca", "nonparametric_bca")
 _CRITERIA = ("aic", "bic")
@@ -30,6 +31,7 @@ _SELDOM_BEYOND = 2e-3
 _MOST_RESAMPLED_CELLS = 128
 # A replicate holds all its resamples' estimates.
 _MOST_RESAMPLES = 10**5
+_LONG_STUDY = 16 * LONG_RUN
 
 
 class ReplicateKernel(NamedTuple):
@@ -105,7 +107,10 @@ def replicate_kernel(design: StudyDesign, scenario: Scenario, n: int) -> Replica
     truth = scenario.truth.template.structure
     analysis = Analysis(truth, tuple(fits), methods_of(design), tuple(design.criteria), resamples)
     points = tuple(bound.template.points for bound in scenario.models.values())
-    kernel = batching.Kernel(run_replicate, (analysis,), _cost_of(analysis, law))
+    cost = _cost_of(analysis, law)
+    if design.replicates >= _LONG_STUDY:
+        cost = cost._replace(chunk_growth=LONG_RUN // COMPILED_RUN)
+    kernel = batching.Kernel(run_replicate, (analysis,), cost)
     return ReplicateKernel(kernel, (law, points), scenario.stream(n), dataset_count(design))
 
 
