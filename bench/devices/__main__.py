@@ -60,7 +60,7 @@ def newest_jax(python):
         ("ZIP regressions, 2,000 of 100 x 3 with a covariate on the mass", ours("small_regressions", family="zip")),
         ("One ZIP fit, 1,000,000 x 10", ours("one_regression", family="zip", n=1_000_000, columns=10)),
     ):
-        newest, this = timed(side._replace(python=python), side, rounds=9)
+        newest, this = timed(side._replace(python=python), side, rounds=21)
         agree(newest, this, tolerance=1e-3)
         yield Race(f"{name}, with JAX {version}", "The JAX named above", newest, this, 1.2, at_most=True)
 
