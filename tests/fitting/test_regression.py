@@ -109,7 +109,7 @@ def test_a_censored_response():
     fit = zk.fit(POISSON, FRAME.assign(y=[y if y < 4 else "4+" for y in FRAME.y]), formula="y ~ x")
     assert fit.loglik == pytest.approx(loglik(fit.params.to_numpy()), rel=1e-12)
     np.testing.assert_allclose(gradient(loglik, fit.params.to_numpy()), 0, atol=1e-5)
-    same = zk.fit(POISSON, FRAME.y.clip(upper=4), X=X, upper=FRAME.y.where(FRAME.y < 4, np.inf))
+    same = zk.fit(POISSON, FRAME.y.clip(upper=4), X=X, upper=FRAME.y.astype(float).where(FRAME.y < 4, np.inf))
     np.testing.assert_allclose(same.params, fit.params)
 
 

@@ -40,6 +40,6 @@ def test_a_profile_interval_is_one_sided_at_a_boundary():
 @pytest.mark.parametrize(("method", "peer"), [("nonparametric_percentile", "percentile"), ("nonparametric_bca", "BCa")])
 def test_bootstrap_intervals_of_a_mean_match_scipy(method, peer):
     skewed = np.random.default_rng(0).geometric(0.05, 25) ** 2
-    right = stats.bootstrap([skewed], np.mean, n_resamples=100_000, method=peer, rng=1)
+    right = stats.bootstrap([skewed], np.mean, n_resamples=100_000, method=peer, random_state=np.random.default_rng(1))
     found = zk.fit(POISSON, skewed).confint(method=method, resamples=100_000).loc["lam"]
     assert found.tolist() == pytest.approx(list(right.confidence_interval), abs=0.1 * right.standard_error)

@@ -77,6 +77,12 @@ def plain(value):
     return {kind: {field: plain(getattr(value, field)) for field in _FIELDS[kind].split()}}
 
 
+def _values(column):
+    """Return a column's values. Where text is missing, pandas 3 has NaN, as the records do, and pandas 2 has None."""
+    is_old_text = pd.__version__ < "3" and pd.api.types.infer_dtype(column) == "string"
+    return [math.nan if is_old_text and value is None else value for value in column.tolist()]
+
+
 def _labelled(value):
     """Return the labels and values of a pandas object."""
     if isinstance(value, pd.Index):
@@ -85,7 +91,7 @@ def _labelled(value):
     if isinstance(value, pd.Series):
         parts = {"name": value.name, "values": value.tolist()}
     else:
-        parts = {"columns": _labelled(value.columns), "values": [column.tolist() for _, column in value.items()]}
+        parts = {"columns": _labelled(value.columns), "values": [_values(column) for _, column in value.items()]}
     if value.attrs:
         parts["attrs"] = value.attrs
     return {"index": _labelled(value.index), **plain(parts)}
