@@ -198,8 +198,8 @@ def test_an_effect_on_a_far_tail_keeps_its_digits(k):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("frequencies", [[76, 24, 9, 1], [10, 24, 9, 1], [30, 20, 10, 5]])
-def test_a_probability_held_on_its_boundary_has_no_error(frequencies):
+@pytest.mark.parametrize("frequencies", [[first, 24, 9, 1] for first in range(10, 90, 6)] + [[30, 20, 10, 5]])
+def test_a_probability_held_on_its_boundary_has_no_error(frequencies, engine):
     fit = zk.fit(zk.Model(modify=[0]), dict(enumerate(frequencies, 1)))
     for which, value in (("P(Y = 0)", 0), ("P(Y > 0)", 1)):
         prediction = fit.predict(which=which, level=0.95).iloc[0]

@@ -76,8 +76,8 @@ def test_workers_tally_and_store_and_give_the_local_results(client, tmp_path, mo
 
 
 def test_workers_need_no_shared_disk_and_replace_damaged_blocks(client, tmp_path, monkeypatch):
-    def unseen(design, layout, invitation, real=runner.Job):
-        return real(design, layout, tmp_path / "elsewhere" / invitation.name)
+    def unseen(design, layout, invitation, digest, real=runner.Job):
+        return real(design, layout, tmp_path / "elsewhere" / invitation.name, digest)
 
     monkeypatch.setattr(runner, "Job", unseen)
     study().run(tmp_path, client)

@@ -256,3 +256,22 @@ def test_reproduce_takes_the_faster_draws_unless_its_folder_has_others(tmp_path,
     monkeypatch.setitem(papers.DEVICE_FROM, "arora-chaganty-2023", 20)
     assert [draws_of("old", "10"), draws_of("old", "30"), draws_of("new", "30")] == ["numpy", "numpy", "device"]
     assert draws_of("chosen", "30", "--draws", "numpy") == "numpy"
+
+
+@pytest.mark.slow
+def test_the_long_blocks_of_a_long_study_hold_the_same_replicates_and_tally_them_all():
+    def result_of(replicates):
+        return zk.Study(ZIP, {"lam": 2, "pi_0": 0.2}, 100, replicates, se="louis", draws="device").run()
+
+    def columns(result):
+        blocks = result._sources.values()
+        keys = [("estimate", "model", "ml", "lam"), ("se", "model", "louis", "lam")]
+        return [np.concatenate([block[key] for block in blocks]) for key in keys]
+
+    long = result_of(2**21 + 40_000)
+    estimates, errors = columns(long)
+    assert len(long._sources) == 17
+    np.testing.assert_allclose(estimates[:200_000], columns(result_of(200_000))[0], rtol=1e-9)
+    measures = long.summary().query("parameter == 'lam'").set_index("measure").value
+    assert measures["bias"] == pytest.approx(estimates.mean() - 2, abs=1e-12)
+    assert measures["coverage"] == pytest.approx((abs(estimates - 2) <= 1.959963984540054 * errors).mean(), abs=1e-12)

@@ -94,6 +94,14 @@ class Mixture:
         mass = jnp.where(among(y, self.points), self.masses, 0).sum(0)
         return log_mix(mass, self.base_weight, self.truncated.log_pmf(y, self.params, self.normaliser))
 
+    def pmf(self, y: Elementwise) -> Elementwise:
+        """Return P(Y = y). Where a negative mass cancels the base's part, it keeps the slope that its log has lost."""
+        probability = jnp.exp(self.logpmf(y))
+        mass = jnp.where(among(y, self.points), self.masses, 0).sum(0)
+        plain = mass + self.base_weight * jnp.exp(self.truncated.log_pmf(y, self.params, self.normaliser))
+        is_cancelled = (probability == 0) & (mass < 0)
+        return jnp.where(is_cancelled, plain - lax.stop_gradient(plain), probability)
+
     def base_part(self, y: Float[Array, " counts *#shape"]) -> Float[Array, " counts *#shape"]:
         """Return the base's share of P(Y = y), for `y` with one more axis in front."""
         params = tuple(param[None] for param in self.params)

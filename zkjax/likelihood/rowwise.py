@@ -100,7 +100,7 @@ def _of_distribution(mixture: Mixture, which: str, rows: Rows[Array]) -> Float[A
         case "log_split":
             return mixture.log_split(rows.count, rows.upper_ends)
         case "pmf":
-            return jnp.exp(mixture.logpmf(argument))
+            return mixture.pmf(argument)
         case "cdf":
             return mixture.cdf(argument)
         case "sf":
