@@ -102,7 +102,7 @@ def test_a_cut_off_manifest_costs_no_block(tmp_path):
     others[2].n = [50]
     others[3].se = ["louis"]
     for other in others:
-        with pytest.raises(zk.InputError, match="this design does not give its block"):
+        with pytest.raises(zk.InputError, match="another design made its block"):
             other.run(tmp_path)
     assert_same(study().run(tmp_path), whole)
     assert {path: path.stat().st_mtime_ns for path in blocks(tmp_path)} == before
@@ -114,7 +114,7 @@ def test_blocks_without_a_manifest_are_refused_to_a_model_that_agrees_on_most_re
 
     fitting(ZIP).run(tmp_path)
     (tmp_path / "manifest.json").unlink()
-    with pytest.raises(zk.InputError, match="this design does not give its block"):
+    with pytest.raises(zk.InputError, match="another design made its block"):
         fitting(zk.Model(modify=[0])).run(tmp_path)
 
 
@@ -124,7 +124,7 @@ def test_blocks_without_a_manifest_or_a_digest_are_judged_by_their_replicates(tm
         whole = study().run(tmp_path)
     before = blocks(tmp_path)
     (tmp_path / "manifest.json").unlink()
-    with pytest.raises(zk.InputError, match="this design does not give its block"):
+    with pytest.raises(zk.InputError, match="another design made its block"):
         study(seed=2).run(tmp_path)
     assert_same(study().run(tmp_path), whole)
     assert blocks(tmp_path) == before

@@ -111,7 +111,7 @@ class Folder:
             belongs = digest == self.design_digest if digest else is_own and is_own(task, block)
             if not belongs:
                 raise InputError(
-                    f"{self.path} has no {_MANIFEST}, and this design does not give its block {files[task].name}: "
+                    f"{self.path} has no {_MANIFEST}, and another design made its block {files[task].name}: "
                     "run the design that made it, or use a new folder"
                 )
 
