@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -197,3 +198,13 @@ def regression_frame(n=400, seed=0):
 def survey_frame():
     """Return the simulated stratified sample of clusters, for which `PEERS` has R's results."""
     return pd.read_csv(REFERENCE / "survey.csv")
+
+
+def blocks(folder):
+    return sorted((folder / "blocks").glob("*.parquet"))
+
+
+def wait_for_blocks(folder, count):
+    deadline = time.monotonic() + 180
+    while len(blocks(folder)) < count and time.monotonic() < deadline:
+        time.sleep(0.002)

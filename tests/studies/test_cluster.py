@@ -10,7 +10,7 @@ import time
 
 import pandas as pd
 import pytest
-from support import ZIP
+from support import ZIP, blocks, wait_for_blocks
 
 import zkjax as zk
 from zkjax.studies import runner, storage
@@ -50,16 +50,6 @@ def client():
 
 def study(replicates=300, **options):
     return zk.Study(ZIP, {"lam": [1, 2, 3], "pi_0": [0.1, 0.3]}, [50, 100, 200, 400], replicates, se="louis", **options)
-
-
-def blocks(folder):
-    return sorted((folder / "blocks").glob("*.parquet"))
-
-
-def wait_for_blocks(folder, count):
-    deadline = time.monotonic() + 180
-    while len(blocks(folder)) < count and time.monotonic() < deadline:
-        time.sleep(0.002)
 
 
 def set_version(client, package, version):

@@ -7,12 +7,11 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import ZIP
+from support import ZIP, blocks, wait_for_blocks
 
 import zkjax as zk
 from zkjax.studies import runner, storage
@@ -35,10 +34,6 @@ def study(replicates=300, seed=1):
 
 def assert_same(first, second):
     pd.testing.assert_frame_equal(first.summary(), second.summary(), rtol=1e-9, atol=1e-13)
-
-
-def blocks(folder):
-    return sorted((folder / "blocks").glob("*.parquet"))
 
 
 def test_a_finished_folder_loads_and_reruns_without_work(tmp_path, monkeypatch):
@@ -120,7 +115,7 @@ def test_blocks_without_a_manifest_are_refused_to_a_model_that_agrees_on_most_re
 
 def test_blocks_without_a_manifest_or_a_digest_are_judged_by_their_replicates(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("zkjax.studies.runner.design_digest", lambda _: "")
+        patch.setattr("zkjax.studies.runner.design_digest", lambda *_: "")
         whole = study().run(tmp_path)
     before = blocks(tmp_path)
     (tmp_path / "manifest.json").unlink()
@@ -193,12 +188,6 @@ def test_a_wrong_design_file_is_named(tmp_path, extra, words):
 def long_design(tmp_path):
     (path := tmp_path / "design.toml").write_text(LONG_DESIGN)
     return path
-
-
-def wait_for_blocks(folder, count):
-    deadline = time.monotonic() + 180
-    while len(blocks(folder)) < count and time.monotonic() < deadline:
-        time.sleep(0.002)
 
 
 @pytest.mark.slow

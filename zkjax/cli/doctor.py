@@ -75,7 +75,8 @@ def _study() -> Callable[[], _Answers]:
     return lambda: study.run(progress=False).estimates(se="louis").select_dtypes(float).to_numpy()
 
 
-_JOBS = {"ZkIP tables": _tables, "ZIP regressions": _regressions, "ZIP study on the device": _study}
+_STUDY = "ZIP study on the device"
+_JOBS = {"ZkIP tables": _tables, "ZIP regressions": _regressions, _STUDY: _study}
 
 
 def _measured(job: Callable[[], _Answers]) -> Measurement:
@@ -136,7 +137,7 @@ def run() -> bool:
     else:
         print("JAX sees no GPU, so its compiled code is checked against NumPy.", end="\n\n", flush=True)
         # A study on the device is always compiled.
-        names = list(_JOBS)[:-1]
+        names = [name for name in _JOBS if name != _STUDY]
         sides = ("compiled", "NumPy")
         expected = _on_cpu(names, "never")
 

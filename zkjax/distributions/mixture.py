@@ -89,15 +89,19 @@ class Mixture:
 
     # Probabilities
 
+    def _mass_at(self, y: Elementwise) -> Elementwise:
+        """Return the mass of the point y, or 0 for any other count."""
+        return jnp.where(among(y, self.points), self.masses, 0).sum(0)
+
     def logpmf(self, y: Elementwise) -> Elementwise:
         """Return log P(Y = y)."""
-        mass = jnp.where(among(y, self.points), self.masses, 0).sum(0)
+        mass = self._mass_at(y)
         return log_mix(mass, self.base_weight, self.truncated.log_pmf(y, self.params, self.normaliser))
 
     def pmf(self, y: Elementwise) -> Elementwise:
         """Return P(Y = y). Where a negative mass cancels the base's part, it keeps the slope that its log has lost."""
         probability = jnp.exp(self.logpmf(y))
-        mass = jnp.where(among(y, self.points), self.masses, 0).sum(0)
+        mass = self._mass_at(y)
         plain = mass + self.base_weight * jnp.exp(self.truncated.log_pmf(y, self.params, self.normaliser))
         is_cancelled = (probability == 0) & (mass < 0)
         return jnp.where(is_cancelled, plain - lax.stop_gradient(plain), probability)

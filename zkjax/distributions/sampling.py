@@ -12,6 +12,7 @@ from zkjax.distributions.mixture import Mixture
 from zkjax.distributions.series import among, block_offsets, outward
 
 _BLOCK = 8
+# Far more than rounding, and itself off the round numbers.
 _NUDGE = 1.2345e-9
 
 
@@ -44,7 +45,9 @@ def invert(mixture: Mixture, u: Float[Array, "*shape"], steady: bool = False) ->
     point, remainder = _pick_point(mixture.points, jnp.maximum(mixture.at_points(), 0), u)
     first, *others = mixture.params
     if steady:
-        first = first * (1 - _NUDGE) - _NUDGE * (truncated.base.parameters[0].range == "real")
+        # Scaling would leave a parameter of 0 where it is.
+        may_be_zero = truncated.base.parameters[0].range == "real"
+        first = first * (1 - _NUDGE) - _NUDGE * may_be_zero
     peak = jnp.broadcast_to(truncated.peak((first, *others)), u.shape)
 
     def is_searching(state: _Search) -> Bool[Array, ""]:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from zkjax.data.rows import Rows
 from zkjax.inference.fitted import Fitted, ratio
-from zkjax.inference.resampling import FailedResamples, Resampling, bootstrap, failures
+from zkjax.inference.resampling import FailedResamples, Resampling, bootstrap, failures, is_parametric
 from zkjax.likelihood.cells import Cells
 from zkjax.likelihood.coordinates import Vector
 from zkjax.likelihood.information import WorkingPoint
@@ -32,7 +32,7 @@ def corrected(fitted: Fitted, method: str, resampling: Resampling) -> Corrected:
     """Return the estimates less their bias, by one of `CORRECTIONS`."""
     if method == "cox_snell":
         return _by_cox_snell(fitted)
-    return _by_bootstrap(fitted, replace(resampling, parametric=method == "bootstrap"))
+    return _by_bootstrap(fitted, replace(resampling, parametric=is_parametric(method)))
 
 
 def _by_bootstrap(fitted: Fitted, resampling: Resampling) -> Corrected:

@@ -11,7 +11,7 @@ from zkjax.errors import InputError, require_choice
 from zkjax.inference.covariance_kernels import covariance_kernel, influence_kernel, variance_kernel
 from zkjax.inference.fitted import Fitted, ratio
 from zkjax.inference.jackknife import jackknife
-from zkjax.inference.resampling import FailedResamples, Resampling, bootstrap, failures, scatter_of
+from zkjax.inference.resampling import FailedResamples, Resampling, bootstrap, failures, is_parametric, scatter_of
 from zkjax.likelihood import information as information_kernels
 from zkjax.likelihood.problem import KernelFunction, Problem
 from zkjax.likelihood.structure import INFLATE, Structure
@@ -73,7 +73,7 @@ def covariance(fitted: Fitted, method: str, resampling: Resampling) -> Covarianc
         matrices, failed = jackknife(fitted)
         return Covariance(_of_identified(fitted, matrices), failed)
     if method in RESAMPLING_METHODS:
-        return _from_bootstrap(fitted, replace(resampling, parametric=method == "bootstrap"))
+        return _from_bootstrap(fitted, replace(resampling, parametric=is_parametric(method)))
     return _from_information(fitted, method, covariance_kernel)
 
 

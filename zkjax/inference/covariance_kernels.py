@@ -18,6 +18,7 @@ from zkjax.runtime.blocks import map_over_blocks
 from zkjax.runtime.linear import definite_inverse, diagonal, factor, matmul
 from zkjax.solvers.closed_masses import has_closed_masses
 
+# A parameter's squared scores count as 0 below this share of its observed information.
 _NO_SCORE = 1e-12
 
 

@@ -8,7 +8,6 @@ from statistics import NormalDist
 from typing import TypeVar, cast
 
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int, Real
 
 from zkjax.errors import InputError, probability
@@ -16,15 +15,15 @@ from zkjax.inference.reruns import Rerun
 from zkjax.inference.separation import Limits, limits_of
 from zkjax.likelihood.drawing.host import seeded_generator
 from zkjax.likelihood.problem import Problem
+from zkjax.runtime.array_kinds import EitherArray, namespace
 from zkjax.runtime.batching import Progress
 from zkjax.runtime.choice import Watch
-from zkjax.runtime.host_arrays import DatasetIndex, namespace
+from zkjax.runtime.host_arrays import DatasetIndex
 from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD, Beyond, solve
 from zkjax.solvers.solution import Solution
 from zkjax.solvers.status import NO_FINITE_MLE, is_ok
 
 _Result = TypeVar("_Result")
-_Array = TypeVar("_Array", np.ndarray, Array)
 
 
 class Purpose(IntEnum):
@@ -217,7 +216,7 @@ def _estimates(problem: Problem, method: str) -> Float[np.ndarray, "datasets par
     return solve(problem, method).solution.params
 
 
-def information_criterion(name: str, loglik: _Array, parameters: int, n: _Array) -> _Array:
+def information_criterion(name: str, loglik: EitherArray, parameters: int, n: EitherArray) -> EitherArray:
     """Return the "aic", 2 p - 2 loglik, or the "bic", p log n - 2 loglik, for p parameters."""
     penalty = 2.0 if name == "aic" else namespace(n).log(n)
     return penalty * parameters - 2 * loglik

@@ -1,20 +1,17 @@
 """Confidence intervals: Wald, percentile and BCa, and the choice among these and the profile likelihood."""
 
 from dataclasses import replace
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float, Int
 
 from zkjax.inference.covariance import influence
 from zkjax.inference.fitted import Fitted, critical_value, ratio
 from zkjax.inference.profile.limits import profile_limits
-from zkjax.inference.resampling import FailedResamples, Resampling, bootstrap, failures
+from zkjax.inference.resampling import FailedResamples, Resampling, bootstrap, failures, is_parametric
 from zkjax.likelihood.structure import MODIFY, Structure
-from zkjax.runtime.host_arrays import namespace
-
-_Array = TypeVar("_Array", np.ndarray, Array)
+from zkjax.runtime.array_kinds import EitherArray, namespace
 
 BOOTSTRAP_INTERVALS = ("percentile", "bca", "nonparametric_percentile", "nonparametric_bca")
 INTERVAL_METHODS = ("wald", "wald_link", "profile", *BOOTSTRAP_INTERVALS)
@@ -26,11 +23,11 @@ _ROUNDING = 1e-12
 _ByParameter = Float[np.ndarray, "datasets parameters"]
 
 
-class Interval(NamedTuple, Generic[_Array]):
+class Interval(NamedTuple, Generic[EitherArray]):
     """Confidence limits, in the shape of the estimates."""
 
-    lower: Float[_Array, "*shape"]
-    upper: Float[_Array, "*shape"]
+    lower: Float[EitherArray, "*shape"]
+    upper: Float[EitherArray, "*shape"]
     failed_resamples: FailedResamples = 0
 
 
@@ -61,12 +58,12 @@ def parameter_ranges(structure: Structure) -> Float[np.ndarray, "2 parameters"]:
 
 
 def wald(
-    estimate: _Array,
-    se: _Array,
+    estimate: EitherArray,
+    se: EitherArray,
     level: float,
     lowest: Float[np.ndarray, " parameters"] | float = -np.inf,
     highest: Float[np.ndarray, " parameters"] | float = np.inf,
-) -> Interval[_Array]:
+) -> Interval[EitherArray]:
     """Return the estimate plus and minus z standard errors, on a scale that keeps the limits inside their range.
 
     The scale is the log of the odds (estimate - lowest) / (highest - estimate), in which the distance to an infinite
@@ -85,7 +82,7 @@ def wald(
 
         is_at_end = (above_lowest <= 0) | (below_highest <= 0)
 
-        def limit(sign: int) -> _Array:
+        def limit(sign: int) -> EitherArray:
             odds = above_lowest / below_highest * xp.exp(sign * log_margin)
             with_no_end = estimate + sign * z * se
             with_lowest = lowest + odds
@@ -107,7 +104,7 @@ def profile_interval(fitted: Fitted, level: float) -> Interval[np.ndarray]:
 
 def bootstrap_interval(fitted: Fitted, method: str, level: float, resampling: Resampling) -> Interval[np.ndarray]:
     """Return quantiles of the resamples' estimates, by one of `BOOTSTRAP_INTERVALS`."""
-    resampling = replace(resampling, parametric=not method.startswith("nonparametric"))
+    resampling = replace(resampling, parametric=is_parametric(method))
     if method.endswith("bca"):
         fitted.require_likelihood("a BCa interval")
     z = critical_value(level)  # refuses a bad level before any resample is drawn
@@ -130,7 +127,7 @@ def _sorted_estimates(
     return ordered, failures(estimates)
 
 
-def quantiles(ordered: _Array, valid: _Array, levels: _Array | float) -> _Array:
+def quantiles(ordered: EitherArray, valid: EitherArray, levels: EitherArray | float) -> EitherArray:
     """Return the value of rank level x (valid + 1) among the first `valid`, interpolated between its neighbours.
 
     The ranks run along the last axis of `ordered`, and the other arguments have the shape of its other axes.
@@ -139,7 +136,7 @@ def quantiles(ordered: _Array, valid: _Array, levels: _Array | float) -> _Array:
     position = xp.nan_to_num(levels * (valid + 1) - 1)
     position = xp.clip(position, 0, xp.maximum(valid - 1, 0))
 
-    def value_at(whole_position: _Array) -> _Array:
+    def value_at(whole_position: EitherArray) -> EitherArray:
         return xp.take_along_axis(ordered, whole_position.astype(int)[..., None], -1)[..., 0]
 
     below = value_at(xp.floor(position))

@@ -47,6 +47,11 @@ _Group = Int[np.ndarray, " group"]
 """The positions of the datasets whose resamples one thread draws and fits."""
 
 
+def is_parametric(method: str) -> bool:
+    """Return whether the bootstrap method of this name draws from the fitted model."""
+    return not method.startswith("nonparametric")
+
+
 @dataclass(frozen=True)
 class Resampling:
     """The checked settings of a bootstrap."""

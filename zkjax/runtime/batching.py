@@ -16,7 +16,7 @@ from zkjax.runtime.compiled.bundles import bundle_size, unbundled, views
 from zkjax.runtime.compiled.executables import executable, is_bundled
 from zkjax.runtime.compiled.memory import is_out_of_memory, need_of, smaller, within_budget
 from zkjax.runtime.devices.forks import require_own_process
-from zkjax.runtime.devices.hardware import CHUNKS_IN_FLIGHT, Hardware, hardware
+from zkjax.runtime.devices.hardware import CHUNKS_IN_FLIGHT, TASKS_IN_FLIGHT, Hardware, hardware
 from zkjax.runtime.host_arrays import aligned_empty, batch_size
 from zkjax.runtime.interpreted.kernels import interpretation
 from zkjax.runtime.interpreted.program import Meter, OverBudget, Unsupported
@@ -208,7 +208,7 @@ def _compiled_results(job: _Job, arrays: list[np.ndarray], progress: Progress | 
 
     results = []
     starts = range(0, job.datasets, step)
-    most_in_flight = 2 * CHUNKS_IN_FLIGHT if job.recipe.plan.accelerator_rows else None
+    most_in_flight = TASKS_IN_FLIGHT if job.recipe.plan.accelerator_rows else None
     for start, finished in zip(starts, in_parallel(run_from, starts, most_in_flight)):
         parts, tree = finished
         if job.may_be_read_only and len(parts[0]) == job.datasets == job.recipe.plan.datasets:

@@ -6,8 +6,6 @@ Passes over large arrays use every core, or they would limit what a second core 
 
 import math
 from collections.abc import Iterable
-from importlib import import_module
-from types import ModuleType
 from typing import Protocol
 
 import numpy as np
@@ -28,12 +26,6 @@ class SupportsArray(Protocol):
 
     def __array__(self) -> np.ndarray:
         """Return the values as a NumPy array."""
-
-
-def namespace(array: object) -> ModuleType:
-    """Return `jax.numpy` for an array of JAX and otherwise NumPy, for code that serves both a kernel and the host."""
-    is_of_jax = type(array).__module__.startswith("jax")
-    return import_module("jax.numpy") if is_of_jax else np
 
 
 def batch_size(shapes: Iterable[tuple[int, ...]]) -> int:

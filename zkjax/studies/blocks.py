@@ -1,6 +1,6 @@
 """Blocks of replicates, the unit in which a study is computed and stored, and the layout that says how to read them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
@@ -68,6 +68,11 @@ class Layout(TypedDict):
     """Absent from a folder of release 0.1.0, where it is "numpy"."""
     other_meanings: NotRequired[dict[str, list[str]]]
     """By model, the coefficients that have a true value by their name, but do not mean what the truth's do."""
+
+
+def draws_of(record: Mapping[str, object]) -> str:
+    """Return how the study of a layout or a manifest draws its data. Those of release 0.1.0 do not say."""
+    return str(record.get("draws", "numpy"))
 
 
 def first_replicates(block: Block, count: int) -> Block:

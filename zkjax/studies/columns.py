@@ -1,14 +1,10 @@
 """The columns of a block that belong to one model, whether its methods run from the host or inside one kernel."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol
 
-import numpy as np
-from jax import Array
-
+from zkjax.runtime.array_kinds import EitherArray
 from zkjax.studies.blocks import Key
-
-_Array = TypeVar("_Array", np.ndarray, Array)
 
 
 class Methods(NamedTuple):
@@ -20,39 +16,39 @@ class Methods(NamedTuple):
     levels: tuple[float, ...]
 
 
-class Inference(Protocol[_Array]):
+class Inference(Protocol[EitherArray]):
     """One model's results for a block of replicates, or for one. Parameters are on the last axis."""
 
-    def status(self) -> _Array:
+    def status(self) -> EitherArray:
         """Return how the fit ended."""
 
-    def estimates(self, estimator: str) -> _Array:
+    def estimates(self, estimator: str) -> EitherArray:
         """Return the estimates by one of a study's estimators."""
 
-    def errors(self, method: str) -> _Array:
+    def errors(self, method: str) -> EitherArray:
         """Return the standard errors by one method."""
 
-    def limits(self, method: str, level: float, errors: _Array | None) -> tuple[_Array, _Array]:
+    def limits(self, method: str, level: float, errors: EitherArray | None) -> tuple[EitherArray, EitherArray]:
         """Return the lower and upper confidence limits. Only "wald_link" gets `errors`."""
 
-    def failed_resamples(self) -> _Array | None:
+    def failed_resamples(self) -> EitherArray | None:
         """Return how many refits have failed so far, or None if there has been none."""
 
 
-class _ByParameter(NamedTuple, Generic[_Array]):
+class _ByParameter(NamedTuple, Generic[EitherArray]):
     """Estimates, errors or limits of all of a model's parameters."""
 
     kind: str
     method: Key
     """What stands between the model and the parameter in a block's key: the method, and for limits the level."""
-    values: _Array
+    values: EitherArray
 
 
 def _limits(
-    inference: Inference[_Array], method: str, levels: Sequence[float], errors: Mapping[str, _Array]
-) -> Iterator[_ByParameter[_Array]]:
+    inference: Inference[EitherArray], method: str, levels: Sequence[float], errors: Mapping[str, EitherArray]
+) -> Iterator[_ByParameter[EitherArray]]:
     """Yield one method's limits at each level. "wald_link" gives a pair for each kind of standard error."""
-    errors_by_label: Mapping[str, _Array | None] = {method: None}
+    errors_by_label: Mapping[str, EitherArray | None] = {method: None}
     if method == "wald_link":
         errors_by_label = {f"{se_method}_link": values for se_method, values in errors.items()}
     for level in levels:
@@ -62,7 +58,7 @@ def _limits(
             yield _ByParameter("upper", (label, level), upper)
 
 
-def _by_parameter(methods: Methods, inference: Inference[_Array]) -> Iterator[_ByParameter[_Array]]:
+def _by_parameter(methods: Methods, inference: Inference[EitherArray]) -> Iterator[_ByParameter[EitherArray]]:
     """Yield a model's estimates, errors and limits, but for plain Wald limits, which follow from the errors."""
     for estimator in methods.estimators:
         yield _ByParameter("estimate", (estimator,), inference.estimates(estimator))
@@ -76,11 +72,11 @@ def _by_parameter(methods: Methods, inference: Inference[_Array]) -> Iterator[_B
 
 
 def model_columns(
-    methods: Methods, model: str, parameters: Sequence[str], inference: Inference[_Array]
-) -> dict[Key, _Array]:
+    methods: Methods, model: str, parameters: Sequence[str], inference: Inference[EitherArray]
+) -> dict[Key, EitherArray]:
     """Return the columns that belong to one model."""
-    columns: dict[Key, _Array] = {("status", model): inference.status()}
-    found: _ByParameter[_Array]
+    columns: dict[Key, EitherArray] = {("status", model): inference.status()}
+    found: _ByParameter[EitherArray]
     for found in _by_parameter(methods, inference):
         for parameter, column in zip(parameters, found.values.T.copy()):
             columns[found.kind, model, *found.method, parameter] = column

@@ -16,7 +16,7 @@ from zkjax.inference.covariance import check_se_method
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses.nesting import nest
 from zkjax.solvers.routes import check_method
-from zkjax.studies.blocks import Layout, Truths
+from zkjax.studies.blocks import Layout, Truths, draws_of
 from zkjax.studies.columns import Methods
 from zkjax.studies.covariates import Covariates, CovariatesArgument
 from zkjax.studies.describing import Json, digest, plain_dict
@@ -228,9 +228,9 @@ def described(design: StudyDesign) -> dict[str, Json]:
     )
 
 
-def design_digest(design: StudyDesign) -> str:
-    """Return what marks a stored block as this design's. Blocks name a criterion's pick by the models' order."""
-    return digest([described(design), list(design.models), design.draws])
+def design_digest(description: dict[str, Json], layout: Layout) -> str:
+    """Return what marks the blocks of a `described` design. They name a criterion's pick by the models' order."""
+    return digest([description, layout["models"], draws_of(layout)])
 
 
 def _scenario_row(scenario: Scenario) -> dict[str, float | str]:

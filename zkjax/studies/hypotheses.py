@@ -2,11 +2,10 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, Required, TypedDict, TypeVar, cast
+from typing import NamedTuple, Required, TypedDict, cast
 
 import numpy as np
 import pandas as pd
-from jax import Array
 from jaxtyping import Float, Real
 
 from zkjax.data.rows import placeholder_rows
@@ -18,11 +17,9 @@ from zkjax.inference.hypotheses.inflation import search_step
 from zkjax.inference.hypotheses.nesting import is_nested, nest
 from zkjax.inference.hypotheses.vuong import vuong
 from zkjax.inference.resampling import Resampling
-from zkjax.runtime.host_arrays import namespace
+from zkjax.runtime.array_kinds import EitherArray, namespace
 from zkjax.solvers.solution import Solution
 from zkjax.studies.specification import BoundModel
-
-_Array = TypeVar("_Array", np.ndarray, Array)
 
 CRITERIA = ("aic", "bic", "abe", "chi_square", "stepwise")
 
@@ -171,7 +168,7 @@ def chosen_models(criterion: str, fits: list[Fitted], level: float) -> Float[np.
     return least_of(np.column_stack([_criterion_values(criterion, fitted) for fitted in fits]))
 
 
-def least_of(values: _Array) -> _Array:
+def least_of(values: EitherArray) -> EitherArray:
     """Return the position on the last axis of the model with the least value, or NaN if no model has one."""
     xp = namespace(values)
     # A larger model on its boundary ties with the smaller one; rounding errors must not decide between them.

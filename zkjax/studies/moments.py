@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Real
 
+from zkjax.runtime.array_kinds import namespace
 from zkjax.runtime.hints import compute_once
-from zkjax.runtime.host_arrays import namespace
 from zkjax.runtime.sums import weighted_totals
 
 MOST_COLUMNS = 3

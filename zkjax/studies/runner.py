@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from zkjax.report.progress import progress_bar
-from zkjax.runtime.devices.hardware import CHUNKS_IN_FLIGHT, Hardware, hardware
+from zkjax.runtime.devices.hardware import TASKS_IN_FLIGHT, Hardware, hardware
 from zkjax.runtime.threads import in_parallel
 from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, tasks_by_cell
 from zkjax.studies.cluster.client import Cluster
@@ -106,7 +106,7 @@ class _Run:
 
 def _on_this_machine(run: _Run) -> Generator[_Finished, None, None]:
     """Return the finished blocks in order, as threads compute them. An accelerator's are large, so few are held."""
-    most_in_flight = 2 * CHUNKS_IN_FLIGHT if hardware().is_accelerator else None
+    most_in_flight = TASKS_IN_FLIGHT if hardware().is_accelerator else None
     return in_parallel(
         lambda task: run.from_folder(task) or run.computed_here(task), run.tasks(hardware), most_in_flight
     )
@@ -159,6 +159,7 @@ def run_study(
         scenario.row_count(design.n[0])  # an impossible truth fails here, before a folder is made
     if out is None:
         return _result_of(_Run(design, layout, None), client, progress)
-    folder = Folder(out, design_digest(design))
-    with folder.writing(described(design), design.replicates, layout, partial(_is_block_of, design)):
+    description = described(design)
+    folder = Folder(out, design_digest(description, layout))
+    with folder.writing(description, design.replicates, layout, partial(_is_block_of, design)):
         return _result_of(_Run(design, layout, folder), client, progress)

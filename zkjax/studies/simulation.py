@@ -69,19 +69,21 @@ def _evened(size: int, replicates: int) -> int:
 
 def block_size(design: StudyDesign, scenario: Scenario, n: int, machine: Hardware) -> int:
     """Return the number of replicates in a new block: the fewer, the more work each takes."""
-    whole = _kernel_of(design, scenario, n)
+    replicate = _kernel_of(design, scenario, n)
     budget = _TABLE_CELLS if scenario.true_probabilities else _ROWS
     size = min(_TABLES, budget // max(scenario.row_count(n), _LEAST_ROWS))
     if resampling_methods(design) or any(map(may_resample, design.tests.values())):
         size = size * (_RESAMPLED_TABLES // _TABLES) // design.resamples
     elif "jackknife" in design.se or "profile" in design.intervals:
         size //= _REFITS
-    size = int(np.clip(size * (_DEVICE_GROWTH if whole else 1), 2, _TABLES))
+    size = int(np.clip(size * (_DEVICE_GROWTH if replicate else 1), 2, _TABLES))
     # An accelerator gains more from large blocks than from even ones, and a compiled tally needs whole runs.
     if machine.is_accelerator:
         return size * machine.growth
-    if whole and (size == COMPILED_RUN or whole.kernel.cost.chunk_growth > 1):
-        return size * whole.kernel.cost.chunk_growth
+    if replicate:
+        growth = replicate.kernel.cost.chunk_growth
+        if size == COMPILED_RUN or growth > 1:
+            return size * growth
     return _evened(size, design.replicates)
 
 

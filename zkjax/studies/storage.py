@@ -17,7 +17,7 @@ import numpy as np
 from zkjax import __version__
 from zkjax.errors import InputError
 from zkjax.runtime.files import PARTIAL, write_atomically
-from zkjax.studies.blocks import Block, Layout, Task, tasks_by_cell
+from zkjax.studies.blocks import Block, Layout, Task, draws_of, tasks_by_cell
 from zkjax.studies.describing import Json
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class Folder:
         recovery = "run the same design into the folder again, which checks its blocks and keeps them"
         try:
             manifest = json.loads(self._manifest_path.read_text("utf-8"))
-            is_known = manifest["format"] == _FORMAT_BY_DRAWS.get(manifest.get("draws", "numpy"))
+            is_known = manifest["format"] == _FORMAT_BY_DRAWS.get(draws_of(manifest))
             if is_known and (missing := [key for key in _NEEDED_KEYS if key not in manifest]):
                 raise KeyError(*missing)
         except (FileNotFoundError, NotADirectoryError):
@@ -96,28 +96,30 @@ class Folder:
 
     def draws(self) -> str | None:
         """Return how the folder's study draws its data, or None if it has no manifest."""
-        return self.manifest().get("draws", "numpy") if self._manifest_path.exists() else None
+        return draws_of(self.manifest()) if self._manifest_path.exists() else None
 
     def _require_own_blocks(self, is_own: Callable[[Task, Block], bool] | None) -> None:
-        """Raise `InputError` unless a block of each stored cell belongs to the design."""
+        """Raise `InputError` unless the first sound block of each stored cell belongs to the design."""
         files = self.stored()
         for tasks in tasks_by_cell(files).values():
-            sound = ((task, block) for task in tasks if (block := read_block(files[task])))
-            first = next(sound, None)
-            if first is None:
-                continue
-            task, block = first
-            digest = _design_digest_in(files[task])
-            belongs = digest == self.design_digest if digest else is_own and is_own(task, block)
-            if not belongs:
-                raise InputError(
-                    f"{self.path} has no {_MANIFEST}, and another design made its block {files[task].name}: "
-                    "run the design that made it, or use a new folder"
-                )
+            for task in tasks:
+                block = read_block(files[task])
+                if not block:
+                    continue
+                if digest := _design_digest_in(files[task]):
+                    belongs = digest == self.design_digest
+                else:
+                    belongs = is_own is not None and is_own(task, block)
+                if not belongs:
+                    raise InputError(
+                        f"{self.path} has no {_MANIFEST}, and another design made its block {files[task].name}: "
+                        "run the design that made it, or use a new folder"
+                    )
+                break
 
     def _new_manifest(self, design: dict[str, Json], replicates: int, layout: Layout) -> Manifest:
         """Return the manifest of a folder that has none."""
-        draws = layout.get("draws", "numpy")
+        draws = draws_of(layout)
         return Manifest(
             format=_FORMAT_BY_DRAWS[draws],
             draws=draws,
@@ -135,7 +137,7 @@ class Folder:
         # Dicts are equal in any order, but blocks name the model that a criterion picks by its position.
         if not changed and layout["models"] != manifest["layout"]["models"]:
             changed = ["models"]
-        if layout.get("draws", "numpy") != manifest.get("draws", "numpy"):
+        if draws_of(layout) != draws_of(manifest):
             changed.append("draws")
         if changed:
             raise InputError(f"{self.path} holds a study with another design ({', '.join(changed)}): use a new folder")

@@ -16,12 +16,12 @@ from jaxtyping import Float, Real
 
 from zkjax.inference.fitted import critical_value
 from zkjax.runtime import batching
+from zkjax.runtime.array_kinds import namespace
 from zkjax.runtime.choice import always_compiled
 from zkjax.runtime.hints import compute_once
-from zkjax.runtime.host_arrays import namespace
 from zkjax.runtime.planning import Cost
 from zkjax.solvers.status import BOUNDARY, Status
-from zkjax.studies.blocks import Block, Key, Layout, Truths
+from zkjax.studies.blocks import Block, Key, Layout, Truths, draws_of
 from zkjax.studies.moments import Moments, Values, counts_of, stacked
 
 # A bootstrap's p-value can equal 1 - level but for rounding, and then rejects.
@@ -105,14 +105,14 @@ def _tally_statuses(model: str, codes: Values) -> _Tallied:
         yield Quantity("status", model, method=str(status)), Moments.of_rate(count, used)
 
 
-def _errors(values: Values, truth: _Truth) -> Values:
+def _less_truth(values: Values, truth: _Truth) -> Values:
     """Return the values less the truth, if there is one."""
     return values if truth is None else values - truth
 
 
 def _error_moments(values: Values, truth: _Truth) -> Moments:
     """Return the moments of the error and of its square."""
-    error = _errors(values, truth)
+    error = _less_truth(values, truth)
     return Moments.of(error, error * error)
 
 
@@ -126,7 +126,7 @@ def _tally_misses(width: Quantity, is_left: Values, is_right: Values, used: _Cou
 
 def _tally_errors(quantity: Quantity, estimates: Values, se: Values, truth: _Truth, wanted: _Wanted) -> _Tallied:
     """Yield the moments of one kind of standard error, and those of the Wald intervals that follow from it."""
-    error = _errors(estimates, truth)
+    error = _less_truth(estimates, truth)
     joint = Moments.of(error, error * error, se)
     yield quantity, joint
     if not wanted.wald:
@@ -230,7 +230,7 @@ def tally(block: Block, scenario: int, layout: Layout) -> Tallies:
     """Return the moments of every quantity of a block."""
     truths = layout["truths"][scenario]
     wanted = _Wanted(tuple(truths), layout["wald"], tuple(layout["levels"]))
-    if layout.get("draws") != "device":
+    if draws_of(layout) != "device":
         return _tallied(block, truths, wanted)
     replicates = len(next(iter(block.values())))
     length = LONG_RUN if replicates >= LONG_RUN else COMPILED_RUN

@@ -1,16 +1,15 @@
 """The binomial distributions of a multinomial's cells, tabulated once, so that a draw is one binary search."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from zkjax.runtime.array_kinds import EitherArray
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.host_arrays import aligned_empty
-
-_Array = TypeVar("_Array", np.ndarray, Array)
 
 # Tables have one shape, so that all scenarios share their compiled code.
 _MOST_CELLS = 128
@@ -21,14 +20,14 @@ _FAR_TAIL = 44.0
 _LEAST_UNIFORM = 2.0**-53
 
 
-class BinomialTables(NamedTuple, Generic[_Array]):
+class BinomialTables(NamedTuple, Generic[EitherArray]):
     """For each cell, a row for each number of trials that can be left for it.
 
     A row holds the least count that can be drawn, and then the cumulative probabilities from that count on.
     """
 
-    entries: Float[_Array, "*#datasets entries"]
-    layout: Int[_Array, "*#datasets cells 4"]
+    entries: Float[EitherArray, "*#datasets entries"]
+    layout: Int[EitherArray, "*#datasets cells 4"]
     """Where a cell's rows begin, the trials of its first and of its last, and their length, which is a power of 2."""
 
 

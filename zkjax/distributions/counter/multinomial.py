@@ -1,23 +1,20 @@
 """Frequency tables, as a chain of binomials: each cell draws from the observations that those before it have left."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Real
 
 from zkjax.distributions.counter.binomial import draw_binomial
 from zkjax.distributions.counter.binomial_tables import BinomialTables, look_up
 from zkjax.distributions.counter.generator import Key, bits_at, uniform
+from zkjax.runtime.array_kinds import EitherArray, namespace
 from zkjax.runtime.hints import compute_once
-from zkjax.runtime.host_arrays import namespace
 from zkjax.runtime.lanes import in_any_lane
 
-_Array = TypeVar("_Array", np.ndarray, Array)
 
-
-def conditional_probabilities(chance: _Array, beyond: _Array | float = 0.0) -> _Array:
+def conditional_probabilities(chance: EitherArray, beyond: EitherArray | float = 0.0) -> EitherArray:
     """Return each cell's probability given that a count lies in no earlier one. `beyond` is that of later counts."""
     xp = namespace(chance)
     from_here_on = xp.cumsum(chance[::-1])[::-1] + beyond
@@ -25,13 +22,13 @@ def conditional_probabilities(chance: _Array, beyond: _Array | float = 0.0) -> _
     return xp.where(is_possible, xp.minimum(chance / xp.where(is_possible, from_here_on, 1), 1), 0)
 
 
-class Chain(NamedTuple, Generic[_Array]):
+class Chain(NamedTuple, Generic[EitherArray]):
     """A multinomial distribution, or its first cells."""
 
-    n: Float[_Array, "*#datasets"]
-    counts: Float[_Array, "*#datasets cells"]
-    conditional: Float[_Array, "*#datasets cells"]
-    tables: BinomialTables[_Array] | None = None
+    n: Float[EitherArray, "*#datasets"]
+    counts: Float[EitherArray, "*#datasets cells"]
+    conditional: Float[EitherArray, "*#datasets cells"]
+    tables: BinomialTables[EitherArray] | None = None
 
 
 class _Filling(NamedTuple):

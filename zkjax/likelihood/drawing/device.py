@@ -1,7 +1,7 @@
 """Draw datasets inside a kernel. Each is a function of its `Counter`, whichever others are drawn beside it."""
 
 from collections.abc import Callable, Hashable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,23 +20,22 @@ from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.rowwise import quantity
 from zkjax.likelihood.structure import Structure
 from zkjax.runtime import batching
+from zkjax.runtime.array_kinds import EitherArray
 from zkjax.runtime.choice import always_compiled
 from zkjax.runtime.padding import Padding, padded, padded_length
 from zkjax.runtime.planning import Cost
-
-_Array = TypeVar("_Array", np.ndarray, Array)
 
 LEAST_CELLS = 16
 CHAINED_CELLS = 1024
 """A table of up to so many cells, or up to n, is drawn cell by cell. A wider one has its n counts drawn."""
 
 
-class Counter(NamedTuple, Generic[_Array]):
+class Counter(NamedTuple, Generic[EitherArray]):
     """What a dataset's random numbers follow from."""
 
-    stream: UInt32[_Array, "*#datasets 2"]
-    replicate: UInt32[_Array, "*#datasets"]
-    resample: UInt32[_Array, "*#datasets"]
+    stream: UInt32[EitherArray, "*#datasets 2"]
+    replicate: UInt32[EitherArray, "*#datasets"]
+    resample: UInt32[EitherArray, "*#datasets"]
     """0 for the replicate itself, and from 1 up for its resamples."""
 
 
@@ -54,16 +53,16 @@ def key_of(counter: Counter[Array], variable: int = 0) -> Key:
     return folded(of_dataset, variable)
 
 
-class Spread(NamedTuple, Generic[_Array]):
+class Spread(NamedTuple, Generic[EitherArray]):
     """A distribution with many more cells than a dataset has observations."""
 
-    counts: Float[_Array, "*#datasets cells"]
-    cumulative: Float[_Array, "*#datasets cells"]
-    weight: Float[_Array, "*#datasets rows"]
+    counts: Float[EitherArray, "*#datasets cells"]
+    cumulative: Float[EitherArray, "*#datasets cells"]
+    weight: Float[EitherArray, "*#datasets rows"]
     """1 for each observation, and 0 for padding."""
 
 
-TableLaw = Chain[_Array] | Spread[_Array]
+TableLaw = Chain[EitherArray] | Spread[EitherArray]
 
 
 def observation_weights(n: int, length: int) -> Float[np.ndarray, "1 length"]:

@@ -12,6 +12,8 @@ import jax
 _UNREPORTED_MEMORY = 4 * 2**30
 CHUNKS_IN_FLIGHT = 2
 """On accelerators, one chunk is on its way while another runs."""
+TASKS_IN_FLIGHT = 2 * CHUNKS_IN_FLIGHT
+"""The most chunks, or blocks of a study, that threads hold at a time for accelerators."""
 # The chunks in flight take at most half the memory, which leaves room for code, workspaces and fragments.
 _SHARES_OF_MEMORY = 2 * CHUNKS_IN_FLIGHT
 _MOST_GROWTH = 16

@@ -1,13 +1,11 @@
 """`explore`: more searches for each inflated model that its data determine weakly, as it can have several maxima."""
 
-from typing import TypeVar
-
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import Structure
+from zkjax.runtime.array_kinds import EitherArray
 from zkjax.solvers.outliers import is_outlying
 from zkjax.solvers.rivals.ends import DECISIVE_GAIN, Ends
 from zkjax.solvers.rivals.geometry import Basis
@@ -15,8 +13,6 @@ from zkjax.solvers.rivals.mass_steps import try_mass_steps
 from zkjax.solvers.rivals.trials import Trials
 from zkjax.solvers.solution import Solution
 from zkjax.solvers.status import is_ok
-
-_Array = TypeVar("_Array", np.ndarray, Array)
 
 # A fit is weakly determined if a standard error on the working scale is above about 0.3.
 _WEAK_VARIANCE = 0.1
@@ -39,7 +35,7 @@ _Tilts = Float[np.ndarray, "datasets tilts columns"]
 """Changes to the base's coefficients; NaN where a dataset needs none."""
 
 
-def may_have_rivals(solution: Solution[_Array]) -> _Array:
+def may_have_rivals(solution: Solution[EitherArray]) -> EitherArray:
     """Return which searches ran, and ended at no maximum or at a weakly determined one."""
     was_searched = (solution.steps > 0) & (solution.loglik > -np.inf)
     return was_searched & ((solution.variance > _WEAK_VARIANCE) | ~is_ok(solution.status))

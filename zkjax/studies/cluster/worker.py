@@ -24,6 +24,7 @@ class Job(NamedTuple):
     invitation: Path | None
     """A file that lies in the run's folder while the run lasts. A worker that sees it writes its blocks there."""
     design_digest: str
+    """Made by the client, since a worker may not be able to read the source of a user's function."""
 
 
 class Computed(NamedTuple):

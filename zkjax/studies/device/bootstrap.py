@@ -1,5 +1,6 @@
 """The bootstrap of a table, inside its replicate's kernel."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -71,8 +72,9 @@ def refits(
         table, is_whole = draw_table(chain, counter_at(position))
         return Refits(estimates_of(solve_table(structure, table, points, STEP_LIMITS["newton"])), is_whole)
 
-    groups = -(-resamples // RESAMPLES_AT_ONCE)
-    positions = jnp.arange(groups * -(-resamples // groups), dtype=jnp.int32).reshape(groups, -1)
+    groups = math.ceil(resamples / RESAMPLES_AT_ONCE)
+    group_size = math.ceil(resamples / groups)
+    positions = jnp.arange(groups * group_size, dtype=jnp.int32).reshape(groups, group_size)
     by_group = lax.map(jax.vmap(quickly), positions)
     first = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:resamples], by_group)
     estimates, is_settled = redone(thoroughly, first, ~first.is_settled, _HARD_ONES_AT_ONCE)

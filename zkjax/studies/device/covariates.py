@@ -1,7 +1,7 @@
 """Covariates that are drawn inside a kernel."""
 
 from collections.abc import Mapping
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,42 +12,41 @@ from jaxtyping import Float, Int, Shaped
 
 from zkjax.distributions.counter.generator import uniforms
 from zkjax.likelihood.drawing.device import Counter, fetched, key_of
+from zkjax.runtime.array_kinds import EitherArray
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.padding import padded_length
 from zkjax.studies.covariates import Settings
 
-_Array = TypeVar("_Array", np.ndarray, Array)
 
-
-class Normal(NamedTuple, Generic[_Array]):
+class Normal(NamedTuple, Generic[EitherArray]):
     """A normal covariate."""
 
-    mean: Float[_Array, "*#datasets"]
-    sd: Float[_Array, "*#datasets"]
+    mean: Float[EitherArray, "*#datasets"]
+    sd: Float[EitherArray, "*#datasets"]
 
 
-class Uniform(NamedTuple, Generic[_Array]):
+class Uniform(NamedTuple, Generic[EitherArray]):
     """A uniform covariate."""
 
-    low: Float[_Array, "*#datasets"]
-    width: Float[_Array, "*#datasets"]
+    low: Float[EitherArray, "*#datasets"]
+    width: Float[EitherArray, "*#datasets"]
 
 
-class Discrete(NamedTuple, Generic[_Array]):
+class Discrete(NamedTuple, Generic[EitherArray]):
     """A covariate whose values are drawn from a list."""
 
-    cumulative: Float[_Array, "*#datasets others"]
+    cumulative: Float[EitherArray, "*#datasets others"]
     """The cumulative probability of each level but the last."""
 
 
-class Given(NamedTuple, Generic[_Array]):
+class Given(NamedTuple, Generic[EitherArray]):
     """A covariate that is the same in all replicates."""
 
-    number: Float[_Array, "*#datasets rows"]
-    level: Int[_Array, "*#datasets rows"]
+    number: Float[EitherArray, "*#datasets rows"]
+    level: Int[EitherArray, "*#datasets rows"]
 
 
-CovariateLaw = Normal[_Array] | Uniform[_Array] | Discrete[_Array] | Given[_Array]
+CovariateLaw = Normal[EitherArray] | Uniform[EitherArray] | Discrete[EitherArray] | Given[EitherArray]
 
 
 class Covariate(NamedTuple):

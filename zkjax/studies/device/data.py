@@ -1,7 +1,7 @@
 """The data of a scenario's replicates, as a kernel draws them, and the same data on the host."""
 
 from functools import lru_cache
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,34 +25,33 @@ from zkjax.likelihood.drawing.device import (
     table_law,
 )
 from zkjax.likelihood.structure import Structure
+from zkjax.runtime.array_kinds import EitherArray
 from zkjax.runtime.padding import tight_length
 from zkjax.studies.device.covariates import CovariateLaw, draw_covariates, fetch_covariates, laws_of
 from zkjax.studies.device.designs import CodedTerm, OutOfReach, coded_terms, design_of
 from zkjax.studies.scenario import Drawn, Scenario
 from zkjax.studies.specification import BoundModel
 
-_Array = TypeVar("_Array", np.ndarray, Array)
-
 # The chance that a table has a count beyond the cells that its kernel holds, and so is done again from the host.
 _RARELY_BEYOND = 1e-6
 
-PartDesign = Float[_Array, "*#datasets columns rows"] | tuple[CodedTerm[_Array], ...] | None
+PartDesign = Float[EitherArray, "*#datasets columns rows"] | tuple[CodedTerm[EitherArray], ...] | None
 """The design of one part of a model: as it stands if the covariates are fixed, and otherwise as its terms."""
 
 
-class RowsLaw(NamedTuple, Generic[_Array]):
+class RowsLaw(NamedTuple, Generic[EitherArray]):
     """How a replicate's covariates and counts are drawn."""
 
-    weight: Float[_Array, "*#datasets rows"]
-    covariates: tuple[CovariateLaw[_Array], ...]
-    true_designs: tuple[PartDesign[_Array], ...]
-    true_points: Float[_Array, "*#datasets points"]
-    true_params: Float[_Array, "*#datasets parameters"]
-    designs: tuple[tuple[PartDesign[_Array], ...], ...]
+    weight: Float[EitherArray, "*#datasets rows"]
+    covariates: tuple[CovariateLaw[EitherArray], ...]
+    true_designs: tuple[PartDesign[EitherArray], ...]
+    true_points: Float[EitherArray, "*#datasets points"]
+    true_params: Float[EitherArray, "*#datasets parameters"]
+    designs: tuple[tuple[PartDesign[EitherArray], ...], ...]
     """Those of each model to fit."""
 
 
-DataLaw = TableLaw[_Array] | RowsLaw[_Array]
+DataLaw = TableLaw[EitherArray] | RowsLaw[EitherArray]
 
 
 def cells_to_hold(chance: Float[np.ndarray, " cells"], n: int, risk: float) -> int:

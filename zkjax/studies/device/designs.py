@@ -6,7 +6,7 @@ combination of the levels of the term's other covariates, and the formula itself
 
 import math
 from collections.abc import Mapping
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +16,10 @@ from jaxtyping import Bool, Float, Int
 
 from zkjax.data.formulas.columns import Columns, Term
 from zkjax.errors import InputError
+from zkjax.runtime.array_kinds import EitherArray
 from zkjax.runtime.hints import compute_once
 from zkjax.studies.covariates import Settings
 from zkjax.studies.device.covariates import Covariate, has_numbers, levels_of
-
-_Array = TypeVar("_Array", np.ndarray, Array)
 
 _MOST_COMBINATIONS = 2**14
 
@@ -29,13 +28,13 @@ class OutOfReach(Exception):
     """A part of a design cannot run inside a replicate's kernel. The message names that part."""
 
 
-class CodedTerm(NamedTuple, Generic[_Array]):
+class CodedTerm(NamedTuple, Generic[EitherArray]):
     """One term of a formula. The covariates are in the order of their names."""
 
-    table: Float[_Array, "*#datasets columns combinations"]
-    strides: Int[_Array, "*#datasets covariates"]
+    table: Float[EitherArray, "*#datasets columns combinations"]
+    strides: Int[EitherArray, "*#datasets covariates"]
     """How far a step in each covariate's level moves along the table."""
-    multiplies: Bool[_Array, "*#datasets covariates"]
+    multiplies: Bool[EitherArray, "*#datasets covariates"]
 
 
 def _coded_term(

@@ -13,6 +13,7 @@ from zkjax.inference.covariance import RESAMPLING_METHODS
 from zkjax.inference.covariance_kernels import variance_kernel
 from zkjax.inference.fitted import information_criterion
 from zkjax.inference.intervals import parameter_ranges, quantiles, wald
+from zkjax.inference.resampling import is_parametric
 from zkjax.likelihood.coordinates import Vector
 from zkjax.likelihood.drawing.device import Counter
 from zkjax.likelihood.structure import Structure
@@ -93,7 +94,7 @@ class _InKernel:
 
     def _bootstrap(self, method: str) -> Float[Array, "resamples parameters"]:
         """Return the estimates from each of the resamples that a method rests on, which are fitted once."""
-        parametric = _is_parametric(method)
+        parametric = is_parametric(method)
         if parametric not in self._bootstraps:
             self._bootstraps[parametric], is_settled = self._refits(parametric)
             self.is_settled &= is_settled
@@ -130,7 +131,7 @@ class _InKernel:
             lower, upper, _ = wald(self._params, errors, level, *parameter_ranges(self._fit.structure))
             return lower, upper
         estimates = self._bootstrap(method)
-        parametric = _is_parametric(method)
+        parametric = is_parametric(method)
         if parametric not in self._ordered:
             self._ordered[parametric] = in_rising_order(estimates.T)
         ordered = self._ordered[parametric]
@@ -147,11 +148,6 @@ class _InKernel:
         """Return the "aic" or the "bic"."""
         loglik = jnp.where(self._ok, self._solution.loglik, jnp.nan)
         return information_criterion(name, loglik, self._fit.structure.size, self._n)
-
-
-def _is_parametric(method: str) -> bool:
-    """Return whether a bootstrap method draws from the fitted model."""
-    return not method.startswith("nonparametric")
 
 
 def _failures(estimates: Float[Array, "resamples parameters"]) -> Int[Array, ""]:
