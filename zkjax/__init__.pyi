@@ -28,7 +28,7 @@ from .fitting.selection import choose_k as choose_k
 from .fitting.selection import find_inflation as find_inflation
 from .fitting.traceable import solve as solve
 from .solvers.status import Status as Status
-from .studies.result import StudyResult as StudyResult
+from .studies.results.result import StudyResult as StudyResult
 from .studies.study import Study as Study
 
 __version__: str

@@ -16,9 +16,10 @@ from support import POISSON, ZINB, ZIP, ZKIP
 
 import zkjax as zk
 from zkjax.cli.main import run
-from zkjax.studies import papers, simulation, tallies
+from zkjax.studies import papers, simulation
 from zkjax.studies.blocks import Task
 from zkjax.studies.device import data, reach
+from zkjax.studies.performance import tallies
 
 pytestmark = pytest.mark.usefixtures("quick_code")
 FORMATS = Path(__file__).parent.parent / "formats"

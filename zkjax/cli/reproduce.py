@@ -16,7 +16,7 @@ from zkjax.studies.design import DRAWS
 from zkjax.studies.papers import DEVICE_FROM, paper
 from zkjax.studies.papers.real_data import real_data_sections
 from zkjax.studies.papers.verdicts import AGREES, DISAGREES, EXPLAINED, REASONS, Section
-from zkjax.studies.result import StudyResult
+from zkjax.studies.results.result import StudyResult
 from zkjax.studies.storage import Folder
 
 _DECIMALS = 4

@@ -16,10 +16,10 @@ from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, ta
 from zkjax.studies.cluster.client import Cluster
 from zkjax.studies.cluster.worker import Computed, Job
 from zkjax.studies.design import StudyDesign, dataset_count, described, design_digest, layout_of
-from zkjax.studies.result import StudyResult
+from zkjax.studies.performance.tallies import Tallies, tally
+from zkjax.studies.results.result import StudyResult
 from zkjax.studies.simulation import block_size, simulate
 from zkjax.studies.storage import Folder, read_block
-from zkjax.studies.tallies import Tallies, tally
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -24,8 +24,8 @@ from zkjax.studies.device.data import fetch_replicates
 from zkjax.studies.device.designs import OutOfReach
 from zkjax.studies.device.reach import ReplicateKernel, replicate_kernel
 from zkjax.studies.hypotheses import chosen_models, may_resample, run_test
+from zkjax.studies.performance.tallies import COMPILED_RUN
 from zkjax.studies.scenario import TABLES_PER_STREAM, Drawn, Scenario
-from zkjax.studies.tallies import COMPILED_RUN
 
 _ByParameter = Float[np.ndarray, "datasets parameters"]
 

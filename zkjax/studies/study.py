@@ -32,8 +32,8 @@ from zkjax.studies.design import (
 from zkjax.studies.design_file import arguments_of
 from zkjax.studies.device.reach import check_reach
 from zkjax.studies.hypotheses import CRITERIA, checked_test
-from zkjax.studies.measures import chosen_rows
-from zkjax.studies.result import StudyResult
+from zkjax.studies.performance.measures import chosen_rows
+from zkjax.studies.results.result import StudyResult
 from zkjax.studies.runner import run_study
 from zkjax.studies.scenario import CountGenerator, Scenario
 from zkjax.studies.simulation import ESTIMATORS, drawn_replicates

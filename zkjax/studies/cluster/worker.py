@@ -11,9 +11,9 @@ from zkjax.runtime.devices.hardware import Hardware, hardware
 from zkjax.runtime.threads import serially
 from zkjax.studies.blocks import Block, Layout, Task, first_replicates
 from zkjax.studies.design import StudyDesign
+from zkjax.studies.performance.tallies import Tallies, tally
 from zkjax.studies.simulation import simulate
 from zkjax.studies.storage import Folder, versions
-from zkjax.studies.tallies import Tallies, tally
 
 
 class Job(NamedTuple):

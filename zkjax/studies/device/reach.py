@@ -20,9 +20,9 @@ from zkjax.studies.device.data import DataLaw, cells_to_hold, data_law, length_o
 from zkjax.studies.device.designs import OutOfReach
 from zkjax.studies.device.fits import SOLVERS, has_closed_form
 from zkjax.studies.device.replicate import Analysis, PlannedFit, run_replicate
+from zkjax.studies.performance.tallies import COMPILED_RUN, LONG_RUN
 from zkjax.studies.scenario import Scenario
 from zkjax.studies.specification import BoundModel
-from zkjax.studies.tallies import COMPILED_RUN, LONG_RUN
 
 _FROM_THE_HOST = ("conditional", "jackknife", "profile", "bca", "nonparametric_bca")
 _CRITERIA = ("aic", "bic")

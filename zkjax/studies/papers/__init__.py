@@ -11,7 +11,7 @@ from zkjax.errors import require_choice
 
 if TYPE_CHECKING:
     from zkjax.studies.papers.verdicts import Section
-    from zkjax.studies.result import StudyResult
+    from zkjax.studies.results.result import StudyResult
     from zkjax.studies.study import Study
 
 PAPERS = ("arora-chaganty-2023", "saboori-doostparast-2023", "xavier-et-al", "patil-2016", "arora-2018")

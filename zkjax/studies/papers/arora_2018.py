@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from zkjax.distributions.model import Model
 from zkjax.studies.papers.real_data import real_data_sections
 from zkjax.studies.papers.verdicts import Section, measured, truth_in_words
-from zkjax.studies.result import StudyResult
+from zkjax.studies.results.result import StudyResult
 from zkjax.studies.study import Study
 
 REPLICATES = 10_000

@@ -7,7 +7,7 @@ import pandas as pd
 
 from zkjax.distributions.model import Model
 from zkjax.studies.papers.verdicts import Section, allowance, by_table, judged, measured, printed, truth_in_words
-from zkjax.studies.result import StudyResult
+from zkjax.studies.results.result import StudyResult
 from zkjax.studies.study import Study
 
 REPLICATES = 10_000

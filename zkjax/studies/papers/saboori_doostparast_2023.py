@@ -10,7 +10,7 @@ from zkjax.fitting.comparison import compare
 from zkjax.fitting.entry import fit_dataset
 from zkjax.studies.papers.real_data import real_data_sections
 from zkjax.studies.papers.verdicts import Section, allowance, by_table, judged, measured, printed
-from zkjax.studies.result import StudyResult
+from zkjax.studies.results.result import StudyResult
 from zkjax.studies.study import Study
 
 REPLICATES = 10_000

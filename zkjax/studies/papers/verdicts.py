@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from zkjax.studies.result import StudyResult
+from zkjax.studies.results.result import StudyResult
 
 AGREES = "agrees"
 EXPLAINED = "explained"

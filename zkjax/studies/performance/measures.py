@@ -9,8 +9,8 @@ import pandas as pd
 from zkjax.errors import require_choice
 from zkjax.solvers.status import Status
 from zkjax.studies.blocks import Cell, Truths
-from zkjax.studies.moments import Measured, Moments
-from zkjax.studies.tallies import Quantity, Tallies
+from zkjax.studies.performance.moments import Measured, Moments
+from zkjax.studies.performance.tallies import Quantity, Tallies
 
 
 class SummaryRow(NamedTuple):

@@ -18,9 +18,9 @@ from zkjax.report.export import FORMATS
 from zkjax.report.text import Report
 from zkjax.solvers.status import Status
 from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, tasks_by_cell
-from zkjax.studies.measures import chosen_rows, notes_on_meanings, notes_on_truths, statuses_of, summary_of
+from zkjax.studies.performance.measures import chosen_rows, notes_on_meanings, notes_on_truths, statuses_of, summary_of
+from zkjax.studies.performance.tallies import Tallies, tally
 from zkjax.studies.storage import Folder, read_block
-from zkjax.studies.tallies import Tallies, tally
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

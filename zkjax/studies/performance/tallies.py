@@ -22,7 +22,7 @@ from zkjax.runtime.hints import compute_once
 from zkjax.runtime.planning import Cost
 from zkjax.solvers.status import BOUNDARY, Status
 from zkjax.studies.blocks import Block, Key, Layout, Truths, draws_of
-from zkjax.studies.moments import Moments, Values, counts_of, stacked
+from zkjax.studies.performance.moments import Moments, Values, counts_of, stacked
 
 # A bootstrap's p-value can equal 1 - level but for rounding, and then rejects.
 _PVALUE_SLACK = 1e-12

@@ -1,0 +1,1 @@
+"""From blocks of replicates to performance measures with their Monte Carlo standard errors."""

@@ -1,0 +1,1 @@
+"""`StudyResult`, and the frames, tables, notes and plots that it gives."""
