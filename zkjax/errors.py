@@ -22,6 +22,10 @@ class InputError(ValueError):
     """
 
 
+class UnknownKeyword(InputError, TypeError):
+    """A keyword that a function does not take. Python's own error for one is a `TypeError`."""
+
+
 class FitWarning(UserWarning):
     """A fit, or a result derived from it, is not sound. The message names the cause.
 

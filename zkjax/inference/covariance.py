@@ -106,6 +106,14 @@ def covariance_at(
     return problem.run(kernel, params, held, _bins_for(problem, method), problem.prior, tally, static=(method,))
 
 
+def rough_covariance(fitted: Fitted) -> Matrices:
+    """Return a covariance that sets the scale of a search. Each parameter has a variance, even on its boundary."""
+    problem = fitted.problem
+    matrices = np.nan_to_num(covariance_at(problem, "hessian", fitted.point, fitted.held))
+    matrices += fitted.on_boundary[:, :, None] * np.eye(problem.structure.size) / problem.sizes[:, None, None]
+    return matrices + fitted.limits.flat if fitted.has_limits else matrices
+
+
 def remember_covariance(fitted: Fitted, method: str, matrices: Matrices) -> None:
     """Keep results of `covariance_kernel` that came with the fit, for `covariance` to return."""
     fitted.memo[_memo_key(covariance_kernel, method)] = matrices

@@ -32,6 +32,7 @@ class Purpose(IntEnum):
     RESAMPLES = 0
     RESIDUALS = 1
     SIMULATION = 2
+    OWN_METHODS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,10 @@ class Fitted:
             solution, beyond = solve(problem, method, progress)
         rerun = Rerun.of(partial(_estimates, problem, method), problem.datasets) if watch.saw_interpreter else None
         return cls(problem, solution, method, stream, numbers, beyond=beyond, rerun=rerun)
+
+    def by_estimator(self, estimator: str) -> "Fitted":
+        """Return the same problem, solved once by another method."""
+        return self.cached(("estimator", estimator), lambda: Fitted.of(self.problem, estimator))
 
     def with_limits(self) -> "Fitted":
         """Return the same fits, in which a separated regression reports its limit."""

@@ -107,14 +107,27 @@ def bootstrap_interval(fitted: Fitted, method: str, level: float, resampling: Re
     resampling = replace(resampling, parametric=is_parametric(method))
     if method.endswith("bca"):
         fitted.require_likelihood("a BCa interval")
-    z = critical_value(level)  # refuses a bad level before any resample is drawn
+    critical_value(level)  # refuses a bad level before any resample is drawn
     ordered, failed = fitted.cached((resampling, "sorted"), lambda: _sorted_estimates(fitted, resampling))
     valid = np.broadcast_to(resampling.resamples - failed[:, None], ordered.shape[:2])
-    levels = _bca_levels(fitted, ordered, valid, z) if method.endswith("bca") else ((1 - level) / 2, (1 + level) / 2)
-    lower = quantiles(ordered, valid, levels[0])
-    upper = quantiles(ordered, valid, levels[1])
+    acceleration = acceleration_of(fitted, influence(fitted)) if method.endswith("bca") else None
+    lower, upper = bootstrap_limits(fitted.params, ordered, valid, level, acceleration)
     lower[~fitted.identified] = upper[~fitted.identified] = np.nan
     return Interval(lower, upper, failed * fitted.has_estimates)
+
+
+def bootstrap_limits(
+    estimates: _ByParameter,
+    ordered: Float[np.ndarray, "datasets parameters resamples"],
+    valid: Int[np.ndarray, "datasets parameters"],
+    level: float,
+    acceleration: _ByParameter | None,
+) -> tuple[_ByParameter, _ByParameter]:
+    """Return the percentile limits from the first `valid` of the ordered resamples; with an `acceleration`, BCa's."""
+    levels: tuple[_ByParameter | float, _ByParameter | float] = ((1 - level) / 2, (1 + level) / 2)
+    if acceleration is not None:
+        levels = _bca_levels(estimates, ordered, valid, critical_value(level), acceleration)
+    return quantiles(ordered, valid, levels[0]), quantiles(ordered, valid, levels[1])
 
 
 def _sorted_estimates(
@@ -145,10 +158,11 @@ def quantiles(ordered: EitherArray, valid: EitherArray, levels: EitherArray | fl
 
 
 def _bca_levels(
-    fitted: Fitted,
+    estimates: _ByParameter,
     ordered: Float[np.ndarray, "datasets parameters resamples"],
     valid: Int[np.ndarray, "datasets parameters"],
     z: float,
+    acceleration: _ByParameter,
 ) -> tuple[_ByParameter, _ByParameter]:
     """Return Efron's (1987) levels of the two quantiles: Phi(z0 + w / (1 - a w)), for w = z0 - z and w = z0 + z.
 
@@ -156,11 +170,10 @@ def _bca_levels(
     """
     from scipy.special import ndtr, ndtri
 
-    estimate = fitted.params[..., None]
+    estimate = estimates[..., None]
     is_tied = np.abs(ordered - estimate) <= _TIE * np.abs(estimate)
     is_below = (ordered < estimate) & ~is_tied
     bias_correction = ndtri(ratio(is_below.sum(2) + is_tied.sum(2) / 2, valid))
-    acceleration = _acceleration(fitted)
 
     def adjusted(normal_quantile: float) -> _ByParameter:
         with np.errstate(invalid="ignore"):
@@ -170,8 +183,8 @@ def _bca_levels(
     return adjusted(-z), adjusted(z)
 
 
-def _acceleration(fitted: Fitted) -> _ByParameter:
+def acceleration_of(fitted: Fitted, influences: Float[np.ndarray, "datasets parameters rows"]) -> _ByParameter:
     """Return the acceleration a of a BCa interval: sum of L^3 / (6 (sum of L^2)^1.5), for the influences L."""
     weight = fitted.problem.rows.weight[:, None, :]
-    moves = np.where(weight > 0, influence(fitted), 0)
+    moves = np.where(weight > 0, influences, 0)
     return ratio((weight * moves**3).sum(2), 6 * (weight * moves**2).sum(2) ** 1.5)

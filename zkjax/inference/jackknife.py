@@ -3,6 +3,7 @@
 Equal observations give the same estimate, so each distinct row is left out once, and its estimate is weighted.
 """
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -21,9 +22,12 @@ from zkjax.inference.resampling import (
     refit_estimates,
     scatter_of,
 )
+from zkjax.runtime.padding import padded_length
 from zkjax.runtime.threads import in_parallel
 
 _MEMO_KEY = "jackknife"
+_LEFT_OUT_KEY = "left out"
+_LEAST_LENGTH = 16
 
 
 class Jackknife(NamedTuple):
@@ -34,6 +38,14 @@ class Jackknife(NamedTuple):
     """The number of observations without which the fit fails."""
 
 
+class LeftOut(NamedTuple):
+    """The estimates without one observation of each distinct row."""
+
+    estimates: Float[np.ndarray, "*datasets rows parameters"]
+    weight: Int[np.ndarray, "*datasets rows"]
+    """How many observations give each estimate; 0 for padding."""
+
+
 def jackknife(fitted: Fitted) -> Jackknife:
     """Return the jackknife of each dataset, which is computed once; NaN for a dataset whose own fit failed."""
 
@@ -41,16 +53,44 @@ def jackknife(fitted: Fitted) -> Jackknife:
         size = fitted.problem.structure.size
         covariance = np.full((len(fitted), size, size), np.nan)
         failed = np.zeros(len(fitted), int)
-        chosen = np.flatnonzero(fitted.has_estimates).tolist()
-        for dataset_index, result in zip(chosen, in_parallel(partial(_of_dataset, fitted), chosen)):
-            covariance[dataset_index], failed[dataset_index] = result
+        # A large batch has no room for all its refits, so they are kept only if `leave_one_out` has asked for them.
+        by_dataset = _kept_refits(fitted) if _LEFT_OUT_KEY in fitted.memo else _of_each_dataset(fitted)
+        for dataset_index, (estimates, weight) in by_dataset:
+            count, scatter = scatter_of(estimates[None], weight)
+            covariance[dataset_index] = (scatter * ratio(count - 1, count))[0]
+            failed[dataset_index] = weight.sum() - count.item()
         return Jackknife(covariance, failed)
 
     return fitted.cached(_MEMO_KEY, compute)
 
 
-def _of_dataset(fitted: Fitted, dataset_index: int) -> tuple[Float[np.ndarray, "parameters parameters"], int]:
-    """Return one dataset's jackknife covariance, and the number of observations without which its fit fails."""
+def leave_one_out(fitted: Fitted) -> LeftOut:
+    """Return the refits of all datasets, padded to one length. They are kept, and serve a later `jackknife` too."""
+    by_dataset = _kept_refits(fitted)
+    longest = max((len(left_out.weight) for _, left_out in by_dataset), default=1)
+    length = padded_length(longest, _LEAST_LENGTH, fine=False)
+    padded = LeftOut(
+        np.full((len(fitted), length, fitted.problem.structure.size), np.nan), np.zeros((len(fitted), length), int)
+    )
+    for dataset_index, (estimates, weight) in by_dataset:
+        padded.estimates[dataset_index, : len(weight)] = estimates
+        padded.weight[dataset_index, : len(weight)] = weight
+    return padded
+
+
+def _kept_refits(fitted: Fitted) -> list[tuple[int, LeftOut]]:
+    """Return `_of_each_dataset`, which is computed once."""
+    return fitted.cached(_LEFT_OUT_KEY, lambda: list(_of_each_dataset(fitted)))
+
+
+def _of_each_dataset(fitted: Fitted) -> Iterator[tuple[int, LeftOut]]:
+    """Return the position and the refits of each dataset that has estimates."""
+    chosen = np.flatnonzero(fitted.has_estimates).tolist()
+    return zip(chosen, in_parallel(partial(_of_dataset, fitted), chosen))
+
+
+def _of_dataset(fitted: Fitted, dataset_index: int) -> LeftOut:
+    """Return one dataset's refits."""
     rows = fitted.problem.take([dataset_index]).merged_rows
     weight = whole_weights(rows)[0]
     occupied = np.flatnonzero(weight)
@@ -69,9 +109,7 @@ def _of_dataset(fitted: Fitted, dataset_index: int) -> tuple[Float[np.ndarray, "
         resamples = Resamples(rows._replace(weight=weights), np.full(size, dataset_index))
         by_batch.append(refit_estimates(fitted, resamples, len(occupied)))
         start += size
-    count, scatter = scatter_of(np.concatenate(by_batch)[None], weight[occupied])
-    covariance = scatter * ratio(count - 1, count)
-    return covariance[0], int(weight.sum() - count.item())
+    return LeftOut(np.concatenate(by_batch), weight[occupied])
 
 
 def failed_refits(fitted: Fitted) -> Float[np.ndarray, " datasets"] | None:

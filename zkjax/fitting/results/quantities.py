@@ -6,7 +6,7 @@ from functools import wraps
 from typing import NamedTuple, ParamSpec, TypeVar
 
 from zkjax.data.counts import checked_ranges
-from zkjax.errors import InputError, require_choice
+from zkjax.errors import InputError, UnknownKeyword, require_choice
 from zkjax.fitting.binding import mass_names
 from zkjax.fitting.results.state import FitState
 
@@ -31,10 +31,6 @@ class Quantity(NamedTuple):
     """The lowest and the highest count of an event such as P(Y > 0)."""
 
 
-class _UnknownKeyword(InputError, TypeError):
-    """A keyword of another package's. Python's own error for an unknown keyword is a `TypeError`."""
-
-
 def _spelling_of(foreign: object) -> str:
     """Return advice on `which=`, for the name that another package gives a prediction."""
     return f"use which={_ELSEWHERE.get(str(foreign), 'mean')!r}, or another of: {', '.join(QUANTITIES)}"
@@ -47,7 +43,7 @@ def refusing_type(method: Callable[_Arguments, _Result]) -> Callable[_Arguments,
     def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         if "type" in keywords:
             advice = _spelling_of(keywords["type"])
-            raise _UnknownKeyword(f"{method.__name__} got an unexpected keyword argument 'type': {advice}")
+            raise UnknownKeyword(f"{method.__name__} got an unexpected keyword argument 'type': {advice}")
         return method(*arguments, **keywords)
 
     return checked

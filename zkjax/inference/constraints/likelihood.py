@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from zkjax.inference.constraints.linear import Constraints
-from zkjax.inference.covariance import covariance_at
+from zkjax.inference.covariance import covariance_at, rough_covariance
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses import chi_bar
 from zkjax.inference.hypotheses.outcome import Outcome
@@ -20,12 +20,7 @@ from zkjax.solvers.status import is_ok
 
 def _standardising(fitted: Fitted, constraints: Constraints) -> Float[np.ndarray, "datasets constraints constraints"]:
     """Return the matrices that turn the constraints into ones with about unit errors that are uncorrelated."""
-    problem = fitted.problem
-    covariance = np.nan_to_num(covariance_at(problem, "hessian", fitted.point, fitted.held))
-    covariance += fitted.on_boundary[:, :, None] * np.eye(problem.structure.size) / problem.sizes[:, None, None]
-    if fitted.has_limits:
-        covariance += fitted.limits.flat
-    restricted = constraints.matrix @ covariance @ constraints.matrix.T
+    restricted = constraints.matrix @ rough_covariance(fitted) @ constraints.matrix.T
     variances = np.diagonal(restricted, axis1=1, axis2=2)
     spread = np.sqrt(np.where(variances > 0, variances, 1))
     values, vectors = np.linalg.eigh(restricted / spread[:, :, None] / spread[:, None, :])

@@ -33,13 +33,13 @@ ProgressBar = Callable[[int], AbstractContextManager[Progress]]
 """Given the most resamples that a job may need, it opens a callback for each further number that is dealt with."""
 
 
-def _no_bar(total: int) -> AbstractContextManager[Progress]:
+def no_bar(total: int) -> AbstractContextManager[Progress]:
     """Return a `ProgressBar`'s context that shows nothing."""
     return nullcontext(lambda done: None)
 
 
 def nested_test(
-    test: str, null: Fitted, full: Fitted, law: str, resampling: Resampling, bar: ProgressBar = _no_bar
+    test: str, null: Fitted, full: Fitted, law: str, resampling: Resampling, bar: ProgressBar = no_bar
 ) -> Outcome:
     """Return one of `NESTED_TESTS`, with p-values from one of `NULL_LAWS`."""
     null.require_likelihood("a test")

@@ -17,7 +17,7 @@ from zkjax.fitting.results.uncertainty import SeOptions, covariance_of
 from zkjax.inference.constraints.likelihood import constrained_test
 from zkjax.inference.constraints.wald import wald_test
 from zkjax.inference.fitted import Fitted
-from zkjax.inference.hypotheses.nested import nested_test
+from zkjax.inference.hypotheses.nested import ProgressBar, nested_test, no_bar
 from zkjax.inference.hypotheses.outcome import Outcome
 from zkjax.inference.resampling import Resampling
 from zkjax.report.progress import progress_bar
@@ -32,19 +32,33 @@ _NO_VALUE = {
 }
 
 
-def _by_likelihood(state: FitState, hypothesis: Hypothesis, method: str, resampling: Resampling) -> Outcome:
-    """Return the "lr" or "score" test, against a smaller model if the hypothesis is one."""
-    fitted = state.fitted
-    fitted.require_likelihood(f"method={method!r}")
-    if problem := null_problem(state, hypothesis):
-        null = replace(Fitted.of(problem), numbers=fitted.numbers).with_limits()
-        return nested_test(method, null, fitted, "auto", resampling, _RESAMPLING_BAR)
-    if hypothesis.removed_parts or hypothesis.constraints.one_sided(fitted.problem.structure):
+def require_testable(state: FitState, hypothesis: Hypothesis, method: str) -> None:
+    """Raise `InputError` if the hypothesis lies on a boundary where the method has no null law."""
+    if method == "wald":
+        if hypothesis.removed_parts:
+            raise InputError("without this part its coefficients have no value, so only method='lr' applies")
+        return
+    is_on_boundary = hypothesis.removed_parts or hypothesis.constraints.one_sided(state.fitted.problem.structure)
+    if is_on_boundary and null_problem(state, hypothesis) is None:
         raise InputError(
             "this hypothesis puts a parameter on its boundary, and is no smaller model: "
             "test its parts apart, or fit the null model and use lr_test"
         )
-    return constrained_test(method, fitted, hypothesis.constraints)
+
+
+def by_likelihood(
+    state: FitState, hypothesis: Hypothesis, method: str, resampling: Resampling, bar: ProgressBar = no_bar
+) -> Outcome:
+    """Return the "lr" or "score" test, against a smaller model if the hypothesis is one."""
+    fitted = state.fitted
+    fitted.require_likelihood(f"method={method!r}")
+    require_testable(state, hypothesis, method)
+    problem = null_problem(state, hypothesis)
+    if problem is None:
+        return constrained_test(method, fitted, hypothesis.constraints)
+    problem = replace(problem, workload=fitted.problem.workload)
+    null = Fitted.of(problem, stream=fitted.stream, numbers=fitted.numbers).with_limits()
+    return nested_test(method, null, fitted, "auto", resampling, bar)
 
 
 def test_of(state: FitState, given: str | Sequence[str], method: str, options: SeOptions) -> TestResult:
@@ -53,14 +67,14 @@ def test_of(state: FitState, given: str | Sequence[str], method: str, options: S
     hypothesis = hypothesis_of(state, given)
     title = TEST_TITLES[method]
     if method == "wald":
-        if hypothesis.removed_parts:
-            raise InputError("without this part its coefficients have no value, so only method='lr' applies")
+        require_testable(state, hypothesis, method)
         outcome = wald_test(state.fitted, hypothesis.constraints, covariance_of(state, options))
         title += f", {options.method_for(state)} errors"
     elif options.method is not None or options.has_design:
         raise InputError(f"method={method!r} rests on the likelihood: se, cluster and strata go with method='wald'")
     else:
-        outcome = _by_likelihood(state, hypothesis, method, Resampling(options.resamples, options.seed))
+        resampling = Resampling(options.resamples, options.seed)
+        outcome = by_likelihood(state, hypothesis, method, resampling, _RESAMPLING_BAR)
     if state.is_single and np.isnan(outcome.pvalue[0]):
         reason = _NO_VALUE[method] if state.fitted.has_estimates[0] else f"the fit has the status {state.statuses[0]}"
         if method == "wald" and state.fitted.has_estimates[0] and not (state.dataset.is_sampled or options.has_design):
