@@ -65,9 +65,15 @@ def _pop_oldest(pending: deque[Future[Result]]) -> Result:
 
 
 def in_parallel(
-    function: Callable[[Task], Result], tasks: Iterable[Task], most_in_flight: int | None = None
+    function: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    most_in_flight: int | None = None,
+    cut_short: Callable[[], None] | None = None,
 ) -> Generator[Result, None, None]:
-    """Yield each task's result in order, with only a few tasks in flight, so that memory stays bounded."""
+    """Yield each task's result in order, with only a few tasks in flight, so that memory stays bounded.
+
+    After an error or an interrupt, `cut_short` is called, so that the tasks that have begun need not run to their end.
+    """
     remaining = iter(tasks)
     first_two = list(islice(remaining, 2))
     all_tasks = chain(first_two, remaining)
@@ -90,7 +96,10 @@ def in_parallel(
             yield _pop_oldest(pending)
     finally:
         # A task may write to a folder whose lock the caller is about to release.
-        wait([future for future in pending if not future.cancel()])
+        begun = [future for future in pending if not future.cancel()]
+        if begun and cut_short:
+            cut_short()
+        wait(begun)
 
 
 def over_slabs(function: Callable[[slice], Result], length: int, size: int) -> list[Result]:

@@ -1,0 +1,1 @@
+"""A user's plain Python on all cores. No JAX."""
