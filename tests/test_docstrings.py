@@ -60,8 +60,9 @@ def test_a_signature_is_explicit_typed_and_documented(name):
     assert not re.search(r"\bAny\b", str(signature))
     for parameter in signature.parameters.values():
         if parameter.name != "self":
-            assert parameter.kind != parameter.VAR_KEYWORD
+            # Only a study's true parameters have names that no signature can know.
+            assert parameter.kind != parameter.VAR_KEYWORD or parameter.name == "true_values"
             assert parameter.annotation != parameter.empty
-            assert re.search(rf"^ +\*?{parameter.name}: ", docstring, re.MULTILINE), parameter.name
+            assert re.search(rf"^ +\**{parameter.name}: ", docstring, re.MULTILINE), parameter.name
     if not inspect.isclass(CALLED[name]) and signature.return_annotation is not None:
         assert "Returns:" in docstring

@@ -265,7 +265,7 @@ def test_the_long_blocks_of_a_long_study_hold_the_same_replicates_and_tally_them
         return zk.Study(ZIP, {"lam": 2, "pi_0": 0.2}, 100, replicates, se="louis", draws="device").run()
 
     def columns(result):
-        blocks = result._sources.values()
+        blocks = result._blocks.sources.values()
         keys = [("estimate", "model", "ml", "lam"), ("se", "model", "louis", "lam")]
         return [np.concatenate([block[key] for block in blocks]) for key in keys]
 

@@ -24,7 +24,7 @@ _LATEX_SPELLINGS = {
 }
 
 
-def _inert(value: object) -> object:
+def inert(value: object) -> object:
     """Return the value, with an apostrophe in front if a spreadsheet would take it for a formula."""
     if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
         return f"'{value}"
@@ -33,7 +33,7 @@ def _inert(value: object) -> object:
 
 def to_csv(table: pd.DataFrame) -> str:
     """Return the table as CSV, with all the digits of its numbers."""
-    inert_table = table.map(_inert).rename(columns=_inert)
+    inert_table = table.map(inert).rename(columns=inert)
     return inert_table.to_csv(index=False, lineterminator="\n")
 
 
@@ -63,7 +63,7 @@ def to_markdown(table: pd.DataFrame) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in [header, rule, *body])
 
 
-def _escape_latex(text: str) -> str:
+def escape_latex(text: str) -> str:
     """Return LaTeX that prints the text as it is."""
 
     def spelling(match: re.Match[str]) -> str:
@@ -75,7 +75,7 @@ def _escape_latex(text: str) -> str:
 
 def to_latex(table: pd.DataFrame) -> str:
     """Return the table as a booktabs tabular, with its numbers aligned to the right."""
-    header, *body = (" & ".join(row) + r" \\" for row in _cells(table, _escape_latex))
+    header, *body = (" & ".join(row) + r" \\" for row in _cells(table, escape_latex))
     alignment = "".join("r" if pd.api.types.is_numeric_dtype(dtype) else "l" for dtype in table.dtypes)
     lines = [
         rf"\begin{{tabular}}{{{alignment}}}",

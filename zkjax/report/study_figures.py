@@ -1,63 +1,174 @@
 """Plots of a study, from its summary or its replicates."""
 
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from zkjax.report.figures import colour, labelled_axes, literal, marker
+from zkjax.report.legends import Entry, beside_axes, beside_figure, blank
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
-# The columns of a summary that tell its series apart.
-_SERIES_KEYS = ("scenario", "n", "model", "parameter", "method", "level")
+DASHES = ("-", "--", ":", "-.")
+_MARKERS = 8
+# So many settings can be told apart beside the methods' colours, and so many if they have the colours to themselves.
+_MOST_BY_SHAPE = 16
+_MOST_BY_COLOUR = 40
+# More lines than this are drawn thin.
+_FEW_LINES = 12
+_PANELS_IN_A_ROW = 4
+_PANEL_INCHES = (2.7, 2.3)
+_LONGEST_TITLE = 30
 _MOST_INTERVALS = 1000
 
 
-def curves(rows: pd.DataFrame, x: str, ylabel: str, reference: Iterable[float], ax: "Axes | None") -> "Axes":
-    """Return a plot of a summary's values against its column `x`, with a band of 1.96 Monte Carlo SEs.
+class Curve(NamedTuple):
+    """One method's values of a measure, in one setting of all that is not on the horizontal axis."""
 
-    Each series has a line, and each `reference` height a dashed one. A column that is named "x" takes its label
-    from `rows.attrs["x"]`.
-    """
-    xlabel = rows.attrs["x"] if x == "x" else x
-    ax = labelled_axes(ax, xlabel, ylabel)
-    keys = [key for key in _SERIES_KEYS if key in rows and key != x]
-    varying = [key for key in keys if rows[key].nunique(dropna=False) > 1]
-    for series, (label, series_rows) in enumerate(_series(rows, varying)):
-        line = series_rows.sort_values(x)
-        values = line["value"]
-        margin = 1.96 * line["mcse"]
-        ax.plot(line[x], values, ms=4, label=literal(label), color=colour(series), marker=marker(series))
-        ax.fill_between(line[x], values - margin, values + margin, color=colour(series), alpha=0.2, lw=0)
-    for height in reference:
+    label: str
+    method: str
+    setting: str
+    x: Shaped[np.ndarray, " points"]
+    value: Float[np.ndarray, " points"]
+    mcse: Float[np.ndarray, " points"]
+
+
+class Panel(NamedTuple):
+    """The curves of one facet."""
+
+    titles: tuple[str, ...]
+    """One, or that of its row and that of its column."""
+    curves: list[Curve]
+
+
+class Frame(NamedTuple):
+    """What all panels share."""
+
+    xlabel: str
+    ylabel: str
+    ideals: Sequence[float]
+    """Heights that get a dashed line."""
+
+
+class _Styles:
+    """A colour for each method and a shape for each setting. If only one of the two varies, it gets both."""
+
+    def __init__(self, curves: Sequence[Curve]) -> None:
+        self._methods = list(dict.fromkeys(curve.method for curve in curves))
+        self._settings = list(dict.fromkeys(curve.setting for curve in curves))
+        self._has_methods = len(self._methods) > 1
+        most = _MOST_BY_SHAPE if self._has_methods else _MOST_BY_COLOUR
+        self._has_settings = 1 < len(self._settings) <= most
+
+    def _line(self, method: int | None, setting: int | None) -> "Line2D":
+        """Return an empty line in the style of a method and a setting, by their numbers, or of just one of them."""
+        from matplotlib.lines import Line2D
+
+        if not (self._has_methods and self._has_settings):
+            series = (setting if self._has_settings else method) or 0
+            return Line2D([], [], color=colour(series), marker=marker(series), ms=4)
+        line = Line2D([], [], color="0.3" if method is None else colour(method), ms=4)
+        if setting is not None:
+            line.set(marker=marker(setting), linestyle=DASHES[(setting + setting // _MARKERS) % len(DASHES)])
+        return line
+
+    def of(self, curve: Curve) -> "Line2D":
+        """Return an empty line in the style of a curve."""
+        return self._line(self._methods.index(curve.method), self._settings.index(curve.setting))
+
+    def entries(self) -> list[Entry]:
+        """Return the legend: the methods and then the settings, rather than every pair of them."""
+        entries: list[Entry] = []
+        if self._has_methods:
+            entries += [(self._line(number, None), words) for number, words in enumerate(self._methods)]
+        if self._has_settings:
+            entries += [(self._line(None, number), words) for number, words in enumerate(self._settings)]
+        elif len(self._settings) > 1:
+            entries.append(blank(f"a line for each of {len(self._settings)} settings; facet= parts them"))
+        return entries
+
+
+def _draw(ax: "Axes", curves: Sequence[Curve], frame: Frame, styles: _Styles) -> None:
+    """Draw curves with bands of 1.96 Monte Carlo SEs."""
+    is_crowded = len(curves) > _FEW_LINES
+    for curve in curves:
+        style = styles.of(curve)
+        (line,) = ax.plot(curve.x, curve.value, label=literal(curve.label), color=style.get_color(), ms=4)
+        line.set(marker=style.get_marker(), linestyle=style.get_linestyle())
+        if is_crowded:
+            line.set(linewidth=0.8, markersize=3)
+        lower, upper = curve.value - 1.96 * curve.mcse, curve.value + 1.96 * curve.mcse
+        ax.fill_between(curve.x, lower, upper, color=style.get_color(), alpha=0.05 if is_crowded else 0.2, lw=0)
+    for height in frame.ideals:
         ax.axhline(height, color="black", lw=0.8, ls="--")
-    if x == "n":
-        sizes = sorted(set(rows["n"]))
-        ax.set_xscale("log")
-        ax.set_xticks(sizes, [f"{n:,}" for n in sizes])
-        ax.minorticks_off()
-    if varying:
-        ax.legend(frameon=False, fontsize="small")
+
+
+def _mark_sample_sizes(ax: "Axes", curves: Sequence[Curve]) -> None:
+    """Give axes against n a log scale, with a tick at each of these curves' sizes."""
+    sizes = sorted({n for curve in curves for n in curve.x})
+    ax.set_xscale("log")
+    ax.set_xticks(sizes, [f"{n:,}" for n in sizes])
+    ax.minorticks_off()
+
+
+def curves(lines: Sequence[Curve], frame: Frame, ax: "Axes | None") -> "Axes":
+    """Return a plot of the curves, with a legend beside it."""
+    is_new = ax is None
+    ax = labelled_axes(ax, frame.xlabel, frame.ylabel)
+    earlier = list(zip(*ax.get_legend_handles_labels()))
+    styles = _Styles(lines)
+    _draw(ax, lines, frame, styles)
+    if frame.xlabel == "n":
+        _mark_sample_sizes(ax, lines)
+    if entries := styles.entries():
+        beside_axes(ax, earlier + entries, may_widen=is_new)
     return ax
 
 
-def _series(rows: pd.DataFrame, varying: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Yield the label and the rows of each combination of the varying columns."""
-    if not varying:
-        yield "", rows
-        return
-    for values, series_rows in rows.groupby(varying, dropna=False, sort=False):
-        words = [_label_of(key, value) for key, value in zip(varying, values) if pd.notna(value)]
-        yield ", ".join(words), series_rows
+def _places(panels: Sequence[Panel]) -> list[tuple[int, int]]:
+    """Return the row and the column of each panel. Panels with one title wrap into rows of equal length."""
+    if len(panels[0].titles) == 1:
+        rows = math.ceil(len(panels) / _PANELS_IN_A_ROW)
+        return [divmod(position, math.ceil(len(panels) / rows)) for position in range(len(panels))]
+    of_rows, of_columns = (list(dict.fromkeys(titles)) for titles in zip(*(panel.titles for panel in panels)))
+    return [(of_rows.index(panel.titles[0]), of_columns.index(panel.titles[1])) for panel in panels]
 
 
-def _label_of(key: str, value: str | float) -> str:
-    """Return a column's value for a legend: a name as it is, and a number after the name of its column."""
-    return str(value) if isinstance(value, str) else f"{key} {value:g}"
+def facets(panels: Sequence[Panel], frame: Frame, shares_y: bool) -> "Figure":
+    """Return a figure with axes for each panel, and one legend beside them all."""
+    import matplotlib.pyplot as plt
+
+    places = _places(panels)
+    rows, columns = (int(last) + 1 for last in np.max(places, 0))
+    size = (_PANEL_INCHES[0] * columns + 0.6, _PANEL_INCHES[1] * rows + 0.5)
+    figure, grid = plt.subplots(
+        rows, columns, sharex=True, sharey=shares_y, squeeze=False, figsize=size, layout="constrained"
+    )
+    all_curves = [curve for panel in panels for curve in panel.curves]
+    styles = _Styles(all_curves)
+    for panel, (row, column) in zip(panels, places):
+        has_one_below = (row + 1, column) in places
+        has_one_before = (row, column - 1) in places
+        ax = labelled_axes(
+            grid[row, column], "" if has_one_below else frame.xlabel, "" if has_one_before else frame.ylabel
+        )
+        ax.tick_params(labelbottom=not has_one_below, labelleft=not (has_one_before and shares_y))
+        ax.set_title(literal(textwrap.fill(", ".join(panel.titles), _LONGEST_TITLE)), size="medium")
+        _draw(ax, panel.curves, frame, styles)
+        if frame.xlabel == "n":
+            _mark_sample_sizes(ax, all_curves)
+    for place, ax in np.ndenumerate(grid):
+        if place not in places:
+            ax.remove()
+    beside_figure(figure, styles.entries())
+    return figure
 
 
 def zipper(
@@ -70,6 +181,7 @@ def zipper(
     ax: "Axes | None",
 ) -> "Axes":
     """Return Morris, White & Crowther's (2019) zip plot: intervals ranked by how nearly they miss."""
+    is_new = ax is None
     ax = labelled_axes(ax, name, "centile of distance from the truth")
     limit_towards_truth = np.where(estimate > truth, lower, upper)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -84,5 +196,5 @@ def zipper(
     ax.hlines(centile[~covers], lower[~covers], upper[~covers], color="C3", lw=0.5, label="misses")
     ax.axvline(truth, color="black", lw=0.8)
     ax.axhline(100 * level, color="black", lw=0.8, ls="--")
-    ax.legend(frameon=False, loc="lower right")
+    beside_axes(ax, list(zip(*ax.get_legend_handles_labels())), may_widen=is_new)
     return ax

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
-from jaxtyping import Real
+from jaxtyping import Shaped
 
 Key = tuple[str | float, ...]
 """The name of a block's column. Its first entry is its kind:
@@ -17,8 +17,13 @@ Key = tuple[str | float, ...]
     ("statistic", test), ("pvalue", test) and ("test_failed_resamples", test)
     ("picked", criterion), for the position of the chosen model
     ("user", name), for one of the user's statistics
+    ("truth", parameter), for an estimand, or for a parameter on which an own method reports
+    ("failed", own), and ("message", own), which is empty but for the block's first failure
+    ("pvalue", own, parameter)
+
+An estimand stands in the place of a parameter. An own method's name stands in that of both the model and the method.
 """
-Column = Real[np.ndarray, " datasets"]
+Column = Shaped[np.ndarray, " datasets"]
 """A value for each replicate of a block."""
 Block = dict[Key, Column]
 
@@ -68,6 +73,9 @@ class Layout(TypedDict):
     """Absent from a folder of release 0.1.0, where it is "numpy"."""
     other_meanings: NotRequired[dict[str, list[str]]]
     """By model, the coefficients that have a true value by their name, but do not mean what the truth's do."""
+    estimands: NotRequired[list[str]]
+    methods: NotRequired[list[str]]
+    """The names of the user's own."""
 
 
 def draws_of(record: Mapping[str, object]) -> str:

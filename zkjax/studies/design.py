@@ -3,15 +3,18 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TypeAlias, TypeVar
 
+import numpy as np
 import pandas as pd
 from jax import Array
 
 from zkjax import limits
 from zkjax.data.formulas.scope import Scope
+from zkjax.data.rows import Rows
 from zkjax.errors import InputError, require_choice
+from zkjax.fitting.results.state import FitState
 from zkjax.inference.covariance import check_se_method
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses.nesting import nest
@@ -20,8 +23,14 @@ from zkjax.studies.blocks import Layout, Truths, draws_of
 from zkjax.studies.columns import Methods
 from zkjax.studies.covariates import Covariates, CovariatesArgument
 from zkjax.studies.describing import Json, digest, plain_dict
+from zkjax.studies.estimands.definitions import Estimand, UsualEstimand
+from zkjax.studies.estimands.evaluation import check_estimands
 from zkjax.studies.hypotheses import PlannedTest, check_applies, stand_in
-from zkjax.studies.scenario import CountGenerator, Scenario
+from zkjax.studies.own.definitions import OwnMethod
+from zkjax.studies.own.fingerprints import fingerprint
+from zkjax.studies.own.replicates import Replicates
+from zkjax.studies.own.vmapped import check_traceable
+from zkjax.studies.scenario import CountGenerator, Drawn, Scenario
 from zkjax.studies.specification import BoundModel, Specification
 from zkjax.studies.truths import other_meanings, true_values
 
@@ -55,6 +64,8 @@ class StudyDesign:
     tests: dict[str, PlannedTest]
     generator: CountGenerator | None
     statistics: dict[str, Statistic]
+    estimands: dict[str, Estimand]
+    methods: dict[str, OwnMethod]
     fixed_covariates: bool
     draws: str
     scenarios: list[Scenario]
@@ -172,22 +183,38 @@ def _check_model(design: StudyDesign, bound: BoundModel, fitted: Fitted) -> None
         check_se_method(bound.template.structure, "auto", method)
 
 
+def _check_own_methods(design: StudyDesign, stand_ins: Mapping[str, FitState], pilot: pd.DataFrame | None) -> None:
+    """Raise `InputError` unless each own method has a name of its own, and JAX can trace those that are marked."""
+    for name, method in design.methods.items():
+        if name in design.models:
+            raise InputError(f"{method.label} has the name of a model: give it another")
+        if method.vmap:
+            n = design.n[0]
+            frame = None if pilot is None else pilot.iloc[np.arange(n) % len(pilot)]
+            length = 1 if frame is None else n
+            drawn = Drawn(Rows(np.zeros((1, length)), np.ones((1, length))), frame)
+            replicates = Replicates(drawn, np.zeros(1, int), stand_ins, design.scenarios[0].stream(n))
+            check_traceable(method, design.levels, replicates, pilot)
+
+
 def check_methods(design: StudyDesign) -> None:
     """Raise `InputError` unless every method that the design names applies, as tried on its first scenario."""
     scenario = design.scenarios[0]
     pilot = scenario.pilot(max(design.n))
-    fits = {}
+    states = {}
     for name, bound in scenario.models.items():
-        fits[name] = stand_in(bound, pilot)
+        states[name] = stand_in(bound, pilot)
         try:
-            _check_model(design, bound, fits[name])
+            _check_model(design, bound, states[name].fitted)
         except InputError as error:
             raise InputError(f"the model {name!r}: {error}") from None
     for test in design.tests.values():
-        check_applies(test, fits)
+        check_applies(test, states)
     if "stepwise" in design.criteria:
-        for null, full in itertools.pairwise(fits.values()):
-            nest(null, full.problem)  # raises unless each model is nested in the next
+        for null, full in itertools.pairwise(states.values()):
+            nest(null.fitted, full.fitted.problem)  # raises unless each model is nested in the next
+    check_estimands(design.estimands.values(), scenario, pilot)
+    _check_own_methods(design, states, pilot)
 
 
 # What a folder records
@@ -198,6 +225,31 @@ def _covariates_digest(scenario: Scenario) -> str | None:
     return digest(scenario.covariates.recipe) if scenario.covariates else None
 
 
+def _described_estimand(estimand: Estimand) -> dict[str, object]:
+    """Return what a folder's manifest records of an estimand."""
+    function = estimand.function
+    code = asdict(function) if isinstance(function, UsualEstimand) else fingerprint(function)
+    return {"function": code, "truth": fingerprint(estimand.truth), "range": estimand.range}
+
+
+def _described_method(method: OwnMethod) -> dict[str, object]:
+    """Return what a folder's manifest records of a user's method."""
+    return {"function": fingerprint(method.function), "vmap": method.vmap}
+
+
+def format_of(design: StudyDesign) -> int:
+    """Return the oldest version of a folder's format that can express the design.
+
+    A reader of an older one would extend the folder with other draws, or without the newer columns.
+    """
+    specifications = [*design.models.values(), *([design.truth] if design.truth else [])]
+    has_offsets = any(specification.offsets for specification in specifications)
+    has_term_tests = any("term" in test for test in design.tests.values())
+    if design.estimands or design.methods or has_offsets or has_term_tests:
+        return 3
+    return 2 if design.draws == "device" else 1
+
+
 def described(design: StudyDesign) -> dict[str, Json]:
     """Return all that a folder's blocks depend on. A run resumes a folder only if every key matches the stored one.
 
@@ -205,6 +257,11 @@ def described(design: StudyDesign) -> dict[str, Json]:
     """
     bound = [model for scenario in design.scenarios for model in (scenario.truth, *scenario.models.values()) if model]
     own_objects = {name: value for model in bound for name, value in model.own_objects.items()}
+    optional = {
+        "formula_names": own_objects,
+        "estimands": {name: _described_estimand(estimand) for name, estimand in design.estimands.items()},
+        "methods": {name: _described_method(method) for name, method in design.methods.items()},
+    }
     return plain_dict(
         {
             "n": design.n,
@@ -223,7 +280,7 @@ def described(design: StudyDesign) -> dict[str, Json]:
             "models": {name: specification.described() for name, specification in design.models.items()},
             "params": [scenario.params for scenario in design.scenarios],
             "covariates": [_covariates_digest(scenario) for scenario in design.scenarios],
-            **({"formula_names": own_objects} if own_objects else {}),
+            **{key: value for key, value in optional.items() if value},
         }
     )
 
@@ -268,4 +325,6 @@ def layout_of(design: StudyDesign) -> Layout:
         estimators=design.estimators,
         draws=design.draws,
         other_meanings=_other_meanings(design),
+        estimands=list(design.estimands),
+        methods=list(design.methods),
     )

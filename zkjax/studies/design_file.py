@@ -12,10 +12,11 @@ from zkjax.distributions.plain_model import model_of
 from zkjax.errors import InputError, require_choice
 from zkjax.studies.covariates import CovariatesArgument
 from zkjax.studies.design import TrueValues
-from zkjax.studies.specification import ModelArgument
+from zkjax.studies.estimands.definitions import EstimandArgument
+from zkjax.studies.specification import OFFSET_KEYS, ModelArgument
 
-# Version 2 adds the key `draws`.
-FORMATS = (1, 2)
+# Version 2 adds the key `draws`. Version 3 adds estimands, exposures, offsets and tests of terms.
+FORMATS = (1, 2, 3)
 _REQUIRED_KEYS = ("truth", "params", "n")
 _OPTIONAL_KEYS = (
     "format",
@@ -33,9 +34,11 @@ _OPTIONAL_KEYS = (
     "covariates",
     "fixed_covariates",
     "draws",
+    "estimands",
+    *OFFSET_KEYS,
 )
 _FORMULA_KEYS = ("formula", "inflation", "dispersion")
-_MODEL_KEYS = ("base", "trials", "inflate", "modify", "support", "method", *_FORMULA_KEYS)
+_MODEL_KEYS = ("base", "trials", "inflate", "modify", "support", "method", *_FORMULA_KEYS, *OFFSET_KEYS)
 # Words joined by +, -, * and :, perhaps after a response and a "~". Without brackets, nothing can be called.
 _PLAIN_FORMULA = re.compile(r"\s*(?:\w+\s*)?~[\w\s+*:-]+|[\w\s+*:-]+")
 
@@ -60,6 +63,9 @@ class StudyArguments(TypedDict, total=False):
     covariates: CovariatesArgument | list[CovariatesArgument | None]
     fixed_covariates: bool
     draws: str
+    estimands: dict[str, EstimandArgument]
+    exposure: str
+    offset: str
 
 
 def _parsed(path: str | os.PathLike[str]) -> dict[str, object]:
@@ -116,7 +122,8 @@ def _model_argument(where: str, table: object, covariates: set[str]) -> dict[str
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     formulas = {key: _checked_formula(table[key], covariates) for key in _FORMULA_KEYS if key in table}
-    return {"model": model, "method": table.get("method", "auto"), **formulas}
+    offsets = {key: table[key] for key in OFFSET_KEYS if key in table}
+    return {"model": model, "method": table.get("method", "auto"), **formulas, **offsets}
 
 
 def arguments_of(path: str | os.PathLike[str]) -> StudyArguments:
@@ -128,7 +135,7 @@ def arguments_of(path: str | os.PathLike[str]) -> StudyArguments:
         if key not in design:
             raise InputError(f"{path} lacks the key {key!r}")
     if design.pop("format", FORMATS[-1]) not in FORMATS:
-        raise InputError(f"{path} is not in design format {' or '.join(map(str, FORMATS))}, which this zkjax reads")
+        raise InputError(f"{path} is not in design format {FORMATS[0]} to {FORMATS[-1]}, which this zkjax reads")
     covariates = _covariate_names(design.get("covariates", []))
     models = _require_table(design.get("models", {}))
     if "formula" in design:

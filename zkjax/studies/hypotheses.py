@@ -10,11 +10,18 @@ from jaxtyping import Float, Real
 
 from zkjax.data.rows import placeholder_rows
 from zkjax.errors import InputError, require_choice
+from zkjax.fitting.results.state import FitState
+from zkjax.fitting.results.term_tests.hypothesis import hypothesis_of
+from zkjax.fitting.results.term_tests.testing import by_likelihood, require_testable
+from zkjax.fitting.results.uncertainty import SeOptions, covariance_of
 from zkjax.inference import diagnostics
+from zkjax.inference.constraints.wald import wald_test
+from zkjax.inference.covariance import check_se_method, covariance
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses import nested, theta
 from zkjax.inference.hypotheses.inflation import search_step
 from zkjax.inference.hypotheses.nesting import is_nested, nest
+from zkjax.inference.hypotheses.outcome import Outcome
 from zkjax.inference.hypotheses.vuong import vuong
 from zkjax.inference.resampling import Resampling
 from zkjax.runtime.array_kinds import EitherArray, namespace
@@ -38,6 +45,9 @@ class PlannedTest(TypedDict, total=False):
     theta: float
     pi_0: float | None
     min_expected: float
+    term: str | list[str]
+    se: str
+    cluster: str | None
 
 
 class _TestKeys(NamedTuple):
@@ -53,6 +63,12 @@ _KEYS = {
     "theta": _TestKeys(("model", "theta"), {"method": "full", "pi_0": None}),
     "chi_square": _TestKeys(("model",), {"min_expected": 5}),
     "find_inflation": _TestKeys(("model",), {}),
+}
+# The keys of a test of a term, or of an equation in the parameters, which needs no second model.
+_TERM_KEYS = {
+    "wald": _TestKeys(("model", "term"), {"se": None, "cluster": None}),
+    "lr": _TestKeys(("model", "term"), {}),
+    "score": _TestKeys(("model", "term"), {}),
 }
 _KEYS_THAT_NAME_MODELS = ("null", "full", "first", "second", "model")
 
@@ -72,6 +88,8 @@ def checked_test(name: str, argument: object, model_names: Iterable[str]) -> Pla
         raise InputError(f"the test {name!r} must be a dict such as {{'test': 'lr', 'null': ..., 'full': ...}}")
     require_choice("test", argument["test"], _KEYS)
     keys = _KEYS[argument["test"]]
+    if argument["test"] in _TERM_KEYS and ("term" in argument or "model" in argument):
+        keys = _TERM_KEYS[argument["test"]]
     for key in argument:
         require_choice(f"key of the test {name!r}:", key, ["test", *keys.required, *keys.defaults])
     for key in keys.required:
@@ -79,10 +97,13 @@ def checked_test(name: str, argument: object, model_names: Iterable[str]) -> Pla
             raise InputError(f"the test {name!r} needs the key {key!r}")
         if key in _KEYS_THAT_NAME_MODELS:
             require_choice("model", argument[key], model_names)
-    return cast(PlannedTest, keys.defaults | dict(argument))
+    test = keys.defaults | dict(argument)
+    if "se" in test and test["se"] is None:
+        test["se"] = "sandwich" if test["cluster"] else "hessian"
+    return cast(PlannedTest, test)
 
 
-def stand_in(bound: BoundModel, pilot: pd.DataFrame | None) -> Fitted:
+def stand_in(bound: BoundModel, pilot: pd.DataFrame | None) -> FitState:
     """Return a fit with the right shape and no real estimates, to check a design before any work."""
     length = 1 if pilot is None else len(pilot)
     rows = placeholder_rows().map(lambda array: np.repeat(array, length, -1))
@@ -95,13 +116,30 @@ def stand_in(bound: BoundModel, pilot: pd.DataFrame | None) -> Fitted:
         steps=np.zeros(1, int),
         variance=np.zeros(1),
     )
-    return Fitted(bound.problem(rows, pilot, 1), solution)
+    dataset = bound.dataset(rows, pilot)
+    return bound.state_of(dataset, Fitted(bound.problem_on(dataset, 1), solution))
 
 
-def check_applies(test: PlannedTest, fits: Mapping[str, Fitted]) -> None:
+def _check_term_test(test: PlannedTest, state: FitState) -> None:
+    """Raise `InputError` unless the model has the term, and the test and its errors apply to that."""
+    require_testable(state, hypothesis_of(state, test["term"]), test["test"])
+    if test["test"] != "wald":
+        return
+    check_se_method(state.fitted.problem.structure, "auto", test["se"])
+    if test["cluster"] is not None:
+        frame = state.dataset.frame
+        require_choice("covariate for cluster:", test["cluster"], [] if frame is None else frame.columns)
+        if test["se"] != "sandwich":
+            raise InputError(f"cluster goes with the 'sandwich' errors, not with {test['se']!r}")
+
+
+def check_applies(test: PlannedTest, states: Mapping[str, FitState]) -> None:
     """Raise `InputError` unless the test applies to the models that it names."""
     kind = test["test"]
-    if kind in nested.NESTED_TESTS:
+    fits = {name: state.fitted for name, state in states.items()}
+    if "term" in test:
+        _check_term_test(test, states[test["model"]])
+    elif kind in nested.NESTED_TESTS:
         nesting = nest(fits[test["null"]], fits[test["full"]].problem)
         nested.check_law(kind, nesting, test["method"])
     elif kind == "theta":
@@ -116,11 +154,27 @@ def check_applies(test: PlannedTest, fits: Mapping[str, Fitted]) -> None:
 
 def may_resample(test: PlannedTest) -> bool:
     """Return whether the test asks for a bootstrap of each replicate."""
-    return test["test"] == "find_inflation" or test.get("method") == "bootstrap"
+    return test["test"] == "find_inflation" or test.get("method") == "bootstrap" or "bootstrap" in test.get("se", "")
 
 
-def run_test(test: PlannedTest, fits: Mapping[str, Fitted], resampling: Resampling) -> Tested:
+def _term_test(test: PlannedTest, state: FitState, resampling: Resampling) -> Outcome:
+    """Return the test that `Fit.test` makes."""
+    hypothesis = hypothesis_of(state, test["term"])
+    if test["test"] != "wald":
+        return by_likelihood(state, hypothesis, test["test"], resampling)
+    if test["cluster"] is None:
+        matrices = covariance(state.fitted, test["se"], resampling)
+    else:
+        matrices = covariance_of(state, SeOptions(test["se"], test["cluster"], None, resampling.resamples, 0))
+    return wald_test(state.fitted, hypothesis.constraints, matrices)
+
+
+def run_test(test: PlannedTest, states: Mapping[str, FitState], resampling: Resampling) -> Tested:
     """Return the test's outcome in each replicate of a block."""
+    if "term" in test:
+        outcome = _term_test(test, states[test["model"]], resampling)
+        return Tested(outcome.statistic, outcome.pvalue, outcome.failed_resamples)
+    fits = {name: state.fitted for name, state in states.items()}
     match test["test"]:
         case "theta":
             pivot = theta.pivot(fits[test["model"]], test["theta"], test["method"], test["pi_0"])

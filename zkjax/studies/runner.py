@@ -11,11 +11,12 @@ import numpy as np
 
 from zkjax.report.progress import progress_bar
 from zkjax.runtime.devices.hardware import TASKS_IN_FLIGHT, Hardware, hardware
+from zkjax.runtime.processes.pool import Processes
 from zkjax.runtime.threads import in_parallel
 from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, tasks_by_cell
 from zkjax.studies.cluster.client import Cluster
 from zkjax.studies.cluster.worker import Computed, Job
-from zkjax.studies.design import StudyDesign, dataset_count, described, design_digest, layout_of
+from zkjax.studies.design import StudyDesign, dataset_count, described, design_digest, format_of, layout_of
 from zkjax.studies.performance.tallies import Tallies, tally
 from zkjax.studies.results.result import StudyResult
 from zkjax.studies.simulation import block_size, simulate
@@ -86,9 +87,9 @@ class _Run:
             return None
         return self._tallied(task, block, path, was_damaged=False)
 
-    def computed_here(self, task: Task) -> _Finished:
+    def computed_here(self, task: Task, processes: Processes) -> _Finished:
         """Return a task's block, computed and stored by this process."""
-        block = simulate(self.design, task)
+        block = simulate(self.design, task, processes)
         path = self.folder.write(task, block) if self.folder else None
         return self._tallied(task, block, path, was_damaged=task in self.stored)
 
@@ -105,11 +106,14 @@ class _Run:
 
 
 def _on_this_machine(run: _Run) -> Generator[_Finished, None, None]:
-    """Return the finished blocks in order, as threads compute them. An accelerator's are large, so few are held."""
+    """Yield the finished blocks in order, as threads compute them. An accelerator's are large, so few are held."""
     most_in_flight = TASKS_IN_FLIGHT if hardware().is_accelerator else None
-    return in_parallel(
-        lambda task: run.from_folder(task) or run.computed_here(task), run.tasks(hardware), most_in_flight
-    )
+    with closing(Processes(dataset_count(run.design))) as processes:
+
+        def finished(task: Task) -> _Finished:
+            return run.from_folder(task) or run.computed_here(task, processes)
+
+        yield from in_parallel(finished, run.tasks(hardware), most_in_flight, processes.close)
 
 
 def _on_cluster(run: _Run, client: "Client") -> Generator[_Finished, None, None]:
@@ -161,5 +165,5 @@ def run_study(
         return _result_of(_Run(design, layout, None), client, progress)
     description = described(design)
     folder = Folder(out, design_digest(description, layout))
-    with folder.writing(description, design.replicates, layout, partial(_is_block_of, design)):
+    with folder.writing(description, design.replicates, layout, partial(_is_block_of, design), format_of(design)):
         return _result_of(_Run(design, layout, folder), client, progress)

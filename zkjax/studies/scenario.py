@@ -77,6 +77,11 @@ def _finite_params(params: Mapping[str, object]) -> dict[str, float]:
     return checked
 
 
+def _source_of(truth: Specification) -> list[object]:
+    """Return what a truth adds to the seed of its data."""
+    return [truth.model, truth.terms, truth.offsets] if truth.offsets else [truth.model, truth.terms]
+
+
 def _stacked(by_dataset: list[dict[str, Shaped[np.ndarray, " rows"]]]) -> CovariateColumns:
     """Return the covariates of several datasets together."""
     return {name: np.stack([columns[name] for columns in by_dataset]) for name in by_dataset[0]}
@@ -123,7 +128,7 @@ class Scenario:
             name: BoundModel(specification, pilot, scope, self.fixed) for name, specification in models.items()
         }
         self.truth = BoundModel(truth, pilot, scope, self.fixed) if truth else None
-        source = [truth.model, truth.terms] if truth else generator
+        source = _source_of(truth) if truth else generator
         recipe = covariates.plain_recipe if covariates else None
         # This seeds the data, so its form must not change. It is made plain here, where a function's source is known.
         self._content = [plain(source), self.params, recipe, self.fixed]

@@ -11,31 +11,30 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from zkjax.errors import InputError
+from zkjax.fitting.results.state import FitState
 from zkjax.inference import bias, covariance, intervals
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.jackknife import failed_refits
 from zkjax.inference.resampling import Resampling
 from zkjax.runtime.choice import without_history
 from zkjax.runtime.devices.hardware import Hardware
+from zkjax.runtime.processes.pool import Processes
 from zkjax.studies.blocks import Block, Column, Task
-from zkjax.studies.columns import model_columns
+from zkjax.studies.columns import CORRECTIONS, model_columns
 from zkjax.studies.design import Statistic, StudyDesign, dataset_count, methods_of, resampling_methods
 from zkjax.studies.device.data import fetch_replicates
 from zkjax.studies.device.designs import OutOfReach
 from zkjax.studies.device.reach import ReplicateKernel, replicate_kernel
+from zkjax.studies.estimands.evaluation import estimand_columns, true_values_of
 from zkjax.studies.hypotheses import chosen_models, may_resample, run_test
+from zkjax.studies.own.plain import plain_columns
+from zkjax.studies.own.replicates import Replicates
+from zkjax.studies.own.vmapped import vmapped_columns
 from zkjax.studies.performance.tallies import COMPILED_RUN
 from zkjax.studies.scenario import TABLES_PER_STREAM, Drawn, Scenario
+from zkjax.studies.truths import true_values_by_name
 
 _ByParameter = Float[np.ndarray, "datasets parameters"]
-
-# The method of `bias.corrected` behind each corrected estimator.
-_CORRECTIONS = {
-    "bias_corrected": "bootstrap",
-    "nonparametric_bias_corrected": "nonparametric_bootstrap",
-    "cox_snell": "cox_snell",
-}
-ESTIMATORS = ("ml", "moments", "conditional", *_CORRECTIONS)
 
 # Work per block, which keeps a block to about a second and its arrays to a few megabytes.
 _TABLES = COMPILED_RUN
@@ -45,6 +44,8 @@ _RESAMPLED_TABLES = 2**17
 _LEAST_ROWS = 32
 # Roughly how many fits a jackknife or a profile interval takes.
 _REFITS = 16
+# A method in plain Python may be slow, and is stored and shown in the progress bar only block by block.
+_MOST_FOR_PLAIN_METHODS = 256
 # A kernel that keeps only its results can take so many times as many replicates.
 _DEVICE_GROWTH = 4
 # If a kernel leaves less than this share of a block unsettled, they are too few to plan for as a long job.
@@ -72,10 +73,13 @@ def block_size(design: StudyDesign, scenario: Scenario, n: int, machine: Hardwar
     replicate = _kernel_of(design, scenario, n)
     budget = _TABLE_CELLS if scenario.true_probabilities else _ROWS
     size = min(_TABLES, budget // max(scenario.row_count(n), _LEAST_ROWS))
+    errors = [*design.se, *(test.get("se") for test in design.tests.values())]
     if resampling_methods(design) or any(map(may_resample, design.tests.values())):
         size = size * (_RESAMPLED_TABLES // _TABLES) // design.resamples
-    elif "jackknife" in design.se or "profile" in design.intervals:
+    elif "jackknife" in errors or "profile" in design.intervals:
         size //= _REFITS
+    if any(not method.vmap for method in design.methods.values()):
+        return _evened(int(np.clip(size, 2, _MOST_FOR_PLAIN_METHODS)), design.replicates)
     size = int(np.clip(size * (_DEVICE_GROWTH if replicate else 1), 2, _TABLES))
     # An accelerator gains more from large blocks than from even ones, and a compiled tally needs whole runs.
     if machine.is_accelerator:
@@ -101,9 +105,9 @@ class _FromHost(NamedTuple):
         """Return the estimates by one of `ESTIMATORS`."""
         if estimator == "ml":
             return self.fitted.params
-        if estimator in _CORRECTIONS:
-            return bias.corrected(self.fitted, _CORRECTIONS[estimator], self.resampling)[0]
-        return Fitted.of(self.fitted.problem, estimator).params
+        if estimator in CORRECTIONS:
+            return bias.corrected(self.fitted, CORRECTIONS[estimator], self.resampling)[0]
+        return self.fitted.by_estimator(estimator).params
 
     def errors(self, method: str) -> _ByParameter:
         """Return the standard errors by one method."""
@@ -119,11 +123,11 @@ class _FromHost(NamedTuple):
         return failed_refits(self.fitted)
 
 
-def _test_columns(design: StudyDesign, fits: Mapping[str, Fitted], resampling: Resampling) -> Block:
+def _test_columns(design: StudyDesign, states: Mapping[str, FitState], resampling: Resampling) -> Block:
     """Return the columns of a block that belong to the tests."""
     block: Block = {}
     for name, test in design.tests.items():
-        outcome = run_test(test, fits, resampling)
+        outcome = run_test(test, states, resampling)
         block["statistic", name] = outcome.statistic
         block["pvalue", name] = outcome.pvalue
         if outcome.failed_resamples is not None:
@@ -161,29 +165,67 @@ def _fitting_order(design: StudyDesign, task: Task, models: list[str]) -> list[s
     return models[first:] + models[:first]
 
 
+def _own_columns(
+    design: StudyDesign, scenario: Scenario, replicates: Replicates, workload: int, processes: Processes | None
+) -> Block:
+    """Return the columns of a block that belong to the user's own methods."""
+    block: Block = {}
+    for method in design.methods.values():
+        if method.vmap:
+            block |= vmapped_columns(method, design.levels, replicates, scenario.pilot(max(design.n)), workload)
+        else:
+            block |= plain_columns(method, design.levels, replicates, processes)
+    return block
+
+
+def _truth_columns(design: StudyDesign, task: Task, replicates: Replicates, own_columns: Block, workload: int) -> Block:
+    """Return the true values of the estimands, and of the parameters on which the user's own methods report."""
+    scenario = design.scenarios[task.scenario]
+    known = true_values_by_name(scenario.truth, scenario.params, scenario.models.values())
+    reported = [key[-1] for key in own_columns if key[0] in ("estimate", "lower")]
+    truths = {name: np.array([known[name]]) for name in map(str, reported) if name in known}
+    truths |= true_values_of(design.estimands.values(), scenario, replicates.drawn.frame, task.n, workload)
+    return {("truth", name): np.resize(values, len(replicates)) for name, values in truths.items()}
+
+
 def _analysed(
-    design: StudyDesign, task: Task, numbers: Int[np.ndarray, " datasets"], drawn: Drawn, workload: int
+    design: StudyDesign,
+    task: Task,
+    numbers: Int[np.ndarray, " datasets"],
+    drawn: Drawn,
+    workload: int,
+    processes: Processes | None = None,
 ) -> Block:
     """Return the block of some of a task's replicates, given their data: fit each model, and apply the methods."""
     scenario = design.scenarios[task.scenario]
     resampling = Resampling(design.resamples, design.seed, on_device=design.draws == "device")
     stream = scenario.stream(task.n)
     models = list(scenario.models)
+    methods = methods_of(design)
 
-    fits = {}
+    states = {}
     columns = {}
     for model in _fitting_order(design, task, models):
         bound = scenario.models[model]
-        problem = bound.problem(drawn.rows, drawn.frame, workload)
-        fits[model] = Fitted.of(problem, bound.specification.method, stream=stream, numbers=numbers)
-        columns[model] = model_columns(methods_of(design), model, bound.names, _FromHost(fits[model], resampling))
+        dataset = bound.dataset(drawn.rows, drawn.frame)
+        problem = bound.problem_on(dataset, workload)
+        fitted = Fitted.of(problem, bound.specification.method, stream=stream, numbers=numbers)
+        states[model] = bound.state_of(dataset, fitted)
+        # The estimands come first, since the parameters' errors can then be read from what they have computed.
+        of_estimands = estimand_columns([*design.estimands.values()], methods, model, bound, states[model], resampling)
+        columns[model] = model_columns(methods, model, bound.names, _FromHost(fitted, resampling)) | of_estimands
+    fits = {model: states[model].fitted for model in models}
 
     block: Block = {}
     for model in models:
         block |= columns[model]
-    block |= _test_columns(design, fits, resampling)
+    if design.methods or design.estimands:
+        replicates = Replicates(drawn, numbers, {model: states[model] for model in models}, stream)
+        own_columns = _own_columns(design, scenario, replicates, workload, processes)
+        block |= own_columns | _truth_columns(design, task, replicates, own_columns, workload)
+    block |= _test_columns(design, states, resampling)
     for criterion in design.criteria:
-        block["picked", criterion] = chosen_models(criterion, [fits[model] for model in models], design.levels[0])
+        block["picked", criterion] = chosen_models(criterion, list(fits.values()), design.levels[0])
     for name, statistic in design.statistics.items():
         estimates = {model: dict(zip(scenario.models[model].names, fits[model].params.T)) for model in models}
         block["user", name] = _user_statistic(name, statistic, drawn, estimates, len(numbers))
@@ -207,8 +249,8 @@ def drawn_replicates(design: StudyDesign, task: Task, workload: int = 1) -> Draw
 
 
 @without_history()
-def simulate(design: StudyDesign, task: Task) -> Block:
-    """Return the block of a task.
+def simulate(design: StudyDesign, task: Task, processes: Processes | None = None) -> Block:
+    """Return the block of a task. Methods in plain Python may use the `processes`.
 
     It is the same in whichever process it is computed, and whatever that has run before.
     """
@@ -217,7 +259,7 @@ def simulate(design: StudyDesign, task: Task) -> Block:
     workload = dataset_count(design)
     kernel = _kernel_of(design, scenario, task.n)
     if kernel is None:
-        return _analysed(design, task, numbers, drawn_replicates(design, task, workload), workload)
+        return _analysed(design, task, numbers, drawn_replicates(design, task, workload), workload, processes)
 
     block, is_settled = kernel.run(numbers)
     unsettled = np.flatnonzero(~is_settled)

@@ -1,27 +1,33 @@
 """A model of a study with its formulas, and the same on a scenario's covariates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from zkjax.data.dataset import SINGLE_LABEL, Dataset, Design, Role, by_role
+from zkjax.data.dataset import BASE, SINGLE_LABEL, Dataset, Design, Role, by_role
 from zkjax.data.formulas.columns import Columns, Formula
+from zkjax.data.formulas.factors import Values
 from zkjax.data.formulas.scope import Scope
 from zkjax.data.formulas.text import split
+from zkjax.data.inputs.stacked import total_offset
 from zkjax.data.merging import tabulated
 from zkjax.data.rows import Rows, placeholder_rows
 from zkjax.distributions.model import Model
 from zkjax.errors import InputError, require_choice
 from zkjax.fitting.binding import parameter_names, problem_of
+from zkjax.fitting.results.state import FitState
+from zkjax.inference.fitted import Fitted
 from zkjax.likelihood.problem import Problem
 from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD
 
 ModelArgument = Model | Mapping[str, Model | str | Mapping[int, str] | None]
-"""A model, or a dict of `model` and any of `formula`, `inflation`, `dispersion` and `method`."""
+"""A model, or a dict of `model` and any of `formula`, `inflation`, `dispersion`, `exposure`, `offset` and `method`."""
 
-_KEYS = ("model", "formula", "inflation", "dispersion", "method")
+OFFSET_KEYS = ("exposure", "offset")
+_KEYS = ("model", "formula", "inflation", "dispersion", *OFFSET_KEYS, "method")
 
 
 def _right_side(formula: str) -> str:
@@ -37,10 +43,12 @@ class Specification:
     model: Model
     terms: dict[Role, str]
     method: str = "auto"
+    offsets: dict[str, str] = field(default_factory=dict)
+    """The covariate that is the "exposure", and the one that is the "offset", where there is one."""
 
     @classmethod
-    def of(cls, what: str, argument: object, default_formula: str | None) -> "Specification":
-        """Return the specification for a `ModelArgument`, which errors call `what`."""
+    def of(cls, what: str, argument: object, defaults: Mapping[str, str | None]) -> "Specification":
+        """Return the specification for a `ModelArgument`, which errors call `what`, given the study's `defaults`."""
         if isinstance(argument, Model):
             argument = {"model": argument}
         if not isinstance(argument, Mapping) or not isinstance(argument.get("model"), Model):
@@ -49,20 +57,48 @@ class Specification:
             require_choice(f"key of {what}:", key, _KEYS)
         method = argument.get("method", "auto")
         require_choice(f"method of {what}:", method, MAXIMUM_LIKELIHOOD)
-        texts = by_role(argument.get("formula", default_formula), argument.get("inflation"), argument.get("dispersion"))
+        given = {**defaults, **argument}
+        texts = by_role(given.get("formula"), given.get("inflation"), given.get("dispersion"))
         terms = {role: _right_side(text) for role, text in texts.items()}
-        return cls(argument["model"], terms, method)
+        # TOML has no None, so there an empty name takes a default away.
+        offsets = {key: given[key] for key in OFFSET_KEYS if _names_a_covariate(key, given.get(key))}
+        if offsets:
+            terms.setdefault(BASE, "1")
+        return cls(argument["model"], terms, method, offsets)
 
     def described(self) -> dict[str, object]:
         """Return what a folder's manifest records of it."""
-        return {"model": self.model, "terms": self.terms, "method": self.method}
+        return {"model": self.model, "terms": self.terms, "method": self.method, **self.offsets}
 
 
-def _design_on(columns: Columns, frame: pd.DataFrame, length: int, is_fixed: bool) -> Design:
+def _names_a_covariate(key: str, value: object) -> bool:
+    """Return whether an exposure or an offset is given, or raise `InputError` unless it is given by name."""
+    if value is not None and not isinstance(value, str):
+        raise InputError(f"in a study, {key} is the name of one of the covariates, not {type(value).__name__}")
+    return bool(value)
+
+
+def _offset_on(
+    frame: pd.DataFrame, offsets: Mapping[str, str], length: int
+) -> Float[np.ndarray, "#datasets rows"] | None:
+    """Return the offset plus the log of the exposure, or raise `InputError` unless that is finite."""
+    vectors = {}
+    for key, name in offsets.items():
+        require_choice(f"covariate for the {key}:", name, frame.columns)
+        if frame[name].dtype.kind not in "iuf":
+            raise InputError(f"the {key} {name!r} must be numbers")
+        vectors[key] = frame[name].to_numpy(float).reshape(-1, length)
+        least, word = (0, "positive") if key == "exposure" else (-np.inf, "finite")
+        is_valid = (vectors[key] > least) & (vectors[key] < np.inf)
+        if not is_valid.all():
+            raise InputError(f"the {key} {name!r} must be {word}, but has the value {vectors[key][~is_valid][0]:g}")
+    return total_offset(vectors)
+
+
+def _design_of(columns: Columns, by_factor: Mapping[str, Values], frame: pd.DataFrame, length: int) -> Design:
     """Return a formula's design on a frame that holds datasets of `length` rows, one after another."""
-    by_factor = {key: factor.values(frame, is_own_dataset=is_fixed) for key, factor in columns.factors.items()}
     values = columns.design(by_factor, len(frame)).reshape(-1, length, len(columns.names))
-    return Design(columns.names, values.transpose(0, 2, 1))
+    return Design(columns.names, values.transpose(0, 2, 1), columns)
 
 
 class BoundModel:
@@ -82,7 +118,9 @@ class BoundModel:
         `is_fixed` says that all replicates share their covariates.
         """
         if specification.terms and pilot is None:
-            raise InputError("a formula needs covariates")
+            raise InputError(f"{'an exposure or offset' if specification.offsets else 'a formula'} needs covariates")
+        if pilot is not None:
+            _offset_on(pilot, specification.offsets, len(pilot))
         self.specification = specification
         self.model = specification.model
         self._is_fixed = is_fixed
@@ -102,16 +140,43 @@ class BoundModel:
         expressions = [factor.expression for columns in self.columns.values() for factor in columns.factors.values()]
         return {name: value for expression in expressions for name, value in expression.own.items()}
 
-    def problem(self, rows: Rows[np.ndarray], frame: pd.DataFrame | None, workload: int) -> Problem:
-        """Return the problem of fitting the model to a batch, which is part of a job of `workload` datasets.
+    @property
+    def variables(self) -> set[str]:
+        """The covariates that the model reads."""
+        in_formulas = {name for columns in self.columns.values() for name in columns.variables}
+        return in_formulas | set(self.specification.offsets.values())
+
+    def _design_on(self, columns: Columns, frame: pd.DataFrame, length: int) -> Design:
+        """Return a formula's design. Covariates that are fixed are a dataset with summaries of its own."""
+        if not self._is_fixed:
+            return _design_of(columns, columns.factor_values(frame), frame, length)
+        own = columns.refitted(frame)
+        return _design_of(own, {key: factor.fitted for key, factor in own.factors.items()}, frame, length)
+
+    def dataset(self, rows: Rows[np.ndarray], frame: pd.DataFrame | None) -> Dataset:
+        """Return a batch as the model sees it.
 
         `frame` holds the covariates of one dataset, which all share, or those of each in turn.
         """
+        if frame is None:
+            return Dataset(rows, pd.RangeIndex(rows.datasets))
+        positions = np.arange(len(frame)).reshape(-1, rows.length)
+        labels = pd.RangeIndex(max(rows.datasets, len(positions)))
         if not self.columns:
-            tables = rows if frame is None else tabulated(rows)
-            return replace(self.template, rows=tables, workload=workload)
-        designs = {
-            role: _design_on(columns, frame, rows.length, self._is_fixed) for role, columns in self.columns.items()
-        }
-        problem = problem_of(self.model, Dataset(rows, SINGLE_LABEL, designs))
-        return replace(problem, workload=workload)
+            return Dataset(tabulated(rows), labels, raw=rows, positions=positions, frame=frame)
+        offsets = self.specification.offsets
+        rows = rows._replace(offset=_offset_on(frame, offsets, rows.length))
+        designs = {role: self._design_on(columns, frame, rows.length) for role, columns in self.columns.items()}
+        return Dataset(rows, labels, designs, positions=positions, frame=frame, sources=offsets)
+
+    def problem_on(self, dataset: Dataset, workload: int) -> Problem:
+        """Return the problem of fitting the model to a `dataset`, which is part of a job of `workload` datasets."""
+        return replace(problem_of(self.model, dataset), workload=workload)
+
+    def problem(self, rows: Rows[np.ndarray], frame: pd.DataFrame | None, workload: int) -> Problem:
+        """Return `problem_on` these rows and covariates."""
+        return self.problem_on(self.dataset(rows, frame), workload)
+
+    def state_of(self, dataset: Dataset, fitted: Fitted) -> FitState:
+        """Return the fits to a `dataset` with their names."""
+        return FitState(self.model, dataset, fitted, self.names, is_single=False)

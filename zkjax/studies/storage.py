@@ -23,8 +23,7 @@ from zkjax.studies.describing import Json
 if TYPE_CHECKING:
     from filelock import BaseFileLock
 
-# A reader of version 1 would extend a folder with NumPy's draws, so one with the device's has a version of its own.
-_FORMAT_BY_DRAWS = {"numpy": 1, "device": 2}
+_FORMATS = ((1, "numpy"), (2, "device"), (3, "numpy"), (3, "device"))
 _MANIFEST = "manifest.json"
 _BLOCKS = "blocks"
 _LOCK = "writer.lock"
@@ -62,6 +61,11 @@ def _checksum(content: bytes) -> str:
     return f"{zlib.crc32(content):08x}"
 
 
+def _is_known_format(manifest: Manifest) -> bool:
+    """Return whether this release can read a folder. Version 1 draws by NumPy, and version 2 on the device."""
+    return (manifest["format"], draws_of(manifest)) in _FORMATS
+
+
 class Folder:
     """The folder of a stored study, which need not exist yet."""
 
@@ -78,7 +82,7 @@ class Folder:
         recovery = "run the same design into the folder again, which checks its blocks and keeps them"
         try:
             manifest = json.loads(self._manifest_path.read_text("utf-8"))
-            is_known = manifest["format"] == _FORMAT_BY_DRAWS.get(draws_of(manifest))
+            is_known = _is_known_format(manifest)
             if is_known and (missing := [key for key in _NEEDED_KEYS if key not in manifest]):
                 raise KeyError(*missing)
         except (FileNotFoundError, NotADirectoryError):
@@ -117,12 +121,11 @@ class Folder:
                     )
                 break
 
-    def _new_manifest(self, design: dict[str, Json], replicates: int, layout: Layout) -> Manifest:
+    def _new_manifest(self, design: dict[str, Json], replicates: int, layout: Layout, version: int) -> Manifest:
         """Return the manifest of a folder that has none."""
-        draws = draws_of(layout)
         return Manifest(
-            format=_FORMAT_BY_DRAWS[draws],
-            draws=draws,
+            format=version,
+            draws=draws_of(layout),
             seed=design["seed"],
             replicates=max([replicates, *(task.stop for task in self.stored())]),
             versions=[],
@@ -133,7 +136,7 @@ class Folder:
     def _resumed_manifest(self, design: dict[str, Json], replicates: int, layout: Layout) -> Manifest:
         """Return the manifest with this run in it, or raise `InputError` if the folder holds another design."""
         manifest = self.manifest()
-        changed = [key for key in design if design[key] != manifest["design"].get(key)]
+        changed = [key for key in design | manifest["design"] if design.get(key) != manifest["design"].get(key)]
         # Dicts are equal in any order, but blocks name the model that a criterion picks by its position.
         if not changed and layout["models"] != manifest["layout"]["models"]:
             changed = ["models"]
@@ -192,8 +195,12 @@ class Folder:
         replicates: int,
         layout: Layout,
         is_own: Callable[[Task, Block], bool] | None = None,
+        version: int = 1,
     ) -> Iterator[None]:
-        """Lock the folder for a run, and write its manifest. `is_own` judges blocks with neither that nor a digest."""
+        """Lock the folder for a run, and write its manifest, in this `version` of the format if it is new.
+
+        `is_own` judges blocks that have neither a manifest nor a digest.
+        """
         if self._is_foreign():
             raise InputError(f"{self.path} exists and holds no study: use a new or empty folder")
         self.path.mkdir(parents=True, exist_ok=True)
@@ -203,7 +210,7 @@ class Folder:
                 manifest = self._resumed_manifest(design, replicates, layout)
             else:
                 self._require_own_blocks(is_own)
-                manifest = self._new_manifest(design, replicates, layout)
+                manifest = self._new_manifest(design, replicates, layout, version)
             for leftover in self.path.rglob(f"*{PARTIAL}"):
                 leftover.unlink(missing_ok=True)
             self._save(manifest, versions())

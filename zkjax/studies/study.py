@@ -16,6 +16,7 @@ from zkjax.errors import InputError, probability, require_choice, whole_number
 from zkjax.inference.covariance import SE_METHODS
 from zkjax.inference.intervals import INTERVAL_METHODS
 from zkjax.studies.blocks import Task
+from zkjax.studies.columns import ESTIMATORS
 from zkjax.studies.covariates import CovariatesArgument
 from zkjax.studies.design import (
     DRAWS,
@@ -31,12 +32,14 @@ from zkjax.studies.design import (
 )
 from zkjax.studies.design_file import arguments_of
 from zkjax.studies.device.reach import check_reach
+from zkjax.studies.estimands.definitions import EstimandArgument, checked_estimand
 from zkjax.studies.hypotheses import CRITERIA, checked_test
-from zkjax.studies.performance.measures import chosen_rows
+from zkjax.studies.own.definitions import MethodArgument, checked_method
+from zkjax.studies.own.replicates import Replicates
 from zkjax.studies.results.result import StudyResult
 from zkjax.studies.runner import run_study
 from zkjax.studies.scenario import CountGenerator, Scenario
-from zkjax.studies.simulation import ESTIMATORS, drawn_replicates
+from zkjax.studies.simulation import drawn_replicates
 from zkjax.studies.specification import ModelArgument, Specification
 
 if TYPE_CHECKING:
@@ -67,11 +70,11 @@ class SampleSize(NamedTuple):
 
 
 def _specifications(
-    models: Mapping[str, ModelArgument] | None, truth: ModelArgument | None, formula: str | None
+    models: Mapping[str, ModelArgument] | None, truth: ModelArgument | None, defaults: Mapping[str, str | None]
 ) -> dict[str, Specification]:
     """Return the models to fit. If none is given, the truth is fitted, under the name "model"."""
     named: Mapping[str, object] = checked_dict("models", models) or {"model": truth}
-    return {name: Specification.of(f"the model {name!r}", model, formula) for name, model in named.items()}
+    return {name: Specification.of(f"the model {name!r}", model, defaults) for name, model in named.items()}
 
 
 def _with_maximum_likelihood(estimators: list[str]) -> list[str]:
@@ -83,12 +86,12 @@ class Study(StudyDesign):
     """A Monte Carlo study: draw `replicates` datasets at each of `params` and `n`, and fit all `models` to each.
 
     A replicate's data depend only on the seed, the content of its scenario, n and its number. The arguments are
-    checked at once, and nothing is drawn until `run`. Except for `params`, `formula` and `covariates`, each stays
-    readable, in its checked form, as the attribute of the same name.
+    checked at once, and nothing is drawn until `run`. Except for `params`, `formula`, `exposure`, `offset` and
+    `covariates`, each stays readable, in its checked form, as the attribute of the same name.
 
     Args:
         truth: The model that draws the data: a `Model`, or a dict with `model` and any of `formula`, `inflation`,
-            `dispersion` and `method`.
+            `dispersion`, `exposure`, `offset` and `method`.
         params: The true values by name. A dict gives one scenario, or with lists as values all their combinations;
             a list of dicts gives those of each.
         n: A sample size, or several.
@@ -103,7 +106,9 @@ class Study(StudyDesign):
         tests: Tests by name, each a dict such as `{"test": "lr", "null": "poisson", "full": "zip"}`. "lr", "wald",
             "score" and "gradient" take `null`, `full` and perhaps `method`; "vuong" takes `first`, `second` and
             perhaps `correction`; "theta" takes `model`, `theta` and perhaps `method` and `pi_0`; "chi_square" takes
-            `model` and perhaps `min_expected`; and "find_inflation" takes `model`.
+            `model` and perhaps `min_expected`; and "find_inflation" takes `model`. "wald", "lr" and "score" may instead
+            take one `model` and a `term`, which is any hypothesis of `Fit.test`; "wald" then also takes `se` and
+            `cluster`.
         criteria: Ways to choose among the models: "aic", "bic", "abe", "chi_square", or "stepwise", which tests them in
             their order at the first of `levels`.
         resamples: The number of resamples of every bootstrap.
@@ -117,6 +122,15 @@ class Study(StudyDesign):
             `fits[model][parameter]` is an estimate, and rows of weight 0 are padding.
         draws: "numpy", or "device" to draw, fit and judge each replicate inside compiled code, which is faster in a
             long study. The two give a seed different data. "device" warns if a method needs the data on the host.
+        estimands: Quantities that each model estimates, by name. Each is a JAX function of a model `m`, which has
+            `m.params`, and `m.mean()`, `m.variance()`, `m.pmf(y)` and `m.cdf(y)` at the covariates given as keywords.
+            It may also be "mean", "variance" or "P(Y = 0)"; a dict such as `{"estimand": "ratio", "covariate": "trt"}`;
+            or a dict of `function` and `truth`, which is a number or a function of `params`.
+        methods: Your own methods by name, each a function `(data, fits)` that gets a replicate's `data` and its `Fit`
+            of each model. By parameter or estimand, it returns a dict with any of `estimate`, `se`, `lower`, `upper`
+            and `pvalue`. An exception counts as a failure. `{"function": ..., "vmap": True}` compiles one in JAX.
+        exposure: The covariate that is the exposure of the truth, and of each model that gives none of its own.
+        offset: The same for an offset.
 
     Attributes:
         scenarios: An entry for each combination of covariates and true values. Its `params` are those values.
@@ -157,13 +171,18 @@ class Study(StudyDesign):
         generator: CountGenerator | None = None,
         statistics: Mapping[str, Statistic] | None = None,
         draws: str = "numpy",
+        estimands: Mapping[str, EstimandArgument] | None = None,
+        methods: Mapping[str, MethodArgument] | None = None,
+        exposure: str | None = None,
+        offset: str | None = None,
     ) -> None:
         """Check the arguments, which the class's docstring describes."""
         if (truth is None) == (generator is None) or (truth is None and not models):
             raise InputError("a study needs either a truth, or a generator and the models to fit")
         require_choice("draws", draws, DRAWS)
-        true_model = None if truth is None else Specification.of("truth", truth, formula)
-        fitted_models = _specifications(models, truth, formula)
+        defaults = {"formula": formula, "exposure": exposure, "offset": offset}
+        true_model = None if truth is None else Specification.of("truth", truth, defaults)
+        fitted_models = _specifications(models, truth, defaults)
         super().__init__(
             truth=true_model,
             models=fitted_models,
@@ -181,6 +200,10 @@ class Study(StudyDesign):
             },
             generator=generator,
             statistics=checked_dict("statistics", statistics),
+            estimands={
+                name: checked_estimand(name, entry) for name, entry in checked_dict("estimands", estimands).items()
+            },
+            methods={name: checked_method(name, entry) for name, entry in checked_dict("methods", methods).items()},
             fixed_covariates=fixed_covariates,
             draws=draws,
             scenarios=[],
@@ -200,7 +223,7 @@ class Study(StudyDesign):
         """Return the study that a TOML design file describes. Nothing in the file runs as code.
 
         Args:
-            path: The file. Its keys are the arguments of `Study`, other than `generator` and `statistics`.
+            path: The file. Its keys are the arguments of `Study`, other than `generator`, `statistics` and `methods`.
             replicates: A number of replicates to use in place of the file's.
 
         Returns:
@@ -285,11 +308,8 @@ class Study(StudyDesign):
         number = whole_number("replicate", replicate, most=limits.REPLICATES if self.draws == "device" else math.inf)
         position = self.scenarios.index(self._scenario(scenario))
         size = self.n[0] if n is None else whole_number("n", n, 1)
-        rows, frame = drawn_replicates(self, Task(position, size, number, number + 1))
-        if frame is not None:
-            return frame.assign(y=rows.count[0].astype(np.int64))
-        observed = rows.weight[0] > 0
-        return Table.from_counts(rows.count[0, observed], rows.weight[0, observed])
+        drawn = drawn_replicates(self, Task(position, size, number, number + 1))
+        return Replicates(drawn, np.array([number]), {}).data(0)
 
     def _power(self, test: str, scenario: Scenario, n: int) -> float:
         """Return the share of all replicates in which a test rejects, from a run that computes nothing else."""
@@ -303,7 +323,9 @@ class Study(StudyDesign):
         trial.intervals = []
         trial.criteria = []
         trial.statistics = {}
-        rejection = chosen_rows(trial.run().summary(), measure="rejection").iloc[0]
+        trial.estimands = {}
+        trial.methods = {}
+        rejection = trial.run().summary(measure="rejection").iloc[0]
         return np.nan_to_num(rejection["value"]) * rejection["used"] / self.replicates
 
     def sample_size(self, test: str, power: float = 0.8, *, scenario: int = 0, most: int = 10**6) -> SampleSize:

@@ -1,6 +1,6 @@
 """The true value of each parameter of a fitted model, and whether it means there what it means in the truth."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -40,6 +40,14 @@ def true_values(truth: BoundModel | None, params: Mapping[str, float], bound: Bo
     implied = _implied_values(truth.model, params, bound) if truth else {}
     known = {**implied, **params}
     return {name: known.get(name) for name in bound.names}
+
+
+def true_values_by_name(
+    truth: BoundModel | None, params: Mapping[str, float], models: Iterable[BoundModel]
+) -> dict[str, float]:
+    """Return the scenario's `params`, and the true value of each further parameter that one of the models has."""
+    of_models = [pair for bound in models for pair in true_values(truth, params, bound).items()]
+    return {name: value for name, value in of_models if value is not None} | dict(params)
 
 
 def _has_other_base(truth: Model, model: Model) -> bool:
@@ -89,6 +97,7 @@ def other_meanings(truth: BoundModel | None, params: Mapping[str, float], bound:
     roles = truth.columns.keys() & bound.columns.keys()
     differs = (
         _has_other_base(truth.model, bound.model)
+        or truth.specification.offsets != bound.specification.offsets
         or _loses_mass(truth.model, lacking, bound.model)
         or any(_is_recoded(truth.columns[role], bound.columns[role]) for role in roles)
     )

@@ -52,12 +52,14 @@ class Calls:
 
     Attributes:
         memory: What the calls have learned.
+        summaries: Those that this run has computed, whether or not it learns.
         extrapolated: The range of a spline that had to be continued beyond it, if any.
     """
 
     def __init__(self, rows: int, memory: Memory | None) -> None:
         """Start a run on so many rows. They are the fitted ones if there is no `memory` yet."""
         self.memory: Memory = copy.deepcopy(memory or {})
+        self.summaries: Memory = {}
         self.extrapolated: tuple[float, float] | None = None
         self._rows = rows
         self._is_learning = memory is None
@@ -75,8 +77,10 @@ class Calls:
         if _chooses_bins(function, arguments, keywords):
             return self._in_new_bins(number, function, arguments, keywords)
         result = function(*arguments, **keywords)
-        if self._is_learning and _is_summary(result, self._rows):
-            self.memory[number] = _Summary(copy.deepcopy(result))
+        if _is_summary(result, self._rows):
+            self.summaries[number] = _Summary(copy.deepcopy(result))
+            if self._is_learning:
+                self.memory[number] = self.summaries[number]
         return result
 
     def _with_state(

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -103,6 +103,13 @@ class Columns:
     def values(self, frame: pd.DataFrame) -> Matrix:
         """Return the design of rows that lack no variable."""
         return self.design(self.factor_values(frame), len(frame))
+
+    def refitted(self, frame: pd.DataFrame) -> "Columns":
+        """Return the same columns for another dataset, with each factor `Factor.refitted`."""
+        factors = {key: factor.refitted(frame) for key, factor in self.factors.items()}
+        products = [tuple(factors[key] for key in product) for product in self.parsed.products]
+        terms = [Term(product, term.positions) for product, term in zip(products, self.terms)]
+        return replace(self, factors=factors, terms=terms)
 
 
 @dataclass(frozen=True)

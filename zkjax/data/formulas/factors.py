@@ -1,7 +1,7 @@
 """`Factor`: one factor of a fitted formula, which gives new rows the values that fitted rows like them had."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -124,15 +124,22 @@ class Factor:
             arguments[name] = as_written(values) if is_narrow and values.dtype == float else values
         return arguments
 
-    def values(self, frame: pd.DataFrame, is_own_dataset: bool = False) -> Values:
-        """Return its values in new rows, or raise `InputError` if they cannot be coded as the fitted rows were.
-
-        Rows that are a dataset of their own have their own ranks and summaries, and keep only the levels and knots.
-        """
+    def values(self, frame: pd.DataFrame) -> Values:
+        """Return its values in new rows, or raise `InputError` if they cannot be coded as the fitted rows were."""
         arguments = self.arguments_in(frame)
-        if not is_own_dataset and not self.is_rowwise:
+        if not self.is_rowwise:
             return self._looked_up(arguments)
-        result = evaluate(self.expression, arguments, without_summaries(self.memory) if is_own_dataset else self.memory)
+        return self._coded(evaluate(self.expression, arguments, self.memory), arguments)
+
+    def refitted(self, frame: pd.DataFrame) -> "Factor":
+        """Return the factor of another dataset, which has its own ranks and summaries, but these levels and knots."""
+        arguments = self.arguments_in(frame)
+        result = evaluate(self.expression, arguments, without_summaries(self.memory))
+        memory = self.memory | result.calls.summaries
+        return replace(self, arguments=arguments, fitted=self._coded(result, arguments), memory=memory)
+
+    def _coded(self, result: Evaluated, arguments: pd.DataFrame) -> Values:
+        """Return the values of its result at these arguments, or raise `InputError` if one has no fitted level."""
         if ends := result.calls.extrapolated:
             warn_of_fit(f"{self.label} is continued beyond the range of its fit, {ends[0]:g} to {ends[1]:g}")
         if self.levels is None and isinstance(result.values, pd.Series):

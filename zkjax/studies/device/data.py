@@ -72,6 +72,8 @@ def part_designs(scenario: Scenario, bound: BoundModel, n: int) -> tuple[PartDes
     """Return the design of each of a model's parts, or raise `OutOfReach`."""
     if not bound.columns:
         return ()
+    if bound.specification.offsets:
+        raise OutOfReach("an exposure or offset")
     if scenario.fixed:
         rows = bound.problem(Rows(np.zeros((1, n)), np.ones((1, n))), scenario.fixed_frame(n), 1).rows
         return rows.padded(tight_length(n)).designs

@@ -53,6 +53,8 @@ class ReplicateKernel(NamedTuple):
 def _methods_out_of_reach(design: StudyDesign) -> Iterator[str]:
     """Yield the design's methods that need a replicate's data on the host."""
     yield from (f"the test {name!r}" for name in design.tests)
+    yield from (f"the estimand {name!r}" for name in design.estimands)
+    yield from (method.label for method in design.methods.values())
     yield from (f"the statistic {name!r}" for name in design.statistics)
     yield from (f"the criterion {name!r}" for name in design.criteria if name not in _CRITERIA)
     yield from (repr(name) for name in (*design.estimators, *design.se, *design.intervals) if name in _FROM_THE_HOST)

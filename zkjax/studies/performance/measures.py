@@ -1,12 +1,11 @@
 """A study's summary: performance measures with their Monte Carlo standard errors (Morris, White & Crowther 2019)."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import pandas as pd
 
-from zkjax.errors import require_choice
 from zkjax.solvers.status import Status
 from zkjax.studies.blocks import Cell, Truths
 from zkjax.studies.performance.moments import Measured, Moments
@@ -24,6 +23,11 @@ class SummaryRow(NamedTuple):
     value: float
     mcse: float
     used: int
+
+    @classmethod
+    def of(cls, quantity: Quantity, measure: str, measured: Measured) -> "SummaryRow":
+        """Return the row for one measure of a quantity."""
+        return cls(quantity.model, quantity.parameter, measure, quantity.method, quantity.level, *measured)
 
 
 def _estimator_measures(moments: Moments, truth: float | None) -> dict[str, Measured]:
@@ -57,12 +61,17 @@ def _measures(quantity: Quantity, moments: Moments, truths: Truths) -> dict[str,
     """Return a quantity's measures by name. Failures and statuses that never occurred are left out."""
     match quantity:
         case Quantity(kind="estimate", model=str(model), parameter=str(parameter)):
-            return _estimator_measures(moments, truths[model][parameter])
+            return _estimator_measures(moments, truths.get(model, {}).get(parameter))
+        case Quantity(kind="scored"):
+            bias, _, truth = moments.mean
+            return _estimator_measures(moments, truth) | {"mean": moments.estimate(bias + truth, 1, 0, 1)}
+        case Quantity(kind="truth"):
+            return {}
         case Quantity(kind="user"):
             return _estimator_measures(moments, None)
         case Quantity(kind="se"):
             return _se_measures(moments)
-        case Quantity(kind="width" | "failed_resamples"):
+        case Quantity(kind="width" | "failed_resamples" | "mean_se"):
             return {quantity.kind: moments.average()}
         case Quantity(kind="test_failed_resamples"):
             return {"failed_resamples": moments.average()} if moments.mean[0] else {}
@@ -75,7 +84,14 @@ def _measures(quantity: Quantity, moments: Moments, truths: Truths) -> dict[str,
 def rows_of(quantity: Quantity, moments: Moments, truths: Truths) -> Iterator[SummaryRow]:
     """Yield the summary's rows for one quantity."""
     for measure, measured in _measures(quantity, moments, truths).items():
-        yield SummaryRow(quantity.model, quantity.parameter, measure, quantity.method, quantity.level, *measured)
+        yield SummaryRow.of(quantity, measure, measured)
+
+
+def frame_of(rows: Iterable[tuple[Cell, SummaryRow]]) -> pd.DataFrame:
+    """Return the rows of a summary as a frame."""
+    table = pd.DataFrame([(*cell, *row) for cell, row in rows], columns=[*Cell._fields, *SummaryRow._fields])
+    table["level"] = table["level"].astype(float)
+    return table
 
 
 def summary_of(tallies_by_cell: Mapping[Cell, Tallies], truths: list[Truths]) -> pd.DataFrame:
@@ -83,10 +99,20 @@ def summary_of(tallies_by_cell: Mapping[Cell, Tallies], truths: list[Truths]) ->
     rows = []
     for cell, tallies in tallies_by_cell.items():
         for quantity, moments in tallies.items():
-            rows += [(*cell, *row) for row in rows_of(quantity, moments, truths[cell.scenario])]
-    table = pd.DataFrame(rows, columns=[*Cell._fields, *SummaryRow._fields])
-    table["level"] = table["level"].astype(float)
-    return table
+            rows += [(cell, row) for row in rows_of(quantity, moments, truths[cell.scenario])]
+    return frame_of(rows)
+
+
+def true_values_in(
+    summary: pd.DataFrame, tallies_by_cell: Mapping[Cell, Tallies], truths: list[Truths]
+) -> list[float | None]:
+    """Return the true value for each row of a summary. One that varies between replicates is their mean."""
+    values = []
+    for scenario, n, model, parameter in summary[["scenario", "n", "model", "parameter"]].itertuples(index=False):
+        of_model = truths[scenario].get(model, {})
+        moments = tallies_by_cell[Cell(scenario, n)].get(Quantity("truth", parameter=parameter))
+        values.append(of_model.get(parameter, None if moments is None else float(moments.mean[0])))
+    return values
 
 
 def statuses_of(tallies_by_cell: Mapping[Cell, Tallies], models: list[str]) -> pd.DataFrame:
@@ -99,47 +125,3 @@ def statuses_of(tallies_by_cell: Mapping[Cell, Tallies], models: list[str]) -> p
             counts = [round(share.mean[0] * share.used) for share in shares]
             rows.append((*cell, model, *counts))
     return pd.DataFrame(rows, columns=[*Cell._fields, "model", *statuses])
-
-
-def chosen_rows(summary: pd.DataFrame, **filters: object) -> pd.DataFrame:
-    """Return the rows that have, in each named column, the given value or one of a list. None keeps all rows.
-
-    A value that the column does not hold raises `InputError`, and so do filters that leave no row together.
-    """
-    rows = summary
-    for column, wanted in filters.items():
-        if wanted is None:
-            continue
-        values = wanted if isinstance(wanted, list | tuple) else [wanted]
-        matching = rows[rows[column].isin(values)]
-        # A list may name a value that another filter rules out, so that the order of the filters does not matter.
-        offered = summary if len(matching) else rows
-        for value in values:
-            require_choice(column, value, offered[column].dropna().unique().tolist())
-        rows = matching
-    return rows
-
-
-def notes_on_meanings(other_meanings: Mapping[str, list[str]]) -> list[str]:
-    """Return a sentence for each model whose parameters share only their names with the truth's."""
-    return [
-        f"In the model {model!r}, the names of {', '.join(names)} match the truth's, but their meanings differ, since "
-        "it has other masses, another base or recoded covariates. Their bias, mse and coverage compare unlike things; "
-        "compare an estimand that both models define, such as a mean."
-        for model, names in other_meanings.items()
-    ]
-
-
-def notes_on_truths(truths: list[Truths]) -> list[str]:
-    """Return a sentence on the parameters whose true value is 0, and one on those that have none, if there are any."""
-    true_values = [pair for scenario in truths for model in scenario.values() for pair in model.items()]
-    at_zero = sorted({name for name, truth in true_values if truth == 0})
-    unknown = sorted({name for name, truth in true_values if truth is None})
-    notes = []
-    if at_zero:
-        names = ", ".join(at_zero)
-        notes.append(f"sbias and smse are missing where the true value is 0, since they divide by it: {names}.")
-    if unknown:
-        names = ", ".join(unknown)
-        notes.append(f"bias, mse and coverage need a true value, which the truth does not give: {names}.")
-    return notes

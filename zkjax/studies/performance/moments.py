@@ -28,9 +28,9 @@ class Measured(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """The first two moments of up to three columns, over the replicates in which every column has a value.
+    """The first two moments of some columns, over the replicates in which every column has a value.
 
-    Those of several quantities can be stacked along a first axis.
+    Those of several quantities, each of up to `MOST_COLUMNS`, can be stacked along a first axis.
     """
 
     used: Real[Values, "*quantities"] | int
@@ -75,7 +75,7 @@ class Moments(NamedTuple):
             return Measured(math.nan, math.nan, 0)
         if self.used == 1:
             return Measured(float(value), math.nan, 1)
-        slope = np.array([*gradient, 0, 0][: len(self.mean)])
+        slope = np.array([*gradient, *[0] * (len(self.mean) - len(gradient))])
         with np.errstate(invalid="ignore", over="ignore"):
             variance = np.maximum(slope @ self.scatter @ slope, 0) / (self.used * (self.used - 1))
             return Measured(float(value), float(np.sqrt(variance)), int(self.used))

@@ -5,14 +5,14 @@ and, for a long block of a study on the device, inside a kernel.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, reduce
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Real
+from jaxtyping import Real
 
 from zkjax.inference.fitted import critical_value
 from zkjax.runtime import batching
@@ -31,15 +31,18 @@ COMPILED_RUN = 2**15
 LONG_RUN = 4 * COMPILED_RUN
 """The same in the blocks of a very long study, which would otherwise spend a tenth of its time between kernels."""
 
-_Truth = Float[Array, ""] | float | None
+_Truth = Values | float | None
+_Truths = Mapping[str, Mapping[str, _Truth]]
 _Count = Real[Values, ""] | int
+_NOTHING = Moments(0, np.zeros(1), np.zeros((1, 1)))
 
 
 class Quantity(NamedTuple):
-    """What some moments are of. The last four fields become those columns of the summary.
+    """What some moments are of. The other fields become those columns of the summary.
 
     The kinds "estimate" and "user" hold the error and its square; where there is no true value, the error is the value
-    itself. "se" holds those two and the standard error. Every other kind holds one column, and gives one measure.
+    itself. "scored" holds those two and the true value, where the block has a column of them, and "se" those two and
+    the standard error. Every other kind holds one column, and all but "truth" give one measure.
     """
 
     kind: str
@@ -47,6 +50,13 @@ class Quantity(NamedTuple):
     parameter: str | None = None
     method: str | None = None
     level: float | None = None
+    reference: str | None = None
+
+    @classmethod
+    def of_test(cls, kind: str, key: Key, level: float) -> "Quantity":
+        """Return the quantity for the p-values under this key: of a test, or of an own method for one parameter."""
+        _, name, *parameter = map(str, key)
+        return cls(kind, name, parameter[0], name, level) if parameter else cls(kind, method=name, level=level)
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +66,8 @@ class Tallies(Mapping[Quantity, Moments]):
 
     quantities: tuple[Quantity, ...] = field(metadata={"static": True})
     moments: Moments
+    first_failures: tuple[tuple[str, int, str], ...] = field(default=(), metadata={"static": True})
+    """Of one block: each own method that failed in it, with the position and the message of its first failure."""
 
     @cached_property
     def _positions(self) -> dict[Quantity, int]:
@@ -77,12 +89,14 @@ class Tallies(Mapping[Quantity, Moments]):
 
     def merged(self, later: "Tallies") -> "Tallies":
         """Return the tallies of two blocks of one cell together."""
-        earlier = self.moments
-        if later.quantities != self.quantities:
-            # A resumed design may list the same tests in another order.
-            earlier = stacked([self[quantity] for quantity in later])
+        quantities = later.quantities
+        first, second = self.moments, later.moments
+        if quantities != self.quantities:
+            # A resumed design may list its tests in another order, and an own method may fail in a whole block.
+            quantities = tuple(dict.fromkeys((*later, *self)))
+            first, second = (stacked([part.get(key, _NOTHING) for key in quantities]) for part in (self, later))
         with np.errstate(invalid="ignore", over="ignore"):  # an interval may be infinitely wide
-            return Tallies(later.quantities, earlier.merged(later.moments))
+            return Tallies(quantities, first.merged(second))
 
 
 class _Wanted(NamedTuple):
@@ -94,6 +108,22 @@ class _Wanted(NamedTuple):
 
 
 _Tallied = Iterator[tuple[Quantity, Moments]]
+
+
+def true_value_in(block: Mapping[Key, Values], truths: _Truths, model: str, parameter: str) -> _Truth:
+    """Return a parameter's true value, or None. For an estimand or an own method, it is a column of the block."""
+    of_model = truths.get(model, {})
+    return of_model[parameter] if parameter in of_model else block.get(("truth", parameter))
+
+
+def estimate_key(truths: _Truths, model: str, parameter: str) -> Key:
+    """Return the key of the estimates that a model's or an own method's errors and limits belong to."""
+    return "estimate", model, "ml" if model in truths else model, parameter
+
+
+def rejects(pvalues: Values, level: float) -> Values:
+    """Return whether a test at this confidence level rejects."""
+    return pvalues <= 1 - level + _PVALUE_SLACK
 
 
 def _tally_statuses(model: str, codes: Values) -> _Tallied:
@@ -116,6 +146,15 @@ def _error_moments(values: Values, truth: _Truth) -> Moments:
     return Moments.of(error, error * error)
 
 
+def _tally_estimates(quantity: Quantity, estimates: Values, truth: _Truth) -> _Tallied:
+    """Yield the moments of one estimator."""
+    if truth is None or np.ndim(truth) == 0:
+        yield quantity, _error_moments(estimates, truth)
+    else:
+        error = estimates - truth
+        yield quantity._replace(kind="scored"), Moments.of(error, error * error, cast(Values, truth))
+
+
 def _tally_misses(width: Quantity, is_left: Values, is_right: Values, used: _Count) -> _Tallied:
     """Yield an interval's coverage, and how often the truth lay to its left and to its right."""
     left, right = counts_of(is_left, is_right)
@@ -129,7 +168,8 @@ def _tally_errors(quantity: Quantity, estimates: Values, se: Values, truth: _Tru
     error = _less_truth(estimates, truth)
     joint = Moments.of(error, error * error, se)
     yield quantity, joint
-    if not wanted.wald:
+    # An own method's limits are in the block, whether or not they are Wald's.
+    if not wanted.wald or quantity.model not in wanted.models:
         return
     with np.errstate(divide="ignore", invalid="ignore"):
         z = compute_once(error / se)
@@ -143,7 +183,8 @@ def _tally_errors(quantity: Quantity, estimates: Values, se: Values, truth: _Tru
 
 def _tally_limits(width: Quantity, lower: Values, upper: Values, truth: _Truth) -> _Tallied:
     """Yield the moments of an interval whose limits the block holds."""
-    widths = upper - lower
+    with np.errstate(invalid="ignore"):
+        widths = upper - lower
     moments = Moments.of(widths)
     if truth is not None:
         has_limits = ~namespace(widths).isnan(widths)
@@ -151,12 +192,11 @@ def _tally_limits(width: Quantity, lower: Values, upper: Values, truth: _Truth) 
     yield width, moments
 
 
-def _tally_rejections(test: str, pvalues: Values, levels: tuple[float, ...]) -> _Tallied:
+def _tally_rejections(key: Key, pvalues: Values, levels: tuple[float, ...]) -> _Tallied:
     """Yield how often a test rejects at each level."""
-    rejects = [pvalues <= 1 - level + _PVALUE_SLACK for level in levels]
-    used, *counts = counts_of(namespace(pvalues).isfinite(pvalues), *rejects)
+    used, *counts = counts_of(namespace(pvalues).isfinite(pvalues), *(rejects(pvalues, level) for level in levels))
     for level, rejections in zip(levels, counts):
-        yield Quantity("rejection", method=test, level=level), Moments.of_rate(rejections, used)
+        yield Quantity.of_test("rejection", key, level), Moments.of_rate(rejections, used)
 
 
 def _tally_choices(criterion: str, positions: Values, models: tuple[str, ...]) -> _Tallied:
@@ -166,28 +206,35 @@ def _tally_choices(criterion: str, positions: Values, models: tuple[str, ...]) -
         yield Quantity("selected", model, method=criterion), Moments.of_rate(count, sum(counts))
 
 
-def _tally_column(
-    block: Mapping[Key, Values], key: Key, truths: Mapping[str, Mapping[str, _Truth]], wanted: _Wanted
-) -> _Tallied:
+def _tally_column(block: Mapping[Key, Values], key: Key, truths: _Truths, wanted: _Wanted) -> _Tallied:
     """Yield the moments that one column gives. Upper limits go with the lower ones, and tests' statistics give none."""
     column = block[key]
     match key:
         case ("status", str(model)):
             yield from _tally_statuses(model, column)
         case ("estimate", str(model), str(estimator), str(parameter)):
-            yield Quantity("estimate", model, parameter, estimator), _error_moments(column, truths[model][parameter])
+            truth = true_value_in(block, truths, model, parameter)
+            yield from _tally_estimates(Quantity("estimate", model, parameter, estimator), column, truth)
+        case ("truth", str(parameter)):
+            yield Quantity("truth", parameter=parameter), Moments.of(column)
+        case ("failed", str(own)):
+            yield Quantity("failed", own), Moments.of_rate(counts_of(column)[0], len(column))
         case ("user", str(name)):
             yield Quantity("user", parameter=name), _error_moments(column, None)
         case ("se", str(model), str(method), str(parameter)):
             quantity = Quantity("se", model, parameter, method)
-            estimates = block["estimate", model, "ml", parameter]
-            yield from _tally_errors(quantity, estimates, column, truths[model][parameter], wanted)
+            estimates = block.get(estimate_key(truths, model, parameter))
+            if estimates is None:
+                yield quantity._replace(kind="mean_se"), Moments.of(column)
+            else:
+                truth = true_value_in(block, truths, model, parameter)
+                yield from _tally_errors(quantity, estimates, column, truth, wanted)
         case ("lower", str(model), str(method), level, str(parameter)):
             width = Quantity("width", model, parameter, method, float(level))
             upper = block["upper", model, method, level, parameter]
-            yield from _tally_limits(width, column, upper, truths[model][parameter])
-        case ("pvalue", str(test)):
-            yield from _tally_rejections(test, column, wanted.levels)
+            yield from _tally_limits(width, column, upper, true_value_in(block, truths, model, parameter))
+        case ("pvalue", *_):
+            yield from _tally_rejections(key, column, wanted.levels)
         case ("picked", str(criterion)):
             yield from _tally_choices(criterion, column, wanted.models)
         case ("failed_resamples", str(model)):
@@ -202,15 +249,13 @@ def _shared(quantities: tuple[Quantity, ...]) -> tuple[Quantity, ...]:
     return quantities
 
 
-def _tallied(block: Mapping[Key, Values], truths: Mapping[str, Mapping[str, _Truth]], wanted: _Wanted) -> Tallies:
+def _tallied(block: Mapping[Key, Values], truths: _Truths, wanted: _Wanted) -> Tallies:
     """Return the tallies of all the columns."""
     by_quantity = dict(pair for key in block for pair in _tally_column(block, key, truths, wanted))
     return Tallies(_shared(tuple(by_quantity)), stacked(list(by_quantity.values())))
 
 
-def _tally_kernel(
-    keys: tuple[Key, ...], wanted: _Wanted, columns: list[Array], truths: Mapping[str, Mapping[str, _Truth]]
-) -> Tallies:
+def _tally_kernel(keys: tuple[Key, ...], wanted: _Wanted, columns: list[Array], truths: _Truths) -> Tallies:
     """Return the tallies of a block with these keys and columns."""
     return _tallied(dict(zip(keys, columns)), truths, wanted)
 
@@ -226,10 +271,19 @@ def _compiled_tally(run: Block, truths: Truths, wanted: _Wanted) -> Tallies:
     return jax.tree.map(lambda array: array[0], tallies)
 
 
+def _first_failures(block: Block) -> Iterator[tuple[str, int, str]]:
+    """Yield the entries of `Tallies.first_failures`."""
+    for (kind, own, *_), column in block.items():
+        if kind == "failed" and column.any():
+            yield str(own), int(column.argmax()), block["message", own][column.argmax()]
+
+
 def tally(block: Block, scenario: int, layout: Layout) -> Tallies:
     """Return the moments of every quantity of a block."""
     truths = layout["truths"][scenario]
     wanted = _Wanted(tuple(truths), layout["wald"], tuple(layout["levels"]))
+    if layout.get("methods") or layout.get("estimands"):
+        return replace(_tallied(block, truths, wanted), first_failures=tuple(_first_failures(block)))
     if draws_of(layout) != "device":
         return _tallied(block, truths, wanted)
     replicates = len(next(iter(block.values())))

@@ -2,64 +2,48 @@
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from zkjax import limits
 from zkjax.errors import InputError, require_choice
-from zkjax.inference.intervals import wald
-from zkjax.report import study_figures
 from zkjax.report.export import FORMATS
 from zkjax.report.text import Report
+from zkjax.report.wide_table import WideTable
 from zkjax.solvers.status import Status
-from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, tasks_by_cell
-from zkjax.studies.performance.measures import chosen_rows, notes_on_meanings, notes_on_truths, statuses_of, summary_of
+from zkjax.studies.blocks import Block, Cell, Layout, Task, tasks_by_cell
+from zkjax.studies.performance.measures import statuses_of, true_values_in
+from zkjax.studies.performance.paired import Reference
 from zkjax.studies.performance.tallies import Tallies, tally
+from zkjax.studies.results import plots
+from zkjax.studies.results.choosing import (
+    Filter,
+    Filters,
+    as_list,
+    chosen_rows,
+    require_true_parameters,
+    settings_of,
+    with_settings,
+)
+from zkjax.studies.results.notes import (
+    FirstFailure,
+    notes_on_estimands,
+    notes_on_failures,
+    notes_on_meanings,
+    notes_on_truths,
+)
+from zkjax.studies.results.replicates import STATUSES, Blocks
+from zkjax.studies.results.summaries import Summaries
+from zkjax.studies.results.tables import wide_table
 from zkjax.studies.storage import Folder, read_block
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-_STATUSES = list(map(str, Status))
-# The columns of `estimates` that come before the parameters.
-_LEADING_COLUMNS = ("scenario", "n", "model", "replicate", "status")
 _HEADLINE_MEASURES = ("bias", "mse", "coverage", "rejection", "selected")
-# The zip plot draws only a sample of its intervals, so it reads no block that begins after this replicate.
-_ZIP_PLOT_REPLICATES = 20_000
-
-
-def _ideal_values(measure: str, levels: list[float]) -> list[float]:
-    """Return the values that a measure has if a method keeps its promise."""
-    if measure == "coverage":
-        return levels
-    if measure == "rejection":
-        return [1 - level for level in levels]
-    if measure in ("bias", "sbias"):
-        return [0]
-    if measure == "se_ratio":
-        return [1]
-    return []
-
-
-def _labels_without(scenarios: pd.DataFrame, parameter: str) -> list[str]:
-    """Return a label for each scenario, of the settings other than `parameter` that vary between scenarios."""
-    varying = [name for name in scenarios if name != parameter and scenarios[name].nunique() > 1]
-    return [", ".join(f"{name} {row[name]}" for name in varying) for _, row in scenarios.iterrows()]
-
-
-def _intervals(block: Block, model: str, method: str, level: float, parameter: str) -> Float[np.ndarray, "3 datasets"]:
-    """Return a block's estimates of one parameter, and their lower and upper limits."""
-    estimate = block["estimate", model, "ml", parameter]
-    interval = (model, method, level, parameter)
-    if ("lower", *interval) in block:
-        return np.array([estimate, block["lower", *interval], block["upper", *interval]])
-    lower, upper, _ = wald(estimate, block["se", model, method, parameter], level)
-    return np.array([estimate, lower, upper])
 
 
 class StudyResult:
@@ -84,8 +68,10 @@ class StudyResult:
         """Begin a result that has no blocks yet."""
         self.replicates = replicates
         self._layout = layout
-        self._sources: dict[Task, Block | Path] = {}
+        self._blocks = Blocks(layout, replicates)
         self._tallies: dict[Cell, Tallies] = {}
+        self._summaries = Summaries(self._blocks, self._tallies)
+        self._first_failures: dict[str, FirstFailure] = {}
         self._recomputed = 0
 
     @classmethod
@@ -123,10 +109,12 @@ class StudyResult:
 
     def _add(self, task: Task, source: Block | Path, tallies: Tallies, recomputed: bool = False) -> None:
         """Take in a block, or its file, with its tallies. `recomputed` says that it replaces a damaged one."""
-        self._sources[task] = source
+        self._blocks.sources[task] = source
         self._recomputed += recomputed
         earlier = self._tallies.get(task.cell)
         self._tallies[task.cell] = earlier.merged(tallies) if earlier else tallies
+        for method, position, message in tallies.first_failures:
+            self._first_failures.setdefault(method, FirstFailure(task.cell, task.start + position, message))
 
     # The summary
 
@@ -146,7 +134,7 @@ class StudyResult:
 
     @property
     def notes(self) -> list[str]:
-        """What a reader of the summary must know: missing replicates, and measures that have no value or mislead.
+        """What a reader of the summary must know: missing replicates, failures, and measures that may mislead.
 
         Examples:
             >>> import zkjax as zk
@@ -156,36 +144,145 @@ class StudyResult:
         """
         notes = []
         wanted = self.replicates * len(self._layout["scenarios"]) * len(self._layout["n"])
-        missing = wanted - sum(len(task.numbers(self.replicates)) for task in self._sources)
+        missing = wanted - sum(len(task.numbers(self.replicates)) for task in self._blocks.sources)
         if missing > 0:
             notes.append(
                 f"{missing:,} of {wanted:,} replicates are missing or damaged; run the study again to finish it."
             )
         if self._recomputed:
             notes.append(f"Damaged blocks, which were recomputed: {self._recomputed}.")
-        notes += notes_on_truths(self._layout["truths"])
+        notes += notes_on_failures(self._first_failures, self._tallies)
+        notes += notes_on_truths(self._layout, self._tallies)
+        notes += notes_on_estimands(self._layout, self._tallies)
         return notes + notes_on_meanings(self._layout.get("other_meanings", {}))
 
-    def summary(self) -> pd.DataFrame:
-        """Return every performance measure, with its Monte Carlo standard error.
+    @property
+    def _settings(self) -> pd.DataFrame:
+        """The `scenarios`, under the names that their columns have in a labelled summary."""
+        return settings_of(self.scenarios)
+
+    def _rows(
+        self,
+        filters: Filters,
+        true_values: Mapping[str, Filter],
+        reference: Reference | None = None,
+        complete: bool = False,
+    ) -> pd.DataFrame:
+        """Return the chosen rows of the summary, with the true parameters."""
+        settings = self._settings
+        require_true_parameters(true_values, settings)
+        summary = self._summaries.frame(as_list(filters.measure), reference, bool(complete))
+        return chosen_rows(with_settings(summary, settings), filters._asdict() | dict(true_values), settings)
+
+    def summary(
+        self,
+        *,
+        scenario: int | Sequence[int] | None = None,
+        n: int | Sequence[int] | None = None,
+        model: str | Sequence[str] | None = None,
+        parameter: str | Sequence[str] | None = None,
+        measure: str | Sequence[str] | None = None,
+        method: str | Sequence[str] | None = None,
+        level: float | Sequence[float] | None = None,
+        reference: Reference | None = None,
+        complete: bool = False,
+        labelled: bool = False,
+        **true_values: Filter,
+    ) -> pd.DataFrame:
+        """Return the performance measures, with their Monte Carlo standard errors.
+
+        Each filter keeps the rows that have its value, or one of a list of values.
+
+        Args:
+            scenario: The scenarios to keep, by number.
+            n: The sample sizes to keep.
+            model: The models and own methods to keep.
+            parameter: The parameters and estimands to keep.
+            measure: The measures to keep. "rmse", "model_se", "relative_se_error", "bias_eliminated_coverage" and
+                "power" are computed only if they are named here.
+            method: The estimators, kinds of error or interval, tests or criteria to keep.
+            level: The confidence levels to keep.
+            reference: A model, a method, or a pair of the two, to compare the others with, replicate by replicate.
+                It adds "bias_difference", "relative_precision", "relative_mse", "coverage_difference",
+                "relative_width" and "rejection_difference", and a column that names it.
+            complete: Whether to use, for each parameter, only the replicates in which every method succeeded.
+            labelled: Whether to add a column for each true parameter, and `truth` for the row's own true value.
+            **true_values: The values of true parameters to keep, as in `pi_0=0.3`.
 
         Returns:
             A row for each measure. The columns `scenario`, `n`, `model`, `parameter`, `measure`, `method` and `level`
             say what it is; then come its `value`, its `mcse`, and the number of replicates that it `used`. The
             frame's `attrs["notes"]` holds the `notes`.
 
+        Raises:
+            InputError: If a filter has a value that the summary lacks.
+
         Examples:
             >>> import zkjax as zk
             >>> study = zk.Study(zk.Model("poisson", inflate=[0]), {"lam": 2, "pi_0": 0.2}, n=100, replicates=200)
-            >>> summary = study.run().summary()
-            >>> summary.query("measure == 'bias'")[["parameter", "value", "mcse", "used"]].round(4)
-               parameter   value    mcse  used
-            4        lam -0.0122  0.0144   200
-            10      pi_0 -0.0099  0.0042   200
+            >>> summary = study.run().summary(measure="bias", labelled=True)
+            >>> summary[["parameter", "truth", "value", "mcse", "used"]].round(4)
+               parameter  truth   value    mcse  used
+            4        lam    2.0 -0.0122  0.0144   200
+            10      pi_0    0.2 -0.0099  0.0042   200
         """
-        table = summary_of(self._tallies, self._layout["truths"])
-        table.attrs["notes"] = self.notes
-        return table
+        filters = Filters(scenario, n, model, parameter, measure, method, level)
+        rows = self._rows(filters, true_values, reference, complete)
+        if labelled:
+            truths = true_values_in(rows, self._tallies, self._layout["truths"])
+            rows = rows.copy()
+            rows.insert(rows.columns.get_loc("parameter") + 1, "truth", pd.Series(truths, rows.index, float))
+        else:
+            rows = rows.drop(columns=self._settings.columns)
+        rows.attrs["notes"] = self.notes
+        return rows
+
+    def table(
+        self,
+        measure: str | Sequence[str],
+        *,
+        columns: str | Sequence[str] = "model",
+        reference: Reference | None = None,
+        complete: bool = False,
+        scenario: int | Sequence[int] | None = None,
+        n: int | Sequence[int] | None = None,
+        model: str | Sequence[str] | None = None,
+        parameter: str | Sequence[str] | None = None,
+        method: str | Sequence[str] | None = None,
+        level: float | Sequence[float] | None = None,
+        **true_values: Filter,
+    ) -> WideTable:
+        """Return a measure as a paper's table, rounded to its Monte Carlo standard error, which stands in brackets.
+
+        Args:
+            measure: A measure of the summary, or several to stand side by side.
+            columns: What goes across the page: "model", "method", "n", "parameter", a true parameter, or a list.
+            reference: As in `summary`.
+            complete: As in `summary`.
+            scenario: The scenarios to show. This and the other filters choose rows, as in `summary`.
+            n: The sample sizes to show.
+            model: The models and own methods to show.
+            parameter: The parameters and estimands to show.
+            method: The methods to show.
+            level: The confidence levels to show.
+            **true_values: The values of true parameters to show, as in `pi_0=0.3`.
+
+        Returns:
+            A frame with a row for each n and each setting of the true parameters that vary. If the keys so far leave
+            several values for an entry, the parameter is added to the rows, and the others to the columns. Its
+            `to_latex`, `to_markdown` and `to_csv` write it.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> study = zk.Study(zk.Model("poisson", inflate=[0]), {"lam": 2, "pi_0": 0.2}, n=100, replicates=200)
+            >>> study.run().table("bias", columns="parameter").loc[100].to_dict()
+            {'lam': '-0.01 (0.01)', 'pi_0': '-0.010 (0.004)'}
+        """
+        if not as_list(measure):
+            raise InputError("a table needs a measure, such as 'coverage'")
+        filters = Filters(scenario, n, model, parameter, measure, method, level)
+        rows = self._rows(filters, true_values, reference, complete)
+        return wide_table(rows, as_list(measure), columns, self._settings, self.replicates)
 
     def statuses(self) -> pd.DataFrame:
         """Return how many fits ended in each status.
@@ -218,7 +315,7 @@ class StudyResult:
             ['200 replicates of each scenario at n = 100', 'Fits: 200 converged, 0 boundary']
         """
         sizes = ", ".join(map(str, self._layout["n"]))
-        totals = self.statuses()[_STATUSES].sum()
+        totals = self.statuses()[STATUSES].sum()
         counts = [f"{count:,} {status}" for status, count in totals.items() if count or status == Status.BOUNDARY]
         title = f"{self.replicates:,} replicates of each scenario at n = {sizes}\nFits: {', '.join(counts)}"
         summary = self.summary()
@@ -247,8 +344,12 @@ class StudyResult:
         measure: str | Sequence[str] | None = None,
         method: str | Sequence[str] | None = None,
         level: float | Sequence[float] | None = None,
+        reference: Reference | None = None,
+        complete: bool = False,
+        labelled: bool = False,
+        **true_values: Filter,
     ) -> None:
-        """Write the summary to a file. Each keyword keeps the rows that have its value, or one of a list of values.
+        """Write the long rows of `summary` to a file. For a paper, use `table`.
 
         Args:
             path: The file, whose ending gives its format: .csv, .md or .tex.
@@ -259,6 +360,10 @@ class StudyResult:
             measure: The measures to keep.
             method: The estimators, kinds of error or interval, tests or criteria to keep.
             level: The confidence levels to keep.
+            reference: As in `summary`.
+            complete: As in `summary`.
+            labelled: As in `summary`.
+            **true_values: The values of true parameters to keep.
 
         Raises:
             InputError: If the ending is unknown, or a keyword has a value that the summary lacks.
@@ -274,9 +379,7 @@ class StudyResult:
             1  coverage  hessian  0.9250
         """
         file = Path(path)
-        require_choice("file ending", file.suffix, FORMATS)
-        rows = chosen_rows(
-            self.summary(),
+        rows = self.summary(
             scenario=scenario,
             n=n,
             model=model,
@@ -284,45 +387,15 @@ class StudyResult:
             measure=measure,
             method=method,
             level=level,
+            reference=reference,
+            complete=complete,
+            labelled=labelled,
+            **true_values,
         )
+        require_choice("file ending", file.suffix, FORMATS)
         file.write_text(FORMATS[file.suffix](rows), "utf-8")
 
     # The replicates
-
-    def _block(self, task: Task) -> Block:
-        """Return a task's block, without the replicates that a longer run stored in it."""
-        source = self._sources[task]
-        block = read_block(source) if isinstance(source, Path) else source
-        if block is None:
-            raise InputError(f"the block {source} is gone or damaged: run the study again to recompute it")
-        return first_replicates(block, len(task.numbers(self.replicates)))
-
-    def _replicate_numbers(self, task: Task) -> np.ndarray:
-        """Return the `replicate` column for a task's block."""
-        numbers = task.numbers(self.replicates)
-        return np.arange(numbers.start, numbers.stop)
-
-    def _joined(self, frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
-        """Return the frames of all blocks as one, or raise `InputError` before any is made if that is too large."""
-        rows = sum(task.stop - task.start for task in self._sources) * len(self._layout["models"])
-        advice = "read the folder's Parquet files in parts"
-        limits.require_within("the number of rows", rows, limits.ARRAY_CELLS // 10, advice)
-        return pd.concat([pd.DataFrame(), *frames], ignore_index=True)
-
-    def _estimate_frames(self, estimator: str, se: str | None) -> Iterator[pd.DataFrame]:
-        """Yield the rows of `estimates` for each block and model."""
-        for task in self._sources:
-            block = self._block(task)
-            numbers = self._replicate_numbers(task)
-            for model in self._layout["models"]:
-                status = pd.Categorical.from_codes(block["status", model], _STATUSES)
-                columns = dict(zip(_LEADING_COLUMNS, [task.scenario, task.n, model, numbers, status]))
-                for parameter in self._layout["truths"][task.scenario][model]:
-                    name = f"estimate:{parameter}" if parameter in _LEADING_COLUMNS else parameter
-                    columns[name] = block["estimate", model, estimator, parameter]
-                    if se:
-                        columns[f"se:{parameter}"] = block["se", model, se, parameter]
-                yield pd.DataFrame(columns)
 
     def estimates(self, estimator: str = "ml", *, se: str | None = None) -> pd.DataFrame:
         """Return the estimates of every replicate.
@@ -330,10 +403,12 @@ class StudyResult:
         Args:
             estimator: One of the study's `estimators`.
             se: One of the study's methods for standard errors, to add a column such as `se:lam` for each parameter.
+                Own methods then give theirs too.
 
         Returns:
             A row for each `scenario`, `n`, `model` and `replicate`, with its `status` and a column for each parameter.
-            A parameter that has one of those five names gets the prefix `estimate:`.
+            A parameter that has one of those five names gets the prefix `estimate:`. An estimand has a column too, and
+            one such as `truth:mean` for its true value. An own method's status is "converged" or "failed".
 
         Examples:
             >>> import zkjax as zk
@@ -343,26 +418,14 @@ class StudyResult:
             0          0  converged  1.8677  0.1892
             1          1  converged  1.8491  0.1818
         """
-        require_choice("estimator", estimator, self._layout["estimators"])
-        require_choice("standard-error method", se, [None, *self._layout["se"]])
-        return self._joined(self._estimate_frames(estimator, se))
-
-    def _test_frames(self) -> Iterator[pd.DataFrame]:
-        """Yield the rows of `tests` for each block, and each test or statistic of the user's."""
-        for task in self._sources:
-            block = self._block(task)
-            place = {"scenario": task.scenario, "n": task.n, "replicate": self._replicate_numbers(task)}
-            for (kind, name, *_), statistic in block.items():
-                if kind in ("statistic", "user"):
-                    pvalue = block.get(("pvalue", name), np.nan)
-                    yield pd.DataFrame({**place, "test": name, "statistic": statistic, "pvalue": pvalue})
+        return self._blocks.estimates(estimator, se)
 
     def tests(self) -> pd.DataFrame:
         """Return the outcome of each test in every replicate.
 
         Returns:
             A row for each `scenario`, `n`, `replicate` and `test`, with its `statistic` and `pvalue`. The user's own
-            `statistics` are here too, and have no p-value.
+            `statistics` are here too, and have no p-value. An own method's p-value is named as in `mine:mean`.
 
         Examples:
             >>> import zkjax as zk
@@ -374,7 +437,7 @@ class StudyResult:
             0         0  100          0  lam    -3.0104  0.0026
             1         0  100          1  lam    -3.2128  0.0013
         """
-        return self._joined(self._test_frames())
+        return self._blocks.tests()
 
     # Plots
 
@@ -383,27 +446,38 @@ class StudyResult:
         measure: str,
         ax: "Axes | None" = None,
         *,
+        x: str = "n",
+        facet: str | Sequence[str] | None = None,
+        reference: Reference | None = None,
+        complete: bool = False,
         scenario: int | Sequence[int] | None = None,
         n: int | Sequence[int] | None = None,
         model: str | Sequence[str] | None = None,
         parameter: str | Sequence[str] | None = None,
         method: str | Sequence[str] | None = None,
         level: float | Sequence[float] | None = None,
-    ) -> "Axes":
-        """Return a plot of a measure against n, with bands of 1.96 Monte Carlo standard errors.
+        **true_values: Filter,
+    ) -> "Axes | Figure":
+        """Return a plot of a measure, with bands of 1.96 Monte Carlo standard errors.
 
         Args:
             measure: A measure of the summary.
             ax: The axes to draw on; by default, those of a new figure.
-            scenario: The scenarios to show. This and the other keywords choose rows of the summary, as in `export`.
+            x: "n", or the true parameter to put on the horizontal axis.
+            facet: What gets a panel for each value: "n", "model", "parameter", "method" or a true parameter. Two
+                names give the rows and the columns of a grid.
+            reference: As in `summary`.
+            complete: As in `summary`.
+            scenario: The scenarios to show. This and the other filters choose rows, as in `summary`.
             n: The sample sizes to show.
-            model: The models to show.
-            parameter: The parameters to show.
+            model: The models and own methods to show.
+            parameter: The parameters and estimands to show.
             method: The methods to show.
             level: The confidence levels to show.
+            **true_values: The values of true parameters to show, as in `pi_0=0.3`.
 
         Returns:
-            The Matplotlib axes, with a line for each series.
+            The Matplotlib axes, with a line for each series; with `facet`, a new figure.
 
         Examples:
             >>> import zkjax as zk
@@ -412,35 +486,41 @@ class StudyResult:
             >>> ax.get_xlabel(), ax.get_ylabel()
             ('n', 'coverage')
         """
-        rows = chosen_rows(self.summary(), measure=measure)
-        rows = chosen_rows(rows, scenario=scenario, n=n, model=model, parameter=parameter, method=method, level=level)
-        levels = sorted(set(rows["level"].dropna()))
-        return study_figures.curves(rows, "n", measure, _ideal_values(measure, levels), ax)
+        filters = Filters(scenario, n, model, parameter, measure, method, level)
+        rows = self._rows(filters, true_values, reference, complete)
+        return plots.curves(rows, x, facet, measure, self._settings, ax)
 
     def plot_power(
         self,
         parameter: str,
         ax: "Axes | None" = None,
         *,
+        facet: str | Sequence[str] | None = None,
+        complete: bool = False,
         scenario: int | Sequence[int] | None = None,
         n: int | Sequence[int] | None = None,
         model: str | Sequence[str] | None = None,
         method: str | Sequence[str] | None = None,
         level: float | Sequence[float] | None = None,
-    ) -> "Axes":
+        **true_values: Filter,
+    ) -> "Axes | Figure":
         """Return a plot of the tests' rejection rates against the true value of a parameter.
 
         Args:
             parameter: A column of `scenarios`.
             ax: The axes to draw on; by default, those of a new figure.
-            scenario: The scenarios to show. This and the other keywords choose rows of the summary, as in `export`.
+            facet: As in `plot`.
+            complete: As in `summary`.
+            scenario: The scenarios to show. This and the other filters choose rows, as in `summary`.
             n: The sample sizes to show.
-            model: A rejection rate belongs to no one model, so only None leaves any rows.
-            method: The tests to show, by name.
+            model: The models and own methods to show.
+            method: The methods to show.
             level: The confidence levels to show.
+            **true_values: The values of true parameters to show, as in `pi_0=0.3`.
 
         Returns:
-            The Matplotlib axes, with a line for each test, n and setting of the other true values.
+            The Matplotlib axes, with a line for each test, n and setting of the other true values; with `facet`, a
+            new figure.
 
         Examples:
             >>> import zkjax as zk
@@ -450,17 +530,55 @@ class StudyResult:
             >>> study.run().plot_power("lam").lines[0].get_ydata().round(3).tolist()
             [0.685, 0.07, 0.71]
         """
-        rows = chosen_rows(self.summary(), measure="rejection")
-        rows = chosen_rows(rows, scenario=scenario, n=n, model=model, method=method, level=level)
-        scenarios = self.scenarios
-        require_choice("true parameter", parameter, scenarios.columns)
-        true_values = scenarios[parameter].to_numpy()
-        labels = _labels_without(scenarios, parameter)
-        # Scenarios that differ only in this parameter get one label, and so lie on one line.
-        rows = rows.assign(x=true_values[rows["scenario"]], scenario=[labels[number] for number in rows["scenario"]])
-        rows.attrs["x"] = f"true {parameter}"
-        sizes = sorted({1 - confidence for confidence in rows["level"]})
-        return study_figures.curves(rows, "x", "rejection rate", sizes, ax)
+        filters = Filters(scenario, n, model, None, "rejection", method, level)
+        rows = self._rows(filters, true_values, complete=complete)
+        return plots.curves(rows, parameter, facet, "rejection rate", self._settings, ax)
+
+    def plot_nested(
+        self,
+        measure: str,
+        ax: "Axes | None" = None,
+        *,
+        order: str | Sequence[str] | None = None,
+        reference: Reference | None = None,
+        complete: bool = False,
+        scenario: int | Sequence[int] | None = None,
+        n: int | Sequence[int] | None = None,
+        model: str | Sequence[str] | None = None,
+        parameter: str | Sequence[str] | None = None,
+        method: str | Sequence[str] | None = None,
+        level: float | Sequence[float] | None = None,
+        **true_values: Filter,
+    ) -> "Axes":
+        """Return a nested-loop plot (Rücker & Schwarzer 2014): a measure in every scenario, with a line per method.
+
+        Args:
+            measure: A measure of the summary.
+            ax: The axes to draw on; by default, those of a new figure.
+            order: The outermost loops, among "n" and the true parameters. The rest follow, with n first.
+            reference: As in `summary`.
+            complete: As in `summary`.
+            scenario: The scenarios to show. This and the other filters choose rows, as in `summary`.
+            n: The sample sizes to show.
+            model: The models and own methods to show.
+            parameter: The parameters and estimands to show.
+            method: The methods to show.
+            level: The confidence levels to show.
+            **true_values: The values of true parameters to show, as in `pi_0=0.3`.
+
+        Returns:
+            The Matplotlib axes. Grey steps below the data show the loops.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> params = {"lam": [1, 2, 4], "pi_0": [0.1, 0.3]}
+            >>> study = zk.Study(zk.Model("poisson", inflate=[0]), params, [50, 100], replicates=200)
+            >>> ax = study.run().plot_nested("bias", parameter="lam")
+            >>> [text.get_text() for text in ax.texts]
+            ['n: 50, 100', 'lam: 1, 2, 4', 'pi_0: 0.1, 0.3']
+        """
+        filters = Filters(scenario, n, model, parameter, measure, method, level)
+        return plots.nested(self._rows(filters, true_values, reference, complete), order, self._settings, ax)
 
     def plot_zip(
         self,
@@ -472,17 +590,20 @@ class StudyResult:
         model: str | Sequence[str] | None = None,
         method: str | Sequence[str] | None = None,
         level: float | Sequence[float] | None = None,
+        **true_values: Filter,
     ) -> "Axes":
         """Return a zip plot (Morris, White & Crowther 2019): one parameter's intervals, by how nearly they miss.
 
         Args:
-            parameter: The parameter, which must have a true value.
+            parameter: The parameter or estimand, which must have a true value. Of the coverages that the filters
+                leave for it, the first is shown.
             ax: The axes to draw on; by default, those of a new figure.
-            scenario: The scenario. Of the coverages in the summary that the keywords leave, the first is shown.
-            n: The sample size.
-            model: The model.
-            method: The kind of interval, or for Wald limits the kind of standard error.
-            level: The confidence level.
+            scenario: The scenarios to show. This and the other filters choose rows, as in `summary`.
+            n: The sample sizes to show.
+            model: The models and own methods to show.
+            method: The methods to show.
+            level: The confidence levels to show.
+            **true_values: The values of true parameters to show, as in `pi_0=0.3`.
 
         Returns:
             The Matplotlib axes.
@@ -494,14 +615,5 @@ class StudyResult:
             >>> {lines.get_label(): len(lines.get_segments()) for lines in ax.collections}
             {'covers': 185, 'misses': 15}
         """
-        rows = chosen_rows(self.summary(), measure="coverage", parameter=parameter)
-        row = chosen_rows(rows, scenario=scenario, n=n, model=model, method=method, level=level).iloc[0]
-        cell = Cell(row["scenario"], row["n"])
-        tasks = [task for task in self._sources if task.cell == cell and task.start < _ZIP_PLOT_REPLICATES]
-        by_block = [
-            _intervals(self._block(task), row["model"], row["method"], row["level"], parameter) for task in tasks
-        ]
-        intervals = np.concatenate(by_block, 1)
-        estimate, lower, upper = intervals[:, np.isfinite(intervals).all(0)]
-        truth = self._layout["truths"][cell.scenario][row["model"]][parameter]
-        return study_figures.zipper(parameter, cast(float, truth), estimate, lower, upper, row["level"], ax)
+        filters = Filters(scenario, n, model, parameter, "coverage", method, level)
+        return plots.zipper(self._rows(filters, true_values).iloc[0], self._blocks, ax)
