@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
+from zkjax.errors import warn_at_callers_line
 from zkjax.report.figures import literal
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ def _fitted_width(
         if its_width <= width and its_height <= height:
             return its_width + _GAP
         legend.remove()
+    warn_at_callers_line("the axes are too small for a legend beside them, so it is left out", UserWarning)
     return 0
 
 
