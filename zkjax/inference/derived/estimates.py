@@ -1,7 +1,6 @@
 """The estimates, errors and intervals of derived quantities, by each method that the parameters have."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Real
@@ -42,12 +41,7 @@ class DerivedEstimates:
         self._derived = derived
         self._resampling = resampling
         self._bootstraps: dict[bool, _ByResample] = {}
-        self.values = derived.values(fitted.params)
-
-    @cached_property
-    def _jacobian(self) -> Float[np.ndarray, "datasets values parameters"]:
-        """The derivatives at the estimates."""
-        return self._derived.derivatives(self._fitted.params, 1)
+        self.values, self._jacobian = derived.linearised(fitted.params)
 
     def _bootstrap(self, method: str) -> _ByResample:
         """Return the values from each of the resamples that a method rests on."""
@@ -70,7 +64,7 @@ class DerivedEstimates:
         fitted = self._fitted
         parameter_bias = fitted.params - bias.corrected(fitted, method, self._resampling).params
         inverse_information = covariance.covariance(fitted, "expected", self._resampling).values
-        hessians = self._derived.derivatives(fitted.params, 2)
+        hessians = self._derived.hessians(fitted.params)
         linear_term = np.einsum("dvp,dp->dv", self._jacobian, parameter_bias)
         return self.values - linear_term - np.einsum("dvpq,dpq->dv", hessians, inverse_information) / 2
 

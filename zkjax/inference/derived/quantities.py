@@ -18,24 +18,33 @@ DerivedFunction = Callable[..., Float[Array, " values"]]
 """A JAX function `(structure, rows, points, params, *other_rows)` of one dataset. Equal ones share compiled code."""
 
 
-def _values(
+def _linearised(
     structure: Structure,
     function: DerivedFunction,
-    order: int,
     rows: Rows[Array],
     points: Float[Array, " points"],
     params: Vector,
     *other_rows: Rows[Array],
-) -> Float[Array, " values *parameters"]:
-    """Return the function's values, or its derivatives of this order in the parameters."""
+) -> tuple[Float[Array, "values parameters"], Float[Array, " values"]]:
+    """Return the function's Jacobian in the parameters, and its values."""
 
-    def of_params(point: Vector) -> Array:
-        return function(structure, rows, points, point, *other_rows)
+    def twice(point: Vector) -> tuple[Array, Array]:
+        values = function(structure, rows, points, point, *other_rows)
+        return values, values
 
-    derivative = of_params
-    for _ in range(order):
-        derivative = jax.jacfwd(derivative)
-    return derivative(params)
+    return jax.jacfwd(twice, has_aux=True)(params)
+
+
+def _hessians(
+    structure: Structure,
+    function: DerivedFunction,
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    params: Vector,
+    *other_rows: Rows[Array],
+) -> Float[Array, "values parameters parameters"]:
+    """Return the function's second derivatives in the parameters."""
+    return jax.jacfwd(lambda point: _linearised(structure, function, rows, points, point, *other_rows)[0])(params)
 
 
 def _values_at_each(
@@ -67,19 +76,22 @@ class Derived(NamedTuple):
         """Return the quantities of some of the datasets."""
         return Derived(self.problem.take(index), self.function, tuple(rows.take(index) for rows in self.other_rows))
 
-    def derivatives(
-        self, params: Float[np.ndarray, "#datasets parameters"], order: int
-    ) -> Float[np.ndarray, "datasets values *parameters"]:
-        """Return the Jacobians at these parameters, or with the `order` 2 the Hessians."""
-        return self.problem.run_unmerged(_values, params, *self.other_rows, static=(self.function, order))
+    def linearised(
+        self, params: Float[np.ndarray, "#datasets parameters"]
+    ) -> tuple[Float[np.ndarray, "datasets values"], Float[np.ndarray, "datasets values parameters"]]:
+        """Return the values at these parameters, with NaN for one that is not finite, and their Jacobian."""
+        jacobian, values = self.problem.run_unmerged(_linearised, params, *self.other_rows, static=(self.function,))
+        return _finite_or_nan(values, ~np.isnan(params).any(-1)), jacobian
 
-    def values(self, params: Float[np.ndarray, "#datasets parameters"]) -> Float[np.ndarray, "datasets values"]:
-        """Return the values at these parameters; NaN in place of one that is not finite."""
-        return _finite_or_nan(self.derivatives(params, 0), ~np.isnan(params).any(-1))
+    def hessians(
+        self, params: Float[np.ndarray, "#datasets parameters"]
+    ) -> Float[np.ndarray, "datasets values parameters parameters"]:
+        """Return the second derivatives at these parameters."""
+        return self.problem.run_unmerged(_hessians, params, *self.other_rows, static=(self.function,))
 
     def values_at_each(
         self, many_params: Float[np.ndarray, "datasets resamples parameters"]
     ) -> Float[np.ndarray, "datasets resamples values"]:
-        """Return `values` at the estimates of each resample. The covariates stay those of the dataset itself."""
+        """Return the values at the estimates of each resample. The covariates stay those of the dataset itself."""
         values = self.problem.run_unmerged(_values_at_each, many_params, *self.other_rows, static=(self.function,))
         return _finite_or_nan(values, ~np.isnan(many_params).any(-1))

@@ -87,9 +87,9 @@ def true_values_of(
         return truths
     dataset = _without_counts(truth, frame, n)
     derived = _derived(function, truth, dataset, truth.problem_on(dataset, workload))
-    values = derived.values(scenario.true_vector)
-    slopes = np.nan_to_num(derived.derivatives(scenario.true_vector, 1), posinf=0, neginf=0)
-    values = np.where(np.abs(values) < _ROUNDING * np.abs(slopes).sum(2), 0, values)
+    values, jacobian = derived.linearised(scenario.true_vector)
+    slopes = np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)).sum(2)
+    values = np.where(np.abs(values) < _ROUNDING * slopes, 0, values)
     for name, column in zip(function.names, values.T):
         if np.isnan(column).any():
             raise InputError(f"the estimand {name!r} has no finite true value at {scenario.params}")
@@ -111,7 +111,8 @@ class _OfEstimands(NamedTuple):
             return self.at_maximum.values
         if estimator in CORRECTIONS:
             return self.at_maximum.corrected(CORRECTIONS[estimator])
-        return self.derived.values(self.fitted.by_estimator(estimator).params)
+        values, _ = self.derived.linearised(self.fitted.by_estimator(estimator).params)
+        return values
 
     def errors(self, method: str) -> _ByEstimand:
         """Return the standard errors by one method."""
