@@ -220,7 +220,7 @@ def _analysed(
     for model in models:
         block |= columns[model]
     if design.methods or design.estimands:
-        replicates = Replicates(drawn, numbers, {model: states[model] for model in models}, stream)
+        replicates = Replicates.of(drawn, numbers, {model: states[model] for model in models}, stream)
         own_columns = _own_columns(design, scenario, replicates, workload, processes)
         block |= own_columns | _truth_columns(design, task, replicates, own_columns, workload)
     block |= _test_columns(design, states, resampling)

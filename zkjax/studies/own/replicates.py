@@ -19,9 +19,8 @@ from zkjax.studies.scenario import Drawn
 
 
 def _some_fits(state: FitState, index: slice) -> FitState:
-    """Return the fits of some replicates, without the covariates of the whole block, which would only add weight."""
-    dataset = replace(state.dataset.take(index), frame=None)
-    return replace(state, dataset=dataset, fitted=replace(state.fitted, rerun=None).take(index))
+    """Return the fits of some replicates."""
+    return replace(state, dataset=state.dataset.take(index), fitted=state.fitted.take(index))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +32,21 @@ class Replicates:
     states: Mapping[str, FitState]
     """The fits of each model."""
     stream: tuple[int, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        drawn: Drawn,
+        numbers: Int[np.ndarray, " datasets"],
+        states: Mapping[str, FitState],
+        stream: tuple[int, ...],
+    ) -> "Replicates":
+        """Return a block's replicates, without what would carry the whole block along with any part of it."""
+        light = {
+            model: replace(state, dataset=replace(state.dataset, frame=None), fitted=replace(state.fitted, rerun=None))
+            for model, state in states.items()
+        }
+        return cls(drawn, numbers, light, stream)
 
     def __len__(self) -> int:
         """Return the number of replicates."""
@@ -56,7 +70,15 @@ class Replicates:
         if len(frame) == rows.length:
             frame = frame.iloc[np.tile(np.arange(rows.length), len(self))]
         counts = np.broadcast_to(rows.count, (len(self), rows.length))
-        return frame.assign(y=counts.ravel().astype(np.int64))
+        # A copy joins the columns of each type, which spares that work for every replicate.
+        return frame.assign(y=counts.ravel().astype(np.int64)).copy()
+
+    def _rows_of_frame(self, frame: pd.DataFrame, position: int) -> pd.DataFrame:
+        """Return a view of one replicate's rows, which are numbered from 0."""
+        length = self.drawn.rows.length
+        rows = frame.iloc[position * length : (position + 1) * length]
+        rows.index = pd.RangeIndex(length)
+        return rows
 
     def data(self, position: int) -> Table | pd.DataFrame:
         """Return one replicate's table, or with covariates a new frame whose counts are in the column `y`."""
@@ -64,21 +86,26 @@ class Replicates:
         if self.frame is None:
             count, weight = (take(array, slice(position, position + 1))[0] for array in (rows.count, rows.weight))
             return Table.from_counts(count[weight > 0], weight[weight > 0])
-        frame = self.frame.iloc[position * rows.length : (position + 1) * rows.length].copy()
-        frame.index = pd.RangeIndex(rows.length)
-        return frame
+        return self._rows_of_frame(self.frame, position).copy()
 
     def fit(self, model: str, position: int) -> Fit:
         """Return what `zkjax.fit` gives for one replicate, without fitting it again."""
         state = self.states[model]
-        dataset = replace(state.dataset.take([position]), labels=SINGLE_LABEL)
-        if self.frame is not None:
-            frame = pd.DataFrame(self.data(position))
-            sources = {**dataset.sources, "response": "y"}
-            positions = np.arange(len(frame))[None]
-            dataset = replace(dataset, frame=frame, index=frame.index, positions=positions, sources=sources)
-        fitted = replace(state.fitted, rerun=None).take([position], alone=True)
-        return Fit(state.model, dataset, fitted.with_limits())
+        index = slice(position, position + 1)
+        dataset = state.dataset.take(index)
+        if self.frame is None:
+            dataset = replace(dataset, labels=SINGLE_LABEL)
+        else:
+            frame = self._rows_of_frame(self.frame, position)
+            dataset = replace(
+                dataset,
+                labels=SINGLE_LABEL,
+                frame=frame,
+                index=frame.index,
+                positions=np.arange(len(frame))[None],
+                sources={**dataset.sources, "response": "y"},
+            )
+        return Fit(state.model, dataset, state.fitted.take(index, alone=True).with_limits())
 
     def generator(self, position: int) -> np.random.Generator:
         """Return one replicate's source of random numbers, which is independent of its data."""

@@ -1,0 +1,1 @@
+"""What a user's own method costs in a study."""
