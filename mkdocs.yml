@@ -62,6 +62,8 @@ nav:
       - choosing-methods.md
       - plots.md
       - studies.md
+      - own-methods.md
+      - study-results.md
       - scale.md
       - devices.md
       - first-calls.md

@@ -1,9 +1,11 @@
 """Draw the manual's figures: `python docs/figures/make.py [FOLDER]`. The default is this script's own folder."""
 
 import sys
+from functools import cache
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 from PIL import Image
 from statsmodels.datasets import randhie
@@ -90,6 +92,36 @@ def power():
     return figure
 
 
+def _sample_mean(data, fits):
+    y = np.repeat(data.lower, data.frequency)
+    return {"mean": {"estimate": y.mean(), "se": y.std(ddof=1) / np.sqrt(len(y))}}
+
+
+@cache
+def _study_of_the_mean():
+    """Return a study of three models and an own method, for the mean of ZIP counts."""
+    study = zk.Study(
+        truth=ZIP,
+        params={"lam": [1, 3, 8], "pi_0": [0, 0.1, 0.2, 0.4]},
+        n=[30, 100, 300],
+        seed=1,
+        models={"Poisson": zk.Model("poisson"), "negative binomial": zk.Model("negbin"), "ZIP": ZIP},
+        estimands={"mean": "mean"},
+        methods={"sample mean": _sample_mean},
+    )
+    return study.run(progress=False)
+
+
+def facets():
+    """Return the coverage of the mean, with a panel for each `lam`."""
+    return _study_of_the_mean().plot("coverage", x="pi_0", facet="lam", parameter="mean", n=100)
+
+
+def nested_loop():
+    """Return the coverage of the mean in all scenarios."""
+    return _study_of_the_mean().plot_nested("coverage", parameter="mean").figure
+
+
 def predictions():
     """Return the two plots of predictions for doctor visits in the RAND experiment."""
     frame = randhie.load_pandas().data
@@ -110,6 +142,8 @@ FIGURES = {
     "likelihood.png": likelihood,
     "predictions.png": predictions,
     "power.png": power,
+    "facets.png": facets,
+    "nested-loop.png": nested_loop,
 }
 
 

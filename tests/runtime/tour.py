@@ -87,6 +87,9 @@ def the_other_kernels():
     rows = {"params": {"Intercept": 1, "x": 0.2}, "n": 30, "replicates": 2, "formula": "y ~ x", "draws": "device"}
     zk.Study(zk.Model(), covariates={"x": "normal"}, **rows).run()
     zk.Study(zk.Model(), covariates={"x": "normal"}, se="nonparametric_bootstrap", resamples=5, **rows).run()
+    own = {"own": {"function": lambda data, fits: {"mean": {"estimate": data["y"].mean()}}, "vmap": True}}
+    derived = {"estimands": {"mean": "mean"}, "se": "jackknife", "intervals": "profile", "estimators": "cox_snell"}
+    zk.Study(zk.Model(), covariates={"x": "normal"}, methods=own, **derived, **rows).run()
 
 
 COMPARED = (tables, regressions, long_rows, device_study)

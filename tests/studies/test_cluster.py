@@ -30,7 +30,13 @@ def covariates(rng, n):
 def coefficient(y):
     return -jax.scipy.special.gammaln(y + 1)
 
+def shifted(data, fits, rng):
+    return {"mean": {"estimate": fits["m"].params["lam"] + data.lower.max() + rng.random()}}
+
+own = {"shifted": shifted, "jax": {"function": lambda data, fits: {"mean": {"estimate": data.n}}, "vmap": True}}
 studies = [
+    zk.Study(zk.Model(), {"lam": 2}, 30, 4, models={"m": zk.Model()}, estimands={"mean": lambda m: m.mean()},
+             methods=own),
     zk.Study(n=30, replicates=4, generator=generator, covariates=covariates, models={"m": zk.Model()}, se=[]),
     zk.Study(zk.Model(zk.PowerSeries(coefficient)), {"theta": 2}, 30, 4, models={"m": zk.Model()}, se=[]),
 ]

@@ -91,7 +91,7 @@ class _Styles:
         if self._has_settings:
             entries += [(self._line(None, number), words) for number, words in enumerate(self._settings)]
         elif len(self._settings) > 1:
-            entries.append(blank(f"a line for each of {len(self._settings)} settings; facet= parts them"))
+            entries.append(blank(f"a line for each of {len(self._settings)} settings: see facet= and plot_nested"))
         return entries
 
 

@@ -76,7 +76,7 @@ class WideTable(pd.DataFrame):
         return list(self.attrs.get("notes", []))
 
     def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *self._notes])
+        return "\n".join([self.to_string(), *self._notes])
 
     def _repr_html_(self) -> str:
         return "".join([self.to_html(), *(f"<p>{html.escape(note)}</p>" for note in self._notes)])
@@ -145,5 +145,5 @@ class WideTable(pd.DataFrame):
         ]
         if caption or label:
             heads = [rf"\{command}{{{text}}}" for command, text in (("caption", caption), ("label", label)) if text]
-            lines = [r"\begin{table}", r"\centering", *heads, *lines, r"\end{table}"]
+            lines = [r"\begin{table}", r"\centering", *heads, r"\medskip", *lines, r"\end{table}"]
         return _written("\n".join(lines) + "\n", buf)

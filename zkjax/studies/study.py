@@ -35,7 +35,7 @@ from zkjax.studies.device.reach import check_reach
 from zkjax.studies.estimands.definitions import EstimandArgument, checked_estimand
 from zkjax.studies.hypotheses import CRITERIA, checked_test
 from zkjax.studies.own.definitions import MethodArgument, checked_method
-from zkjax.studies.own.replicates import Replicates
+from zkjax.studies.own.replicates import Replicate, Replicates
 from zkjax.studies.results.result import StudyResult
 from zkjax.studies.runner import run_study
 from zkjax.studies.scenario import CountGenerator, Scenario
@@ -309,7 +309,7 @@ class Study(StudyDesign):
         position = self.scenarios.index(self._scenario(scenario))
         size = self.n[0] if n is None else whole_number("n", n, 1)
         drawn = drawn_replicates(self, Task(position, size, number, number + 1))
-        return Replicates(drawn, np.array([number]), {}).data(0)
+        return Replicate(Replicates(drawn, np.array([number]), {}), 0).data()
 
     def _power(self, test: str, scenario: Scenario, n: int) -> float:
         """Return the share of all replicates in which a test rejects, from a run that computes nothing else."""

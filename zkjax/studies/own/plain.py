@@ -11,7 +11,7 @@ from zkjax.studies.blocks import Block, Key
 from zkjax.studies.own.definitions import OwnMethod
 from zkjax.studies.own.fingerprints import modules_behind
 from zkjax.studies.own.outputs import values_by_key, with_failures
-from zkjax.studies.own.replicates import LazyFits, Replicates
+from zkjax.studies.own.replicates import Replicate, Replicates
 from zkjax.studies.performance.moments import Values
 
 _LONGEST_MESSAGE = 500
@@ -29,10 +29,11 @@ def _message_of(error: Exception) -> str:
 def _outcome(method: OwnMethod, levels: Sequence[float], replicates: Replicates, position: int) -> _Outcome:
     """Return a method's outcome in one replicate. An output of the wrong form is no failure, and raises."""
     keywords = {"rng": replicates.generator(position)} if method.takes_rng else {}
+    replicate = Replicate(replicates, position)
     try:
         # Another process would not inherit the caller's choice of precision.
         with jax.enable_x64(True):
-            output = method.function(replicates.data(position), LazyFits(replicates, position), **keywords)
+            output = method.function(replicate.data(), replicate, **keywords)
     except Exception as error:  # the code is the user's, and may raise anything
         return _message_of(error)
     return {} if output is None else values_by_key(method, output, levels, np)

@@ -1,4 +1,4 @@
-"""`Replicates`: the data and the fits of a block, one replicate at a time, as a user's method gets them."""
+"""The data and the fits of a block's `Replicates`, and of one `Replicate` as a user's method gets them."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from zkjax.data.dataset import SINGLE_LABEL
+from zkjax.data.dataset import SINGLE_LABEL, Dataset, Design
 from zkjax.data.table import Table
 from zkjax.fitting.results.fits import Fit
 from zkjax.fitting.results.state import FitState
@@ -73,60 +73,58 @@ class Replicates:
         # A copy joins the columns of each type, which spares that work for every replicate.
         return frame.assign(y=counts.ravel().astype(np.int64)).copy()
 
-    def _rows_of_frame(self, frame: pd.DataFrame, position: int) -> pd.DataFrame:
-        """Return a view of one replicate's rows, which are numbered from 0."""
-        length = self.drawn.rows.length
-        rows = frame.iloc[position * length : (position + 1) * length]
-        rows.index = pd.RangeIndex(length)
-        return rows
-
-    def data(self, position: int) -> Table | pd.DataFrame:
-        """Return one replicate's table, or with covariates a new frame whose counts are in the column `y`."""
-        rows = self.drawn.rows
-        if self.frame is None:
-            count, weight = (take(array, slice(position, position + 1))[0] for array in (rows.count, rows.weight))
-            return Table.from_counts(count[weight > 0], weight[weight > 0])
-        return self._rows_of_frame(self.frame, position).copy()
-
-    def fit(self, model: str, position: int) -> Fit:
-        """Return what `zkjax.fit` gives for one replicate, without fitting it again."""
-        state = self.states[model]
-        index = slice(position, position + 1)
-        dataset = state.dataset.take(index)
-        if self.frame is None:
-            dataset = replace(dataset, labels=SINGLE_LABEL)
-        else:
-            frame = self._rows_of_frame(self.frame, position)
-            dataset = replace(
-                dataset,
-                labels=SINGLE_LABEL,
-                frame=frame,
-                index=frame.index,
-                positions=np.arange(len(frame))[None],
-                sources={**dataset.sources, "response": "y"},
-            )
-        return Fit(state.model, dataset, state.fitted.take(index, alone=True).with_limits())
-
     def generator(self, position: int) -> np.random.Generator:
         """Return one replicate's source of random numbers, which is independent of its data."""
         return seeded_generator(int(Purpose.OWN_METHODS), int(self.numbers[position]), *self.stream)
 
 
-class LazyFits(Mapping[str, Fit]):
+class Replicate(Mapping[str, Fit]):
     """One replicate's fits by the names of the models. Each is built only if it is asked for."""
 
     def __init__(self, replicates: Replicates, position: int) -> None:
-        self._replicates = replicates
-        self._position = position
+        self._states = replicates.states
+        self._rows = replicates.drawn.rows
+        self._index = slice(position, position + 1)
+        self._frame = None
+        if replicates.frame is not None:
+            length = self._rows.length
+            self._frame = replicates.frame.iloc[position * length : (position + 1) * length]
+            self._frame.index = pd.RangeIndex(length)
         self._built: dict[str, Fit] = {}
+
+    def data(self) -> Table | pd.DataFrame:
+        """Return the table, or with covariates a new frame whose counts are in the column `y`."""
+        if self._frame is not None:
+            return self._frame.copy()
+        (count,), (weight,) = take(self._rows.count, self._index), take(self._rows.weight, self._index)
+        return Table.from_counts(count[weight > 0], weight[weight > 0])
+
+    def _dataset_in(self, batch: Dataset) -> Dataset:
+        """Return this replicate's dataset, as `zkjax.fit` would make it of the data."""
+        index = self._index
+        rows = batch.rows.take(index)
+        if self._frame is None:
+            return Dataset(rows, SINGLE_LABEL)
+        return Dataset(
+            rows,
+            SINGLE_LABEL,
+            {role: Design(own.names, take(own.values, index), own.columns) for role, own in batch.designs.items()},
+            raw=batch.raw and batch.raw.take(index),
+            positions=np.arange(self._rows.length)[None],
+            index=self._frame.index,
+            frame=self._frame,
+            sources={**batch.sources, "response": "y"},
+        )
 
     def __getitem__(self, model: str) -> Fit:
         if model not in self._built:
-            self._built[model] = self._replicates.fit(model, self._position)
+            state = self._states[model]
+            fitted = state.fitted.take(self._index, alone=True).with_limits()
+            self._built[model] = Fit(state.model, self._dataset_in(state.dataset), fitted)
         return self._built[model]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._replicates.states)
+        return iter(self._states)
 
     def __len__(self) -> int:
-        return len(self._replicates.states)
+        return len(self._states)
