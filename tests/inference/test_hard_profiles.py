@@ -61,3 +61,24 @@ def test_a_modified_mass(zeros):
     for mass in limits.loc["pi_0"]:
         profile = highest(lambda lam, mass=mass: loglik(lam, mass), 0.5, np.log1p(-1 / mass) if mass < 0 else 5)
         assert 2 * (fit.loglik - profile) == pytest.approx(CRITICAL, abs=1e-5)
+
+
+@pytest.mark.parametrize("replicate", [22, 49])
+def test_a_profile_comes_back_from_a_mass_that_ran_away(replicate):
+    # The supremum without a mass in one arm is high enough to set out from, but lies below the profile at the limit.
+    truth = {"Intercept": 0.7, "x": 0.3, "pi_0:Intercept": -0.6, "trt": 0.2, "pi_0:trt": -0.5}
+    design = {"formula": "y ~ trt + x", "covariates": {"trt": [0, 1], "x": "normal"}}
+    frame = zk.Study({"model": ZIP, "inflation": "~ trt"}, truth, 60, **design).data(replicate)
+    fit = zk.fit(ZIP, frame, formula="y ~ trt + x", inflation="~ trt")
+    limit = fit.confint(method="profile").loc["trt", "lower"]
+    y, trt, x = frame[["y", "trt", "x"]].to_numpy().T
+
+    def minus_loglik(others):
+        intercept, slope, *masses = others
+        mass = np.where(trt == 1, *masses)
+        base = stats.poisson.pmf(y, np.exp(intercept + limit * trt + slope * x))
+        return -np.log((y == 0) * mass + (1 - mass) * base).sum()
+
+    bounds = [(-2, 2), (-1, 1), (0, 0.9), (0, 0.9)]
+    found = optimize.minimize(minus_loglik, [0.7, 0.3, 0.2, 0.3], bounds=bounds, method="SLSQP", tol=1e-12)
+    assert 2 * (fit.loglik + found.fun) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-4)

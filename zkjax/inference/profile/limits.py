@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from zkjax.inference.covariance import standard_errors, variances
 from zkjax.inference.fitted import Fitted, ratio
 from zkjax.inference.profile.seeds import SIGNS, seeds_of
-from zkjax.inference.profile.values import for_trials, highest_rival, loglik_of, moved_maximum
+from zkjax.inference.profile.values import back_from_infinity, for_trials, highest_rival, loglik_of, moved_maximum
 from zkjax.inference.resampling import Resampling
 from zkjax.likelihood.structure import MODIFY
 from zkjax.solvers.rivals.exploring import may_have_rivals
@@ -161,6 +161,7 @@ class _LimitSearch:
         trials = for_trials(problem, self.dataset[chosen])
         cutoff = self.cutoff[self.dataset[chosen]]
         rival = highest_rival(trials, self.last.take(chosen), self._held(chosen), cutoff)
+        rival = back_from_infinity(trials, rival, self._held(chosen), self.fitted.point[self.dataset[chosen]])
         (inside,) = (rival.loglik > np.maximum(cutoff, self.last.loglik[chosen]) + _CLEARLY_INSIDE).nonzero()
         self.running = chosen[inside]
         self.limit[self.running] = np.nan

@@ -9,9 +9,10 @@ from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import MODIFY, Structure
 from zkjax.solvers.rivals.exploring import explore, may_have_rivals
 from zkjax.solvers.rounds import overwrite, rerun_index, solve_holding
+from zkjax.solvers.search import FROM_DATA
 from zkjax.solvers.signed import search_towards
 from zkjax.solvers.solution import Solution
-from zkjax.solvers.status import MAX_STEPS
+from zkjax.solvers.status import MAX_STEPS, NO_FINITE_MLE
 
 Params = Float[np.ndarray, "trials parameters"]
 Held = Bool[np.ndarray, "trials parameters"]
@@ -50,6 +51,14 @@ def held_maximum(trials: Problem, start: Params, held: Held) -> Solution[np.ndar
     return solve_holding(trials, _with_room_for_base(trials.structure, start, held), held)
 
 
+def _keep_better(
+    solution: Solution[np.ndarray], index: Int[np.ndarray, " chosen"], other: Solution[np.ndarray]
+) -> None:
+    """Overwrite the solution's trials at `index` wherever the other search ended higher."""
+    is_better = loglik_of(other) > np.nan_to_num(loglik_of(solution)[index], nan=-np.inf)
+    overwrite(solution, index[is_better], other.take(is_better.nonzero()[0]))
+
+
 def moved_maximum(
     trials: Problem,
     last: Params,
@@ -76,8 +85,7 @@ def moved_maximum(
         index = rerun_index(trials, doubtful)
         scaled = last[index] * np.where(in_part[index], (value[index] / last_value[index])[:, None], 1)
         other = held_maximum(trials.take(index), np.where(held[index], value[index, None], scaled), held[index])
-        is_better = loglik_of(other) > np.nan_to_num(loglik_of(solution)[index], nan=-np.inf)
-        overwrite(solution, index[is_better], other.take(is_better.nonzero()[0]))
+        _keep_better(solution, index, other)
     return solution
 
 
@@ -88,6 +96,27 @@ def highest_rival(
     everyone = np.arange(len(floor))
     ends = explore(trials, solution, everyone, held, floor)
     return ends.solution.take(ends.highest(len(floor)))
+
+
+def back_from_infinity(
+    trials: Problem, solution: Solution[np.ndarray], held: Held, estimates: Params
+) -> Solution[np.ndarray]:
+    """Return the solution, or where its search ran away, a higher maximum with the same held values.
+
+    Far out, the likelihood is too flat to lead a search back. So these start anew: from the free `estimates`, and
+    from those with each varying mass that has no held coefficient as the data suggest.
+    """
+    (far_out,) = (solution.status == NO_FINITE_MLE).nonzero()
+    if not len(far_out):
+        return solution
+    index = rerun_index(trials, far_out)
+    structure = trials.structure
+    at_estimates = np.where(held, solution.params, estimates)[index]
+    in_held_part = structure.part_of == structure.part_of[held[index].argmax(1)][:, None]
+    from_data = np.where(structure.mask(structure.varying_masses) & ~in_held_part, FROM_DATA, at_estimates)
+    for start in (at_estimates, from_data):
+        _keep_better(solution, index, held_maximum(trials.take(index), start, held[index]))
+    return solution
 
 
 def held_supremum(trials: Problem, start: Params, held: Held) -> Solution[np.ndarray]:
