@@ -80,6 +80,18 @@ def test_keys_that_tell_entries_apart_are_added(result):
         result.table("bias", columns="methods")
 
 
+def test_no_filter_takes_a_measure_away(result):
+    table = result.table(["bias", "width", "failed"], level=0.95, parameter="mean", model="own_1")
+    assert table.columns.tolist() == [("bias", "own_1"), ("width", "own_1"), ("failed", "own_1")]
+    with pytest.raises(zk.InputError, match="for the measure 'bias': unknown method 'hessian'"):
+        result.table(["bias", "width"], method="hessian")
+
+
+def test_labels_may_be_latex(result):
+    table = result.table("bias", parameter="mean", model="zip", pi_0=0.1).rename_axis(index={"lam": r"$\lambda$"})
+    assert r"$\lambda$ & n & zip" in table.to_latex(escape=False)
+
+
 def test_csv_and_markdown_hold_the_same_entries(result, tmp_path):
     table = result.table("bias", parameter="mean", lam=2, columns=["n", "model"])
     table.to_csv(tmp_path / "table.csv")

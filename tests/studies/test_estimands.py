@@ -201,6 +201,16 @@ def test_a_model_that_lacks_a_parameter_is_passed_over():
     assert result.notes == ["The estimand 'odds' needs a parameter that these models lack: poisson."]
 
 
+def test_a_model_without_the_covariate_estimates_no_effect():
+    models = {"null": {"model": POISSON, "formula": "y ~ 1"}}
+    truth = {"Intercept": 0.7, "trt": 0.2, "x": 0}
+    design = {"models": models, "estimands": {"effect": log_ratio}, "fixed_covariates": True}
+    rows = zk.Study(POISSON, truth, 60, 20, **design, **TRIAL).run().summary(parameter="effect")
+    values = rows.set_index("measure")["value"]
+    assert values[["bias", "empirical_se", "coverage"]].tolist() == [pytest.approx(-0.2), 0, 0]
+    assert np.isnan(values["se_ratio"])
+
+
 def test_a_design_file_names_the_usual_estimands_and_an_exposure(tmp_path):
     (tmp_path / "design.toml").write_text("""
         format = 3
@@ -257,3 +267,14 @@ def test_estimands_change_no_data_and_no_other_measure():
     plain = zk.Study(ZIP, TRUTH, 50, 40).run().summary()
     summary = zk.Study(ZIP, TRUTH, 50, 40, estimands=MEAN).run().summary()
     pd.testing.assert_frame_equal(summary[summary["parameter"] != "mean"].reset_index(drop=True), plain)
+
+
+@pytest.mark.slow
+def test_a_ratio_and_its_log_have_one_profile_interval_in_small_regressions():
+    estimands = {"ratio": {"estimand": "ratio", "covariate": "trt"}, "log_ratio": log_ratio}
+    block = block_of(zk.Study(ZIP_TRIAL, COEFFICIENTS, 60, 20, estimands=estimands, intervals="profile", **TRIAL))
+    is_fitted = np.isfinite(block["estimate", "model", "ml", "ratio"])
+    assert is_fitted.sum() > 10
+    for side in ("lower", "upper"):
+        ratio, log = (block[side, "model", "profile", 0.95, name][is_fitted] for name in estimands)
+        np.testing.assert_allclose(np.log(ratio), log, atol=1e-4, equal_nan=False)

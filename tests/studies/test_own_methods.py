@@ -3,6 +3,9 @@
 import json
 import os
 import shutil
+import signal
+import subprocess
+import sys
 import threading
 import time
 from functools import partial
@@ -222,22 +225,108 @@ def test_a_stored_study_of_version_3_opens_resumes_and_extends(tmp_path, monkeyp
             design(30, other).run(folder)
 
 
-def test_a_fingerprint_follows_code_constants_and_helpers_and_nothing_else(tmp_path):
-    def of(source):
-        file = tmp_path / f"script{len(list(tmp_path.iterdir()))}.py"
-        file.write_text(source)
-        with_file, without = ({"__name__": "__main__"} for _ in range(2))
-        exec(compile(source, file, "exec"), with_file)
-        exec(compile(source, "<stdin>", "exec"), without)
-        return fingerprint(with_file["f"]), fingerprint(without["f"])
+SCRIPT = """
+import types
+import numpy as np
+import pandas as pd
+from scipy import stats
 
-    source = "K = 2\ncalls = []\ndef helper(y):\n    return y * K\n"
-    source += "n, g, f = 10, lambda y: y - 1, lambda y: calls.append(1) or helper(y) + 1\n"
-    for old, new in [("K = 2", "K = 3"), ("y * K", "y / K"), ("+ 1", "+ 2"), ("g, f", "f, g")]:
-        assert all(first != second for first, second in zip(of(source), of(source.replace(old, new))))
-    for old, new in [("10", "20"), ("y * K", "y*K  # scaled"), ("[]", "[1]"), ("y - 1", "y - 2")]:
-        assert of(source) == of(source.replace(old, new))
+K, calls, counts, total = 2, [], {"calls": 0}, 0
+law, table, settings = stats.t(5), pd.Series([1.5]), types.SimpleNamespace(trim=0.1)
+
+@np.vectorize
+def helper(y):
+    return y * K
+
+class Estimator:
+    def __init__(self, shift):
+        self.shift, self.seen = shift, 0
+    def __call__(self, y):
+        self.seen += 1
+        return self.scaled(y) + self.shift
+    def scaled(self, y):
+        return y / 4
+
+estimator = Estimator(7)
+
+def make(**options):
+    def method(y):
+        global total
+        total += 1
+        counts["calls"] += 1
+        calls.append(y)
+        return helper(y) + estimator(y) + options["c"] + law.ppf(settings.trim) + table[0]
+    return method
+
+method = make(c=0.5)
+n, g, f = 10, lambda y: y - 1, lambda y: method(y) + 3
+"""
+
+
+def fingerprints_of(source, folder):
+    """Return the fingerprints of the script's `f` with its source at hand, and without."""
+    file = folder / f"script{len(list(folder.iterdir()))}.py"
+    file.write_text(source)
+    with_file, without = ({"__name__": "__main__"} for _ in range(2))
+    exec(compile(source, file, "exec"), with_file)
+    exec(compile(source, "<stdin>", "exec"), without)
+    return fingerprint(with_file["f"]), fingerprint(without["f"])
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "= 2,|= 3,",
+        "y * K|y / K",
+        "+ 3|+ 4",
+        "g, f|f, g",
+        "t(5)|t(6)",
+        "stats.t|stats.chi2",
+        "1.5|2.5",
+        "0.1|0.2",
+        "y / 4|y / 5",
+        "(7)|(8)",
+        "0.5|0.6",
+    ],
+)
+def test_an_edit_that_can_change_a_result_changes_the_fingerprint(edit, tmp_path):
+    before, after = (fingerprints_of(source, tmp_path) for source in (SCRIPT, SCRIPT.replace(*edit.split("|"))))
+    assert all(first != second for first, second in zip(before, after))
+
+
+@pytest.mark.parametrize("edit", ["10|20", "y * K|y*K  # scaled", "y - 1|y - 2", "+ 3\n|+ 3\nf(1)\n"])
+def test_comments_other_code_and_state_leave_the_fingerprint(edit, tmp_path):
+    assert fingerprints_of(SCRIPT, tmp_path) == fingerprints_of(SCRIPT.replace(*edit.split("|")), tmp_path)
+
+
+def test_bound_arguments_are_part_of_the_fingerprint():
     assert fingerprint(partial(sample_mean, fits=[1])) != fingerprint(partial(sample_mean, fits=[2]))
+
+
+def test_a_sample_size_can_rest_on_an_own_test():
+    def method(data, fits):
+        return {"large": {"pvalue": float(data.n < 37)}}
+
+    assert zk.Study(POISSON, {"lam": 2}, 10, 2, methods={"mine": method}).sample_size("mine").n == 37
+    with pytest.raises(zk.InputError, match="needs one p-value"):
+        study_of(2, mine=sample_mean).sample_size("mine")
+
+
+def test_the_whole_line_is_an_interval():
+    def method(data, fits, rng):
+        return {"mean": {"lower": -np.inf, "upper": np.inf} if rng.random() < 0.5 else {"lower": 5, "upper": 6}}
+
+    rows = values(study_of(40, mine=method).run(), "mine")
+    assert (rows["used"]["coverage"], rows["value"]["coverage"] + rows["value"]["miss_left"]) == (40, pytest.approx(1))
+    assert 0 < rows["value"]["coverage"] < 1
+
+
+def test_a_response_among_the_covariates_is_pointed_out():
+    covariates = pd.DataFrame({"days": [1, 2], "x": [0, 1]})
+    with pytest.warns(UserWarning, match="'days' is one of the covariates"):
+        zk.Study(
+            POISSON, {"Intercept": 0, "x": 0}, 10, formula="days ~ x", covariates=covariates, methods={"m": sample_mean}
+        )
 
 
 @pytest.fixture
@@ -284,3 +373,35 @@ def test_a_method_that_cannot_be_pickled_stays_here():
     with pytest.warns(UserWarning, match="the method 'mine' runs on one core"):
         result = study_of(20, mine=locked).run()
     assert values(result, "mine")["used"].min() == 20
+
+
+KILLED = """
+import os, pathlib, time, zkjax as zk
+
+def slow(data, fits):
+    pathlib.Path(f"{os.getpid()}.pid").touch()
+    time.sleep(0.1)
+
+zk.Study(zk.Model(), {"lam": 2}, 20, 5000, methods={"slow": slow}).run()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(cores() < 2 or sys.platform != "linux", reason="needs two cores and /proc")
+@pytest.mark.parametrize("signal_name", ["SIGINT", "SIGKILL"])
+def test_a_stopped_run_leaves_no_process(signal_name, tmp_path):
+    def is_alive(file):
+        stat = Path("/proc", file.stem, "stat")
+        return stat.exists() and stat.read_text().split()[2] != "Z"
+
+    def soon(condition, seconds):
+        return any(condition() or time.sleep(0.1) for _ in range(10 * seconds))
+
+    run = subprocess.Popen([sys.executable, "-c", KILLED], cwd=tmp_path, stderr=subprocess.DEVNULL)
+    try:
+        assert soon(lambda: len(list(tmp_path.glob("*.pid"))) >= 3, 90)
+        run.send_signal(getattr(signal, signal_name))
+        assert soon(lambda: not any(map(is_alive, tmp_path.glob("*.pid"))), 15)
+    finally:
+        run.kill()
+        run.wait()

@@ -41,9 +41,10 @@ def _headings(columns: pd.Index) -> list[tuple[str, ...]]:
     return [tuple(map(heading, columns.names, label)) for label in _labels(columns)]
 
 
-def _latex(value: object) -> str:
+def _latex(value: object, escape: bool = True) -> str:
     """Return a label or an entry in LaTeX, with a true minus sign."""
-    return _LEADING_MINUS.sub("$-$", export.escape_latex(" ".join(number(value).split())))
+    text = " ".join(number(value).split())
+    return _LEADING_MINUS.sub("$-$", export.escape_latex(text) if escape else text)
 
 
 def _latex_row(cells: list[str]) -> str:
@@ -100,7 +101,7 @@ class WideTable(pd.DataFrame):
         notes = "".join(f"\n{note}\n" for note in self._notes)
         return _written(export.to_markdown(self._flat()) + notes, buf)
 
-    def _latex_head(self) -> list[str]:
+    def _latex_head(self, escape: bool) -> list[str]:
         """Return a line of headings for each level of the columns. A heading spans its columns, above a short rule."""
         headings = _headings(self.columns)
         stubs = self.index.nlevels
@@ -111,14 +112,14 @@ class WideTable(pd.DataFrame):
             first = stubs + 1
             for (*_, heading), below in groupby(heading[: level + 1] for heading in headings):
                 width = len(list(below))
-                cells.append(rf"\multicolumn{{{width}}}{{c}}{{{_latex(heading)}}}")
+                cells.append(rf"\multicolumn{{{width}}}{{c}}{{{_latex(heading, escape)}}}")
                 rules.append(rf"\cmidrule(lr){{{first}-{first + width - 1}}}")
                 first += width
             lines += [_latex_row(cells), " ".join(rules)]
-        names = [_latex(name or "") for name in self.index.names]
-        return [*lines, _latex_row(names + [_latex(heading[-1]) for heading in headings])]
+        names = [_latex(name or "", escape) for name in self.index.names]
+        return [*lines, _latex_row(names + [_latex(heading[-1], escape) for heading in headings])]
 
-    def _latex_body(self) -> list[str]:
+    def _latex_body(self, escape: bool) -> list[str]:
         """Return a line for each row. A label that repeats the one above is left out, and a new group gets space."""
         lines = []
         above: tuple[object, ...] = ()
@@ -126,19 +127,26 @@ class WideTable(pd.DataFrame):
             repeated = next((level for level, pair in enumerate(zip(label, above)) if pair[0] != pair[1]), 0)
             if above and not repeated and len(label) > 1:
                 lines.append(r"\addlinespace")
-            lines.append(_latex_row([""] * repeated + [_latex(value) for value in (*label[repeated:], *entries)]))
+            lines.append(
+                _latex_row([""] * repeated + [_latex(value, escape) for value in (*label[repeated:], *entries)])
+            )
             above = label
         return lines
 
-    def to_latex(self, buf: _Target = None, *, caption: str | None = None, label: str | None = None) -> str | None:
-        """Return or write the table in LaTeX, for the package booktabs. With a caption or a label it is a float."""
+    def to_latex(
+        self, buf: _Target = None, *, caption: str | None = None, label: str | None = None, escape: bool = True
+    ) -> str | None:
+        """Return or write the table in LaTeX, for the package booktabs. With a caption or a label it is a float.
+
+        Those two are LaTeX as they stand. So are the labels of rows and columns, if `escape` is false.
+        """
         width = self.index.nlevels + self.shape[1]
         lines = [
             rf"\begin{{tabular}}{{{'l' * self.index.nlevels}{'r' * self.shape[1]}}}",
             r"\toprule",
-            *self._latex_head(),
+            *self._latex_head(escape),
             r"\midrule",
-            *self._latex_body(),
+            *self._latex_body(escape),
             r"\bottomrule",
             *(_latex_row([rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {_latex(note)}}}"]) for note in self._notes),
             r"\end{tabular}",

@@ -5,7 +5,6 @@ by what the last round fell short, so the constraints are met long before the pe
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -32,14 +31,18 @@ _STIFFNESS = (1, 30, 1e3, 1e4, 1e4, 1e5, 1e6, 1e6, 1e7, 1e8, 1e9, 1e9)
 _LARGEST_GAP = 1e-6
 
 
-Pull = Callable[[Callable[[Vector], Vector], Vector], Evaluation]
-"""Given the map from `x` to the reported parameters, and an `x`, it returns a term to add to the log-likelihood."""
-
-
 def search_with_pull(
-    structure: Structure, rows: Rows[Array], points: Float[Array, " points"], start: Vector, pull: Pull
+    structure: Structure,
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    start: Vector,
+    gaps: Callable[[Vector], Float[Array, "..."]],
+    has_loops: bool,
 ) -> Solution[Array]:
-    """Return the maximum of the log-likelihood plus a pull, with the former's value."""
+    """Return the maximum of the log-likelihood less |gaps(params)|^2 / 2, with the former's value.
+
+    `has_loops` says that `gaps` may sum a series, which only forward mode can differentiate.
+    """
     is_signed = structure.kind == MODIFY
     search = Search(structure.as_hurdle() if is_signed else structure, rows, points, jnp.zeros(structure.size, bool))
 
@@ -47,14 +50,19 @@ def search_with_pull(
         params = search.coordinates.natural(x)
         return signed_from_hurdle(structure, points, params) if is_signed else params
 
-    objective = search.objective("newton").plus(partial(pull, reported))
+    def pull(x: Vector) -> Float[Array, ""]:
+        return -jnp.sum(gaps(reported(x)) ** 2) / 2
+
+    # Signed masses may need a sum too.
+    gradient = jax.jacfwd(pull) if has_loops or is_signed else jax.grad(pull)
+    objective = search.objective("newton").plus(lambda x: Evaluation(pull(x), gradient(x), -jax.jacfwd(gradient)(x)))
     first_x = search.coordinates.working(hurdle_from_signed(structure, points, start) if is_signed else start)
     if structure.is_table:
         maximum = newton.newton(objective, first_x, search.status, STEP_LIMITS["newton"])
     else:
         state = first_state(first_x, search.status, runaway.first_memory())
         maximum = newton.end_of(objective, maximise(objective, runaway.regression_step, state, STEP_LIMITS["newton"]))
-    maximum = maximum._replace(value=maximum.value - pull(reported, maximum.x).value)
+    maximum = maximum._replace(value=maximum.value - pull(maximum.x))
     return solution_at(maximum, reported(maximum.x), on_boundary=search.structure.bounded & (maximum.x <= 0))
 
 
@@ -66,17 +74,8 @@ def _search_pulled(
     matrix: Float[Array, "constraints parameters"],
     centre: Float[Array, " constraints"],
 ) -> Solution[Array]:
-    """Return `search_with_pull` for the term -|matrix @ params - centre|^2 / 2."""
-
-    def pull(reported: Callable[[Vector], Vector], x: Vector) -> Evaluation:
-        def value(at: Vector) -> Float[Array, ""]:
-            return -jnp.sum((matrix @ reported(at) - centre) ** 2) / 2
-
-        # Signed masses may need a sum, which only forward mode can differentiate.
-        gradient = jax.jacfwd(value) if structure.kind == MODIFY else jax.grad(value)
-        return Evaluation(value(x), gradient(x), -jax.jacfwd(gradient)(x))
-
-    return search_with_pull(structure, rows, points, start, pull)
+    """Return `search_with_pull` towards `matrix @ params = centre`."""
+    return search_with_pull(structure, rows, points, start, lambda params: matrix @ params - centre, has_loops=False)
 
 
 def constrained_maximum(

@@ -45,6 +45,8 @@ _LEAST_ROWS = 32
 # Roughly how many fits a jackknife or a profile interval takes.
 _REFITS = 16
 # A method in plain Python may be slow, and is stored and shown in the progress bar only block by block.
+_BLOCKS_FOR_PLAIN_METHODS = 8
+_LEAST_FOR_PLAIN_METHODS = 32
 _MOST_FOR_PLAIN_METHODS = 256
 # A kernel that keeps only its results can take so many times as many replicates.
 _DEVICE_GROWTH = 4
@@ -79,7 +81,8 @@ def block_size(design: StudyDesign, scenario: Scenario, n: int, machine: Hardwar
     elif "jackknife" in errors or "profile" in design.intervals:
         size //= _REFITS
     if any(not method.vmap for method in design.methods.values()):
-        return _evened(int(np.clip(size, 2, _MOST_FOR_PLAIN_METHODS)), design.replicates)
+        share = max(_divided_rounding_up(design.replicates, _BLOCKS_FOR_PLAIN_METHODS), _LEAST_FOR_PLAIN_METHODS)
+        return max(2, min(size, share, _MOST_FOR_PLAIN_METHODS))
     size = int(np.clip(size * (_DEVICE_GROWTH if replicate else 1), 2, _TABLES))
     # An accelerator gains more from large blocks than from even ones, and a compiled tally needs whole runs.
     if machine.is_accelerator:

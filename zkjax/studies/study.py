@@ -11,8 +11,9 @@ import pandas as pd
 
 from zkjax import limits
 from zkjax.data.formulas.scope import caller_scope
+from zkjax.data.formulas.text import split
 from zkjax.data.table import Table
-from zkjax.errors import InputError, probability, require_choice, whole_number
+from zkjax.errors import InputError, probability, require_choice, warn_at_callers_line, whole_number
 from zkjax.inference.covariance import SE_METHODS
 from zkjax.inference.intervals import INTERVAL_METHODS
 from zkjax.studies.blocks import Task
@@ -80,6 +81,17 @@ def _specifications(
 def _with_maximum_likelihood(estimators: list[str]) -> list[str]:
     """Return the estimators with "ml" first, since errors, intervals and tests all rest on it."""
     return ["ml", *(estimator for estimator in estimators if estimator != "ml")]
+
+
+def _warn_of_old_response(formula: str, pilot: pd.DataFrame | None) -> None:
+    """Warn if the covariates hold the formula's response, which an own method might take for the drawn counts."""
+    response, terms = split(formula)
+    if terms and response != "y" and pilot is not None and response in pilot:
+        warn_at_callers_line(
+            f"the drawn counts are in the column 'y' of a method's data; {response!r} is one of the covariates, "
+            "and keeps its given values",
+            UserWarning,
+        )
 
 
 class Study(StudyDesign):
@@ -215,6 +227,8 @@ class Study(StudyDesign):
             raise InputError("generator and statistics must be functions, and fixed_covariates true or false")
         self.scenarios = scenarios_of(self, params, covariates, caller_scope())
         check_methods(self)
+        if self.methods and formula:
+            _warn_of_old_response(formula, self.scenarios[0].pilot(max(self.n)))
         if draws == "device":
             check_reach(self)
 
@@ -316,7 +330,8 @@ class Study(StudyDesign):
         trial = copy.copy(self)
         trial.scenarios = [scenario]
         trial.n = [n]
-        trial.tests = {test: self.tests[test]}
+        trial.tests = {name: planned for name, planned in self.tests.items() if name == test}
+        trial.methods = {name: method for name, method in self.methods.items() if name == test and not trial.tests}
         trial.levels = self.levels[:1]
         trial.estimators = ["ml"]
         trial.se = []
@@ -324,8 +339,10 @@ class Study(StudyDesign):
         trial.criteria = []
         trial.statistics = {}
         trial.estimands = {}
-        trial.methods = {}
-        rejection = trial.run().summary(measure="rejection").iloc[0]
+        rejections = trial.run().summary().query("measure == 'rejection'")
+        if len(rejections) != 1:
+            raise InputError(f"a sample size needs one p-value from the method {test!r}, not {len(rejections)}")
+        rejection = rejections.iloc[0]
         return np.nan_to_num(rejection["value"]) * rejection["used"] / self.replicates
 
     def sample_size(self, test: str, power: float = 0.8, *, scenario: int = 0, most: int = 10**6) -> SampleSize:
@@ -335,7 +352,7 @@ class Study(StudyDesign):
         `replicates` datasets. A replicate whose test has no value counts as not rejecting.
 
         Args:
-            test: The name of one of the study's `tests`.
+            test: The name of one of the study's `tests`, or of one of its `methods` that returns one p-value.
             power: The goal.
             scenario: The number of the scenario under which the power is found.
             most: The n past which the search gives up.
@@ -354,7 +371,7 @@ class Study(StudyDesign):
             >>> study.sample_size("lam", power=0.8).n
             128
         """
-        require_choice("test", test, self.tests)
+        require_choice("test", test, [*self.tests, *self.methods])
         goal = probability("power", power)
         alternative = self._scenario(scenario)
         tried = {}

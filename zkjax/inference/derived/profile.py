@@ -4,10 +4,6 @@ A quantity cannot be held as a parameter can, so it is pulled towards a target. 
 maximum with the quantity held where it comes to rest. The target moves until the root of the likelihood ratio is z.
 """
 
-from collections.abc import Callable
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
@@ -18,7 +14,6 @@ from zkjax.inference.derived.quantities import Derived, DerivedFunction
 from zkjax.inference.fitted import Fitted, ratio
 from zkjax.inference.profile.values import loglik_of
 from zkjax.likelihood.coordinates import Vector
-from zkjax.likelihood.louis import Evaluation
 from zkjax.likelihood.structure import Structure
 from zkjax.solvers.constrained import search_with_pull
 from zkjax.solvers.solution import Solution
@@ -53,13 +48,10 @@ def _search_towards(
     def quantity(params: Vector) -> Float[Array, ""]:
         return function(structure, rows, points, params, *other_rows)[position]
 
-    def pull(reported: Callable[[Vector], Vector], x: Vector) -> Evaluation:
-        gap = (quantity(reported(x)) - target) / slack
-        slope = jax.jacfwd(lambda at: quantity(reported(at)))(x) / slack
-        # The Gauss-Newton form of the information spares the quantity's second derivatives.
-        return Evaluation(-(gap**2) / 2, -gap * slope, jnp.outer(slope, slope))
+    def gap(params: Vector) -> Float[Array, ""]:
+        return (quantity(params) - target) / slack
 
-    solution = search_with_pull(structure, rows, points, start, pull)
+    solution = search_with_pull(structure, rows, points, start, gap, has_loops=True)
     return solution, quantity(solution.params)
 
 

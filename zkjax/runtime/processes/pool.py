@@ -2,6 +2,7 @@
 
 import math
 import multiprocessing
+import os
 import pickle
 import sys
 import threading
@@ -110,6 +111,17 @@ def _results_in_process(pickled_work: bytes, pickled_part: bytes) -> list[object
     return serially(list, work(part))
 
 
+def _end_with(parent: int) -> None:
+    """Make this process end once its parent has, which cannot stop it if it is killed itself."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 class Processes:
     """Runs each kind of work in this process, one call at a time, until it proves long enough for all cores."""
 
@@ -138,7 +150,10 @@ class Processes:
         with self._pool_lock:
             if self._is_closed:
                 raise CancelledError
-            self._pool = self._pool or ProcessPoolExecutor(self._cores, env=_ENVIRONMENT)
+            if self._pool is None:
+                self._pool = ProcessPoolExecutor(
+                    self._cores, initializer=_end_with, initargs=(os.getpid(),), env=_ENVIRONMENT
+                )
             return self._pool
 
     def _here(self, results: Iterator[_Result], pace: _Pace) -> list[_Result]:

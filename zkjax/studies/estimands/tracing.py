@@ -7,17 +7,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from zkjax.data.rows import Rows
-from zkjax.errors import InputError
+from zkjax.errors import InputError, is_number
 from zkjax.likelihood.coordinates import Vector
 from zkjax.likelihood.rowwise import quantity
 from zkjax.likelihood.structure import Structure
 from zkjax.studies.estimands.definitions import Estimand, Range
 from zkjax.studies.estimands.view import Average, LacksParameter, ModelView, Settings
 
+# A tail and its derivatives cost more than so many single counts.
+_MOST_SUMMED = 64
 _NO_ENDS = (-math.inf, math.inf)
 _RANGES = {"mean": (0, math.inf), "variance": (0, math.inf), "pmf": (0, 1), "cdf": (0, 1)}
 
@@ -47,9 +51,9 @@ def dry_run(estimand: Estimand, parameters: tuple[str, ...]) -> DryRun:
     def traced(params: Vector) -> Array:
         answers = []
 
-        def average(which: str, y: Array, asked: Settings) -> Array:
+        def average(which: str, y: ArrayLike, asked: Settings) -> Array:
             settings.append(asked)
-            answers.append((y + params[0], _RANGES[which]))
+            answers.append((jnp.asarray(y, float) + params[0], _RANGES[which]))
             return answers[-1][0]
 
         value = _value_of(estimand, parameters, params, average)
@@ -75,9 +79,17 @@ def dry_run(estimand: Estimand, parameters: tuple[str, ...]) -> DryRun:
 
 
 def _average_over(
-    structure: Structure, rows: Rows[Array], points: Float[Array, " points"], params: Vector, which: str, y: Array
+    structure: Structure,
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    params: Vector,
+    which: str,
+    counts: ArrayLike,
 ) -> Float[Array, "..."]:
-    """Return a quantity's average over the rows, at each of the counts `y`."""
+    """Return a quantity's average over the rows, at each of the counts."""
+    if which == "cdf" and is_number(counts) and 0 <= counts < _MOST_SUMMED:
+        return _average_over(structure, rows, points, params, "pmf", np.arange(int(counts) + 1)).sum()
+    y = jnp.asarray(counts, float)
     if structure.is_table:
         return quantity(structure, which, Rows(y.ravel(), jnp.ones(y.size)), points, params).reshape(y.shape)
 
@@ -126,7 +138,7 @@ class EstimandsOfModel:
         """Return the estimands' values."""
         rows_by_settings = {(): rows, **dict(zip(self.settings, other_rows))}
 
-        def average(which: str, y: Array, settings: Settings) -> Array:
+        def average(which: str, y: ArrayLike, settings: Settings) -> Array:
             return _average_over(structure, rows_by_settings[settings], points, params, which, y)
 
         values = [_value_of(estimand, self.parameters, params, average) for estimand in self.estimands]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -13,7 +12,7 @@ from zkjax.errors import InputError
 CovariateValue = float | str
 Settings = tuple[tuple[str, CovariateValue], ...]
 """Some covariates in the order of their names, each with the value that it takes in every row."""
-Average = Callable[[str, Float[Array, "..."], Settings], Float[Array, "..."]]
+Average = Callable[[str, ArrayLike, Settings], Float[Array, "..."]]
 """Given the name of a quantity of `rowwise.quantity`, counts and settings, it returns the average over the rows."""
 
 
@@ -61,16 +60,16 @@ class ModelView:
 
     def mean(self, /, **covariates: CovariateValue) -> Float[Array, ""]:
         """Return the average of the rows' means."""
-        return self._average("mean", jnp.zeros(()), _settings_of(covariates))
+        return self._average("mean", 0, _settings_of(covariates))
 
     def variance(self, /, **covariates: CovariateValue) -> Float[Array, ""]:
         """Return the average of the rows' variances, which leaves out the spread of their means."""
-        return self._average("variance", jnp.zeros(()), _settings_of(covariates))
+        return self._average("variance", 0, _settings_of(covariates))
 
     def pmf(self, y: ArrayLike, /, **covariates: CovariateValue) -> Float[Array, "..."]:
         """Return the average of P(Y = y), for a count or an array of counts."""
-        return self._average("pmf", jnp.asarray(y, float), _settings_of(covariates))
+        return self._average("pmf", y, _settings_of(covariates))
 
     def cdf(self, y: ArrayLike, /, **covariates: CovariateValue) -> Float[Array, "..."]:
         """Return the average of P(Y <= y), for a count or an array of counts."""
-        return self._average("cdf", jnp.asarray(y, float), _settings_of(covariates))
+        return self._average("cdf", y, _settings_of(covariates))

@@ -42,7 +42,9 @@ def _limits(fields: Mapping[str, Values], levels: Sequence[float], xp: ModuleTyp
     """Yield the limits at the first levels: the method's own, or else Wald's, if it has an estimate and an error."""
     if "lower" in fields or "upper" in fields:
         endless = xp.full(len(levels), np.inf)
-        yield from zip(fields.get("lower", -endless), fields.get("upper", endless))
+        for lower, upper in zip(fields.get("lower", -endless), fields.get("upper", endless)):
+            is_missing = xp.isnan(lower) | xp.isnan(upper)
+            yield xp.where(is_missing, np.nan, lower), xp.where(is_missing, np.nan, upper)
     elif "estimate" in fields and "se" in fields:
         for level in levels:
             margin = critical_value(level) * fields["se"][0]
@@ -87,9 +89,9 @@ def with_failures(method: OwnMethod, columns: Block, errors: Mapping[int, str], 
     """
     messages = dict(errors)
     has_value = np.zeros(datasets, bool)
-    for (kind, *_), column in columns.items():
-        has_value |= np.isfinite(column) if kind in ("lower", "upper") else ~np.isnan(column)
-    for is_wrong, message in [*_impossible(columns), (~has_value, "it returns no finite value")]:
+    for column in columns.values():
+        has_value |= ~np.isnan(column)
+    for is_wrong, message in [*_impossible(columns), (~has_value, "it returns no value")]:
         for position in np.flatnonzero(is_wrong).tolist():
             messages.setdefault(position, message)
     failed = np.isin(np.arange(datasets), list(messages))

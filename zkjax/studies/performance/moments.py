@@ -14,6 +14,8 @@ from zkjax.runtime.hints import compute_once
 from zkjax.runtime.sums import weighted_totals
 
 MOST_COLUMNS = 3
+# A constant column has a spread of up to this share of its mean, which is itself rounded.
+_ROUNDING = 1e-14
 
 Values = np.ndarray | Array
 """On the host, or inside a kernel."""
@@ -94,8 +96,8 @@ class Moments(NamedTuple):
     def spread(self) -> tuple[float, list[float]]:
         """Return the standard deviation of the first column, whose square is the second, and its gradient."""
         sd = math.sqrt(self.scatter[0, 0] / (self.used - 1)) if self.used > 1 else math.nan
-        if sd == 0:
-            return sd, [0.0, 0.0]
+        if sd <= _ROUNDING * abs(self.mean[0]):
+            return 0.0, [0.0, 0.0]
         return sd, [-float(self.mean[0]) / sd, 0.5 / sd]
 
 

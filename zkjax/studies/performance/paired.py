@@ -25,7 +25,8 @@ def _ratio_of_means(moments: Moments) -> Measured:
 def _relative_precision(moments: Moments) -> Measured:
     """Return 100 (the reference's variance / this one's - 1), from the moments of each one's error and its square."""
     mean, _, reference_mean, _ = map(float, moments.mean)
-    variance = float(moments.scatter[0, 0]) / max(moments.used, 1) or math.nan
+    sd, _ = moments.spread()
+    variance = float(moments.scatter[0, 0]) / moments.used if sd > 0 else math.nan
     ratio = float(moments.scatter[2, 2]) / max(moments.used, 1) / variance
     gradient = [100 * slope / variance for slope in (2 * ratio * mean, -ratio, -2 * reference_mean, 1)]
     return moments.estimate(100 * (ratio - 1), *gradient)

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from zkjax.errors import UnknownKeyword, is_number, require_choice
+from zkjax.errors import InputError, UnknownKeyword, is_number, require_choice
 from zkjax.studies.blocks import Cell
 from zkjax.studies.performance.measures import SummaryRow
 
@@ -92,6 +92,23 @@ def chosen_rows(summary: pd.DataFrame, filters: Mapping[str, Filter], settings: 
             require_choice(column, value, offered)
         rows = matching
     return rows
+
+
+def rows_of_each_measure(summary: pd.DataFrame, filters: Mapping[str, Filter], settings: pd.DataFrame) -> pd.DataFrame:
+    """Return `chosen_rows` of each measure in turn, so that no filter can silently take one away.
+
+    A measure that has no level, or no parameter, is exempt from that filter.
+    """
+    parts = []
+    for measure in dict.fromkeys(as_list(filters["measure"])):
+        rows = summary[summary["measure"] == measure]
+        exempt = {key: None for key in ("level", "parameter") if rows[key].isna().all()}
+        others = {key: wanted for key, wanted in (dict(filters) | exempt).items() if key != "measure"}
+        try:
+            parts.append(chosen_rows(summary, {"measure": str(measure), **others}, settings))
+        except InputError as error:
+            raise InputError(f"for the measure {measure!r}: {error}") from None
+    return pd.concat(parts)
 
 
 def with_named_methods(rows: pd.DataFrame) -> pd.DataFrame:

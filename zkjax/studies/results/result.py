@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,6 +24,7 @@ from zkjax.studies.results.choosing import (
     as_list,
     chosen_rows,
     require_true_parameters,
+    rows_of_each_measure,
     settings_of,
     with_settings,
 )
@@ -167,12 +168,13 @@ class StudyResult:
         true_values: Mapping[str, Filter],
         reference: Reference | None = None,
         complete: bool = False,
+        choose: Callable[[pd.DataFrame, Mapping[str, Filter], pd.DataFrame], pd.DataFrame] = chosen_rows,
     ) -> pd.DataFrame:
         """Return the chosen rows of the summary, with the true parameters."""
         settings = self._settings
         require_true_parameters(true_values, settings)
         summary = self._summaries.frame(as_list(filters.measure), reference, bool(complete))
-        return chosen_rows(with_settings(summary, settings), filters._asdict() | dict(true_values), settings)
+        return choose(with_settings(summary, settings), filters._asdict() | dict(true_values), settings)
 
     def summary(
         self,
@@ -281,8 +283,8 @@ class StudyResult:
         if not as_list(measure):
             raise InputError("a table needs a measure, such as 'coverage'")
         filters = Filters(scenario, n, model, parameter, measure, method, level)
-        rows = self._rows(filters, true_values, reference, complete)
-        return wide_table(rows, as_list(measure), columns, self._settings, self.replicates)
+        rows = self._rows(filters, true_values, reference, complete, rows_of_each_measure)
+        return wide_table(rows, columns, self._settings, self.replicates)
 
     def statuses(self) -> pd.DataFrame:
         """Return how many fits ended in each status.

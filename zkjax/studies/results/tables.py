@@ -41,9 +41,7 @@ def _note_on_failures(rows: pd.DataFrame, replicates: int) -> list[str]:
     return [f"The entries rest on {span} of {replicates:,} replicates."]
 
 
-def wide_table(
-    rows: pd.DataFrame, measures: list[object], columns: object, settings: pd.DataFrame, replicates: int
-) -> WideTable:
+def wide_table(rows: pd.DataFrame, columns: object, settings: pd.DataFrame, replicates: int) -> WideTable:
     """Return labelled rows with the keys in `columns` across the page, and the scenarios and n down it.
 
     Any further key that tells entries apart is added: the parameter down the page, and the others across it.
@@ -53,7 +51,7 @@ def wide_table(
         require_choice("entry of columns:", name, [*KEYS, *settings])
     if not across or len(set(across)) < len(across):
         raise InputError(f"columns must name one or more keys, each once, not {columns!r}")
-    rows = with_named_methods(rows).sort_values("measure", key=lambda column: column.map(measures.index), kind="stable")
+    rows = with_named_methods(rows)
     across = [key for key in varying(rows, ["measure"]) if key not in across] + across
     down = [key for key in [*varying(rows, ["parameter", *settings]), "n"] if key not in across]
     down = telling_apart(rows, down + across, ["scenario"]) + down
