@@ -10,6 +10,7 @@ import threading
 import time
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -301,6 +302,24 @@ def test_comments_other_code_and_state_leave_the_fingerprint(edit, tmp_path):
 
 def test_bound_arguments_are_part_of_the_fingerprint():
     assert fingerprint(partial(sample_mean, fits=[1])) != fingerprint(partial(sample_mean, fits=[2]))
+
+
+def test_a_study_that_runs_again_sees_what_its_functions_read_now():
+    settings = {"shift": 0}
+    estimands = {"shifted": lambda m: m.mean() + settings["shift"]}
+    spy = mock.Mock(return_value=None)
+    jitted = jax.jit(lambda n: n * 1.0)
+    methods = {
+        "jax": {"function": lambda data, fits: {"n": {"estimate": jitted(data.n) + settings["shift"]}}, "vmap": True},
+        "spy": spy,
+    }
+    study = zk.Study(POISSON, {"lam": 2}, 10, 2, estimands=estimands, methods=methods)
+    for shift in (0, 5):
+        settings["shift"] = shift
+        found = study.run().estimates().query("model == 'jax'").iloc[0]
+        assert [found["truth:shifted"], found["estimate:n"]] == pytest.approx([2 + shift, 10 + shift])
+    assert spy.call_count == 4
+    assert fingerprint(jitted) != fingerprint(jax.jit(lambda n: n * 2.0))
 
 
 def test_a_sample_size_can_rest_on_an_own_test():

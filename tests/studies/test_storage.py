@@ -15,7 +15,7 @@ from support import ZIP, blocks, wait_for_blocks
 
 import zkjax as zk
 from zkjax.studies import runner, storage
-from zkjax.studies.design import described, layout_of
+from zkjax.studies.record import described, layout_of
 
 pytestmark = pytest.mark.xdist_group("studies")
 VERSION_1 = Path(__file__).parent.parent / "formats" / "version_1"

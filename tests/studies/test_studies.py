@@ -12,10 +12,10 @@ from support import POISSON, ZIP, ZKIP, CompileCounter
 
 import zkjax as zk
 from zkjax.studies import simulation
-from zkjax.studies.design import layout_of
 from zkjax.studies.performance.measures import rows_of
 from zkjax.studies.performance.moments import Moments
 from zkjax.studies.performance.tallies import tally
+from zkjax.studies.record import layout_of
 
 pytestmark = pytest.mark.xdist_group("studies")
 TRUTH = {"lam": 2, "pi_0": 0.2}

@@ -106,9 +106,9 @@ class Rows(NamedTuple, Generic[ArrayT]):
         return batch.map_values(lambda array: padded(array, length, Padding.LAST_ROW), weight)
 
 
-def placeholder_rows() -> Rows[np.ndarray]:
-    """Return one observation of the count 0, for asking what a model says where no data matter."""
-    return Rows(np.zeros((1, 1)), np.ones((1, 1)))
+def placeholder_rows(length: int = 1) -> Rows[np.ndarray]:
+    """Return so many observations of the count 0, for asking what a model says where no counts matter."""
+    return Rows(np.zeros((1, length)), np.ones((1, length)))
 
 
 def whole_weights(rows: Rows[np.ndarray]) -> Int[np.ndarray, "#datasets rows"]:

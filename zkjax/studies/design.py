@@ -1,38 +1,31 @@
-"""`StudyDesign`: the checked settings of a study, the checks that make them, and what a folder records of them."""
+"""`StudyDesign`: the checked settings of a study, and the checks that make them."""
 
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
-import numpy as np
 import pandas as pd
 from jax import Array
 
 from zkjax import limits
 from zkjax.data.formulas.scope import Scope
-from zkjax.data.rows import Rows
 from zkjax.errors import InputError, require_choice
 from zkjax.fitting.results.state import FitState
 from zkjax.inference.covariance import check_se_method
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses.nesting import nest
 from zkjax.solvers.routes import check_method
-from zkjax.studies.blocks import Layout, Truths, draws_of
 from zkjax.studies.columns import Methods
 from zkjax.studies.covariates import Covariates, CovariatesArgument
-from zkjax.studies.describing import Json, digest, plain_dict
-from zkjax.studies.estimands.definitions import Estimand, UsualEstimand
+from zkjax.studies.estimands.definitions import Estimand
 from zkjax.studies.estimands.evaluation import check_estimands
 from zkjax.studies.hypotheses import PlannedTest, check_applies, stand_in
 from zkjax.studies.own.definitions import OwnMethod
-from zkjax.studies.own.fingerprints import fingerprint
-from zkjax.studies.own.replicates import Replicates
 from zkjax.studies.own.vmapped import check_traceable
-from zkjax.studies.scenario import CountGenerator, Drawn, Scenario
+from zkjax.studies.scenario import CountGenerator, Scenario
 from zkjax.studies.specification import BoundModel, Specification
-from zkjax.studies.truths import other_meanings, true_values
 
 TrueValues: TypeAlias = Mapping[str, float | Iterable[float]] | pd.Series
 """True values by name. With lists as values, it stands for all their combinations."""
@@ -189,12 +182,7 @@ def _check_own_methods(design: StudyDesign, stand_ins: Mapping[str, FitState], p
         if name in design.models:
             raise InputError(f"{method.label} has the name of a model: give it another")
         if method.vmap:
-            n = design.n[0]
-            frame = None if pilot is None else pilot.iloc[np.arange(n) % len(pilot)]
-            length = 1 if frame is None else n
-            drawn = Drawn(Rows(np.zeros((1, length)), np.ones((1, length))), frame)
-            replicates = Replicates(drawn, np.zeros(1, int), stand_ins, design.scenarios[0].stream(n))
-            check_traceable(method, design.levels, replicates, pilot)
+            check_traceable(method, design.levels, stand_ins, pilot, design.n[0])
 
 
 def check_methods(design: StudyDesign) -> None:
@@ -215,116 +203,3 @@ def check_methods(design: StudyDesign) -> None:
             nest(null.fitted, full.fitted.problem)  # raises unless each model is nested in the next
     check_estimands(design.estimands.values(), scenario, pilot)
     _check_own_methods(design, states, pilot)
-
-
-# What a folder records
-
-
-def _covariates_digest(scenario: Scenario) -> str | None:
-    """Return what identifies a scenario's covariates, whose values may be too many to write out."""
-    return digest(scenario.covariates.recipe) if scenario.covariates else None
-
-
-def _described_estimand(estimand: Estimand) -> dict[str, object]:
-    """Return what a folder's manifest records of an estimand."""
-    function = estimand.function
-    code = asdict(function) if isinstance(function, UsualEstimand) else fingerprint(function)
-    return {"function": code, "truth": fingerprint(estimand.truth), "range": estimand.range}
-
-
-def _described_method(method: OwnMethod) -> dict[str, object]:
-    """Return what a folder's manifest records of a user's method."""
-    return {"function": fingerprint(method.function), "vmap": method.vmap}
-
-
-def format_of(design: StudyDesign) -> int:
-    """Return the oldest version of a folder's format that can express the design.
-
-    A reader of an older one would extend the folder with other draws, or without the newer columns.
-    """
-    specifications = [*design.models.values(), *([design.truth] if design.truth else [])]
-    has_offsets = any(specification.offsets for specification in specifications)
-    has_term_tests = any("term" in test for test in design.tests.values())
-    if design.estimands or design.methods or has_offsets or has_term_tests:
-        return 3
-    return 2 if design.draws == "device" else 1
-
-
-def described(design: StudyDesign) -> dict[str, Json]:
-    """Return all that a folder's blocks depend on. A run resumes a folder only if every key matches the stored one.
-
-    The number of replicates is left out, so that a folder can be extended.
-    """
-    bound = [model for scenario in design.scenarios for model in (scenario.truth, *scenario.models.values()) if model]
-    own_objects = {name: value for model in bound for name, value in model.own_objects.items()}
-    optional = {
-        "formula_names": own_objects,
-        "estimands": {name: _described_estimand(estimand) for name, estimand in design.estimands.items()},
-        "methods": {name: _described_method(method) for name, method in design.methods.items()},
-    }
-    return plain_dict(
-        {
-            "n": design.n,
-            "seed": design.seed,
-            "resamples": design.resamples,
-            "levels": design.levels,
-            "se": design.se,
-            "intervals": design.intervals,
-            "estimators": design.estimators,
-            "criteria": design.criteria,
-            "tests": design.tests,
-            "generator": design.generator,
-            "statistics": design.statistics,
-            "fixed_covariates": design.fixed_covariates,
-            "truth": design.truth.described() if design.truth else None,
-            "models": {name: specification.described() for name, specification in design.models.items()},
-            "params": [scenario.params for scenario in design.scenarios],
-            "covariates": [_covariates_digest(scenario) for scenario in design.scenarios],
-            **{key: value for key, value in optional.items() if value},
-        }
-    )
-
-
-def design_digest(description: dict[str, Json], layout: Layout) -> str:
-    """Return what marks the blocks of a `described` design. They name a criterion's pick by the models' order."""
-    return digest([description, layout["models"], draws_of(layout)])
-
-
-def _scenario_row(scenario: Scenario) -> dict[str, float | str]:
-    """Return a scenario's row in the table of scenarios."""
-    row: dict[str, float | str] = dict(scenario.params)
-    if scenario.covariates:
-        row["covariates"] = scenario.covariates.label()
-    return row
-
-
-def _truths(scenario: Scenario) -> Truths:
-    """Return a scenario's true values for each fitted model."""
-    return {name: true_values(scenario.truth, scenario.params, bound) for name, bound in scenario.models.items()}
-
-
-def _other_meanings(design: StudyDesign) -> dict[str, list[str]]:
-    """Return, by model, the parameters that in some scenario share only their name with the truth's."""
-    by_model: dict[str, dict[str, None]] = {model: {} for model in design.models}
-    for scenario in design.scenarios:
-        for model, bound in scenario.models.items():
-            by_model[model] |= dict.fromkeys(other_meanings(scenario.truth, scenario.params, bound))
-    return {model: list(names) for model, names in by_model.items() if names}
-
-
-def layout_of(design: StudyDesign) -> Layout:
-    """Return all that is needed to summarise the study's blocks."""
-    return Layout(
-        scenarios=[_scenario_row(scenario) for scenario in design.scenarios],
-        truths=[_truths(scenario) for scenario in design.scenarios],
-        models=list(design.models),
-        wald="wald" in design.intervals,
-        n=design.n,
-        levels=design.levels,
-        se=design.se,
-        estimators=design.estimators,
-        draws=design.draws,
-        other_meanings=_other_meanings(design),
-        estimands=list(design.estimands),
-        methods=list(design.methods),
-    )

@@ -106,7 +106,7 @@ def checked_test(name: str, argument: object, model_names: Iterable[str]) -> Pla
 def stand_in(bound: BoundModel, pilot: pd.DataFrame | None) -> FitState:
     """Return a fit with the right shape and no real estimates, to check a design before any work."""
     length = 1 if pilot is None else len(pilot)
-    rows = placeholder_rows().map(lambda array: np.repeat(array, length, -1))
+    rows = placeholder_rows(length)
     shape = (1, len(bound.names))
     solution = Solution(
         params=np.full(shape, 0.1),

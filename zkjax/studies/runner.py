@@ -16,8 +16,9 @@ from zkjax.runtime.threads import in_parallel
 from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, tasks_by_cell
 from zkjax.studies.cluster.client import Cluster
 from zkjax.studies.cluster.worker import Computed, Job
-from zkjax.studies.design import StudyDesign, dataset_count, described, design_digest, format_of, layout_of
+from zkjax.studies.design import StudyDesign, dataset_count
 from zkjax.studies.performance.tallies import Tallies, tally
+from zkjax.studies.record import described, design_digest, format_of, layout_of
 from zkjax.studies.results.result import StudyResult
 from zkjax.studies.simulation import block_size, simulate
 from zkjax.studies.storage import Folder, read_block

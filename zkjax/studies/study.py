@@ -296,6 +296,8 @@ class Study(StudyDesign):
         if out is None:
             fits = dataset_count(self) * len(self.models)
             limits.require_within("the number of fits to hold in memory", fits, limits.ARRAY_CELLS // 10, "pass out=")
+        self.estimands = {name: estimand.current() for name, estimand in self.estimands.items()}
+        self.methods = {name: method.current() for name, method in self.methods.items()}
         return run_study(self, out, client, progress)
 
     def _scenario(self, number: int) -> Scenario:

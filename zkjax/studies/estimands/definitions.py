@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TypeAlias
 
 import jax
@@ -13,7 +13,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from zkjax.errors import InputError, is_number, require_choice, whole_number
+from zkjax.studies.describing import Json, plain
 from zkjax.studies.estimands.view import CovariateValue, ModelView
+from zkjax.studies.own.fingerprints import fingerprint
 
 EstimandFunction = Callable[[ModelView], ArrayLike]
 TrueValue: TypeAlias = float | Callable[[dict[str, float]], float]
@@ -60,7 +62,7 @@ class UsualEstimand:
 
 @dataclass(frozen=True, eq=False)
 class Estimand:
-    """A quantity to estimate. No two are equal, so a new study traces the function again, with any global it reads."""
+    """A quantity to estimate. No two are equal, so each has its function traced anew."""
 
     name: str
     function: EstimandFunction | None
@@ -68,6 +70,14 @@ class Estimand:
     truth: TrueValue | None = None
     """None if the function gives it."""
     range: Range | None = None
+    fingerprint: Json = None
+    """That of the function, when this estimand was last made `current`."""
+
+    def current(self) -> "Estimand":
+        """Return the estimand, or a new one if what its function reads has changed, so that no old code is run."""
+        function = self.function
+        now = plain(asdict(function)) if isinstance(function, UsualEstimand) else fingerprint(function)
+        return self if now == self.fingerprint else replace(self, fingerprint=now)
 
     def given_truth(self, params: Mapping[str, float]) -> float | None:
         """Return the true value that was given for a scenario, with the estimand or among a generator's `params`."""
@@ -142,4 +152,4 @@ def checked_estimand(name: str, argument: object) -> Estimand:
         raise InputError(f"the function of {what} must be one such as lambda m: m.mean(), not {function!r}")
     if not (truth is None or callable(truth) or (is_number(truth) and math.isfinite(truth))):
         raise InputError(f"the truth of {what} must be a finite number, or a function of params, not {truth!r}")
-    return Estimand(name, function, truth, _checked_range(what, ends))
+    return Estimand(name, function, truth, _checked_range(what, ends)).current()

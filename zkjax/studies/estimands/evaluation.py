@@ -48,7 +48,7 @@ def _derived(function: EstimandsOfModel, bound: BoundModel, dataset: Dataset, pr
 
 def _without_counts(bound: BoundModel, frame: pd.DataFrame | None, n: int) -> Dataset:
     """Return the model's dataset on these covariates, with 0 for each count."""
-    return bound.dataset(placeholder_rows() if frame is None else Rows(np.zeros((1, n)), np.ones((1, n))), frame)
+    return bound.dataset(placeholder_rows(1 if frame is None else n), frame)
 
 
 def check_estimands(estimands: Iterable[Estimand], scenario: Scenario, pilot: pd.DataFrame | None) -> None:

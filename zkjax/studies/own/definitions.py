@@ -2,10 +2,12 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from zkjax.errors import InputError, require_choice
+from zkjax.studies.describing import Json
+from zkjax.studies.own.fingerprints import fingerprint
 
 MethodFunction = Callable[..., Mapping[str, Mapping[str, object]] | None]
 """A function `(data, fits)` that returns, by parameter or estimand, any of its estimate, error, limits and p-value."""
@@ -14,12 +16,19 @@ MethodArgument: TypeAlias = MethodFunction | Mapping[str, MethodFunction | bool]
 
 @dataclass(frozen=True, eq=False)
 class OwnMethod:
-    """A user's method. No two are equal, so a new study traces a JAX function again, with any global it reads."""
+    """A user's method. No two are equal, so each has a JAX function traced anew."""
 
     name: str
     function: MethodFunction
     vmap: bool
     takes_rng: bool
+    fingerprint: Json = None
+    """That of the function, when this method was last made `current`."""
+
+    def current(self) -> "OwnMethod":
+        """Return the method, or a new one if what its function reads has changed, so that no old code is run."""
+        now = fingerprint(self.function)
+        return self if now == self.fingerprint else replace(self, fingerprint=now)
 
     @property
     def label(self) -> str:
@@ -51,4 +60,4 @@ def checked_method(name: str, argument: object) -> OwnMethod:
     vmap = entry.get("vmap", False)
     if not callable(function) or not isinstance(vmap, bool):
         raise InputError(f"{what} must be a function (data, fits), or for JAX {{'function': ..., 'vmap': True}}")
-    return OwnMethod(name, function, vmap, _takes_rng(what, function))
+    return OwnMethod(name, function, vmap, _takes_rng(what, function)).current()

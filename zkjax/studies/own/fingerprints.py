@@ -85,9 +85,12 @@ class _Walk:
             return self.identity((value.__func__, value.__self__))
         if isinstance(value, property):
             return self.identity(value.fget)
+        if isinstance(value, staticmethod | classmethod):
+            return self.identity(value.__func__)
+        attributes = getattr(value, "__dict__", {})
         if isinstance(value, SimpleNamespace) or is_users_module(type(value).__module__):
-            return [self.identity(type(value)), self._of_each(getattr(value, "__dict__", {}))]
-        given = {name: getattr(value, name) for name in _OF_LIBRARY_OBJECTS if hasattr(value, name)}
+            return [self.identity(type(value)), self._of_each(attributes)]
+        given = {name: attributes[name] for name in _OF_LIBRARY_OBJECTS if name in attributes}
         if "__wrapped__" in given:
             return self.identity(given["__wrapped__"])
         if not callable(value) and not given:

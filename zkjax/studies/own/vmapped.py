@@ -11,6 +11,7 @@ import pandas as pd
 from jax import Array
 from jaxtyping import PyTree, UInt32
 
+from zkjax.data.rows import placeholder_rows
 from zkjax.errors import InputError
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.traceable import Solved
@@ -23,6 +24,7 @@ from zkjax.studies.own.definitions import OwnMethod
 from zkjax.studies.own.outputs import values_by_key, with_failures
 from zkjax.studies.own.replicates import Replicates
 from zkjax.studies.performance.moments import Values
+from zkjax.studies.scenario import Drawn
 
 _LEAST_CELLS = 32
 # What a user's function takes is not known. It is planned for as an iterative fit, which keeps so many values a row.
@@ -43,7 +45,7 @@ def _on_replicate(
     levels: tuple[float, ...],
     data: Mapping[str, Array],
     fits: Mapping[str, Solved],
-    words: UInt32[Array, " 4"],
+    words: UInt32[Array, " words"],
 ) -> OrderedDict[Key, Values]:
     """Return a method's values for one replicate. The `words` are its number and its stream."""
     keywords = {}
@@ -76,25 +78,30 @@ def _arrays_of(replicates: Replicates, pilot: pd.DataFrame | None) -> dict[str, 
     return {"lower": counts, "upper": counts, "frequency": frequency, "n": frequency.sum(1)}
 
 
-def _solved(state: FitState) -> tuple[PyTree, ...]:
-    """Return the fields of a `Solved` for each replicate."""
+def _solved(state: FitState) -> PyTree:
+    """Return a `Solved` whose arrays have a first axis of replicates."""
     fitted = state.fitted
-    return OrderedDict(zip(state.names, fitted.params.T)), fitted.loglik, fitted.solution.status, fitted.ok
+    params = OrderedDict(zip(state.names, fitted.params.T))
+    return Solved._make([params, fitted.loglik, fitted.solution.status, fitted.ok])
 
 
 def _arguments_of(replicates: Replicates, pilot: pd.DataFrame | None) -> tuple[PyTree, ...]:
     """Return the arrays that `_on_replicate` takes, with a first axis of replicates."""
-    fits = OrderedDict((model, Solved(*_solved(state))) for model, state in replicates.states.items())
+    fits = OrderedDict((model, _solved(state)) for model, state in replicates.states.items())
     stream = np.broadcast_to(replicates.stream, (len(replicates), len(replicates.stream)))
     words = np.column_stack([replicates.numbers, stream]).astype(np.uint32)
     return OrderedDict(_arrays_of(replicates, pilot)), fits, words
 
 
 def check_traceable(
-    method: OwnMethod, levels: Sequence[float], stand_ins: Replicates, pilot: pd.DataFrame | None
+    method: OwnMethod, levels: Sequence[float], stand_ins: Mapping[str, FitState], pilot: pd.DataFrame | None, n: int
 ) -> None:
-    """Raise `InputError` unless JAX can trace the method on data like these, and its output has the right form."""
-    arguments = jax.tree.map(lambda array: array[0], _arguments_of(stand_ins, pilot))
+    """Raise `InputError` unless JAX can trace the method on n rows like the pilot's, to a sound output."""
+    drawn = Drawn(placeholder_rows(), None)
+    if pilot is not None:
+        drawn = Drawn(placeholder_rows(n), pilot.iloc[np.arange(n) % len(pilot)])
+    replicates = Replicates(drawn, np.zeros(1, int), stand_ins, stream=(0,))
+    arguments = jax.tree.map(lambda array: array[0], _arguments_of(replicates, pilot))
     try:
         with jax.enable_x64(True):
             jax.eval_shape(partial(_on_replicate, method, tuple(levels)), *arguments)
