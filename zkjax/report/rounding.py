@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 # Past so many digits before or after the point, an entry gets an exponent.
 _MOST_DIGITS = 8
+_DECIMALS_IF_EXACT = 3
 
 
 def _decimals_for(error: float) -> int:
@@ -22,20 +23,24 @@ def _entry(value: float, error: float, decimals: int) -> str:
     return f"{round(value, decimals):z.{shown}f} ({round(error, decimals):.{shown}f})"
 
 
+def _decimals_beside(error: float, common: int | None) -> int:
+    """Return an entry's decimals, given the `common` ones. There are none if all errors are 0 or tiny."""
+    if common is None:
+        return _decimals_for(error) if error else _DECIMALS_IF_EXACT
+    return min(common, _decimals_for(error) + 1) if error else common
+
+
 def with_errors(values: Collection[float], errors: Collection[float]) -> list[str]:
     """Return each value with its error in brackets, as in "0.946 (0.005)". A missing value is empty.
 
     All get the decimals at which the least error shows one digit, except that no error shows more than two.
     """
-    own_decimals = [_decimals_for(error) if 0 < error < math.inf else None for error in errors]
-    usable = [decimals for decimals in own_decimals if decimals is not None and decimals <= _MOST_DIGITS]
-    common = max(usable, default=3)
+    needed = [_decimals_for(error) for error in errors if 0 < error < math.inf]
+    common = max((decimals for decimals in needed if decimals <= _MOST_DIGITS), default=None)
     entries = []
-    for value, error, decimals in zip(values, errors, own_decimals):
-        if not math.isfinite(value) or not math.isfinite(error):
-            entries.append("" if math.isnan(value) else f"{value:.3g}")
-        elif decimals is None or (usable and decimals > _MOST_DIGITS):
-            entries.append(_entry(value, error, common))
+    for value, error in zip(values, errors):
+        if math.isfinite(value) and math.isfinite(error):
+            entries.append(_entry(value, error, _decimals_beside(error, common)))
         else:
-            entries.append(_entry(value, error, min(max(common, decimals), decimals + 1) if usable else decimals))
+            entries.append("" if math.isnan(value) else f"{value:.3g}")
     return entries

@@ -21,6 +21,11 @@ def number(value: object) -> str:
     return f"{value:.3f}" if 1000 <= abs(value) < 1e12 else f"{value:.6g}"
 
 
+def named(key: object, value: object) -> str:
+    """Return a value for a heading or a legend: a name as it is, and a number after its key, as in "n = 50"."""
+    return value if isinstance(value, str) else f"{key} = {number(value)}"
+
+
 def printable(text: str) -> str:
     """Return the text with "?" for each control character, so that users' text sends no command to a terminal."""
     return _CONTROL.sub("?", text)

@@ -10,7 +10,7 @@ from typing import TextIO
 import pandas as pd
 
 from zkjax.report import export
-from zkjax.report.text import number
+from zkjax.report.text import named, number
 
 _Target = str | os.PathLike[str] | TextIO | None
 _LEADING_MINUS = re.compile(r"^-(?=[\d.]|inf)")
@@ -33,12 +33,8 @@ def _labels(index: pd.Index) -> list[tuple[object, ...]]:
 
 
 def _headings(columns: pd.Index) -> list[tuple[str, ...]]:
-    """Return each column's heading at each level: a name as it is, and a number after the name of its level."""
-
-    def heading(level: object, value: object) -> str:
-        return value if isinstance(value, str) else f"{level} = {number(value)}"
-
-    return [tuple(map(heading, columns.names, label)) for label in _labels(columns)]
+    """Return each column's heading at each level."""
+    return [tuple(map(named, columns.names, label)) for label in _labels(columns)]
 
 
 def _latex(value: object, escape: bool = True) -> str:
@@ -124,7 +120,8 @@ class WideTable(pd.DataFrame):
         lines = []
         above: tuple[object, ...] = ()
         for label, entries in zip(_labels(self.index), self.to_numpy()):
-            repeated = next((level for level, pair in enumerate(zip(label, above)) if pair[0] != pair[1]), 0)
+            differs = [mine != theirs for mine, theirs in zip(label, above)]
+            repeated = differs.index(True) if any(differs) else 0
             if above and not repeated and len(label) > 1:
                 lines.append(r"\addlinespace")
             lines.append(

@@ -57,13 +57,11 @@ def notes_on_truths(layout: Layout, tallies: Mapping[Cell, Tallies]) -> list[str
                 true_values.append((name, float(mean[0])))
                 if math.sqrt(scatter[0, 0] / max(used, 1)) > _ROUNDING * abs(mean[0]):
                     varies.add(name)
+    at_zero = {name for name, truth in true_values if truth == 0}
+    unknown = {name for name, truth in true_values if truth is None}
     names_by_remark = {
-        "sbias and smse are missing where the true value is 0, since they divide by it": {
-            name for name, truth in true_values if truth == 0
-        },
-        "bias, mse and coverage need a true value, which the truth does not give": {
-            name for name, truth in true_values if truth is None
-        },
+        "sbias and smse are missing where the true value is 0, since they divide by it": at_zero,
+        "bias, mse and coverage need a true value, which the truth does not give": unknown,
         "These depend on the covariates that are drawn, so each replicate is judged against its own true value, and "
         "empirical_se is the spread of the errors": varies,
     }

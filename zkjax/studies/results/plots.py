@@ -10,7 +10,7 @@ from zkjax.errors import InputError, require_choice
 from zkjax.report import study_figures
 from zkjax.report.nested_loop import nested_loop
 from zkjax.report.study_figures import Curve, Panel
-from zkjax.report.text import number
+from zkjax.report.text import named
 from zkjax.studies.blocks import Cell
 from zkjax.studies.performance.series import series_of
 from zkjax.studies.performance.tallies import Quantity
@@ -45,9 +45,8 @@ def _ideal_values(rows: pd.DataFrame) -> list[float]:
 
 
 def _words(row: pd.Series, keys: Iterable[str]) -> str:
-    """Return a row's values of these keys for a legend or a title: a name as it is, and a number after its key."""
-    present = [key for key in keys if pd.notna(row[key])]
-    words = [row[key] if isinstance(row[key], str) else f"{key} = {number(row[key])}" for key in present]
+    """Return a row's values of these keys, for a legend or a title."""
+    words = [named(key, row[key]) for key in keys if pd.notna(row[key])]
     return ", ".join(dict.fromkeys(words))
 
 
