@@ -208,6 +208,10 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, 4)
     saved = sum("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+    if path.stem == "2-standard-errors":
+        # Its study takes minutes at the size for a paper.
+        (cell,) = (cell for cell in notebook.cells if "replicates=2000" in cell.source)
+        cell.source = cell.source.replace("replicates=2000", "replicates=12")
     nbclient.execute(notebook, cwd=tmp_path, timeout=900)
     assert (
         saved

@@ -271,7 +271,7 @@ def test_the_long_blocks_of_a_long_study_hold_the_same_replicates_and_tally_them
 
     long = result_of(2**21 + 40_000)
     estimates, errors = columns(long)
-    assert len(long._sources) == 17
+    assert len(long._blocks.sources) == 17
     np.testing.assert_allclose(estimates[:200_000], columns(result_of(200_000))[0], rtol=1e-9)
     measures = long.summary().query("parameter == 'lam'").set_index("measure").value
     assert measures["bias"] == pytest.approx(estimates.mean() - 2, abs=1e-12)

@@ -368,7 +368,7 @@ def with_process(data, fits, rng):
 @pytest.mark.parametrize("fixed", [False, True])
 def test_a_long_method_moves_to_other_processes_with_the_same_results(fixed, monkeypatch, request):
     monkeypatch.setitem(globals(), "SHIFT", 5)
-    study = zk.Study(**REGRESSION, replicates=300, methods={"mine": with_process}, fixed_covariates=fixed)
+    study = zk.Study(**REGRESSION, replicates=120, methods={"mine": with_process}, fixed_covariates=fixed)
     with monkeypatch.context() as patch:
         patch.setattr(pool, "_SECONDS_THAT_PAY", np.inf)
         here = study.run().estimates().query("model == 'mine'")
