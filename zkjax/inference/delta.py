@@ -17,20 +17,25 @@ CANCELLED_BELOW = 8 * np.finfo(float).eps
 """A variance is 0 but for rounding if it is below this share of what fully correlated parameters would give."""
 
 
-def evaluate(
-    function: Callable[[Vector], Float[Array, " values"]], params: Float[np.ndarray, "datasets parameters"]
-) -> tuple[Float[np.ndarray, "datasets values"], Float[np.ndarray, "datasets values parameters"]]:
-    """Return a vector function's values and its Jacobian, at each dataset's parameters."""
+def with_jacobian(function: Callable[[Vector], Array]) -> Callable[[Vector], tuple[Array, Array]]:
+    """Return a new function that gives this one's Jacobian and its values, from one pass."""
 
-    def twice(point: Vector) -> tuple[Float[Array, " values"], Float[Array, " values"]]:
+    def twice(point: Vector) -> tuple[Array, Array]:
         # The first is differentiated, and the second is handed back as it is.
         values = function(point)
         return values, values
 
+    return jax.jacfwd(twice, has_aux=True)
+
+
+def evaluate(
+    function: Callable[[Vector], Float[Array, " values"]], params: Float[np.ndarray, "datasets parameters"]
+) -> tuple[Float[np.ndarray, "datasets values"], Float[np.ndarray, "datasets values parameters"]]:
+    """Return a vector function's values and its Jacobian, at each dataset's parameters."""
     size = params.shape[1]
     cost = Cost(size, work=size, footprint=size**2, single_pass=True)
     # The kernel is a new object in every call, so the user's function is traced again, with any global it reads.
-    jacobian, values = run(Kernel(jax.jacfwd(twice, has_aux=True), (), cost), (params,))
+    jacobian, values = run(Kernel(with_jacobian(function), (), cost), (params,))
     return values, jacobian
 
 

@@ -73,9 +73,14 @@ def escape_latex(text: str) -> str:
     return _LATEX_SPECIAL.sub(spelling, text)
 
 
+def latex_row(cells: list[str]) -> str:
+    """Return one line of a tabular."""
+    return " & ".join(cells) + r" \\"
+
+
 def to_latex(table: pd.DataFrame) -> str:
     """Return the table as a booktabs tabular, with its numbers aligned to the right."""
-    header, *body = (" & ".join(row) + r" \\" for row in _cells(table, escape_latex))
+    header, *body = map(latex_row, _cells(table, escape_latex))
     alignment = "".join("r" if pd.api.types.is_numeric_dtype(dtype) else "l" for dtype in table.dtypes)
     lines = [
         rf"\begin{{tabular}}{{{alignment}}}",

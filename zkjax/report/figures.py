@@ -20,7 +20,7 @@ _GROUP_WIDTH = 0.8
 _MOST_VECTOR_POINTS = 5000
 _BAND_RANKS = 200
 _REGION_LEVELS = (0.5, 0.9, 0.95, 0.99)
-_MARKERS = "osD^v<>p"
+MARKERS = "osD^v<>p"
 _GREY = "0.85"
 
 _ByCell = Float[np.ndarray, " cells"]
@@ -53,7 +53,7 @@ def colour(series: int) -> str:
 
 def marker(series: int) -> str:
     """Return the marker of the series with this number."""
-    return _MARKERS[series % len(_MARKERS)]
+    return MARKERS[series % len(MARKERS)]
 
 
 def _axes_of_cells(ax: "Axes | None", labels: Sequence[str], ylabel: str) -> tuple["Axes", Int[np.ndarray, " cells"]]:

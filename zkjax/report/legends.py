@@ -43,10 +43,10 @@ def _shortenings(entries: Sequence[Entry]) -> Iterator[tuple[Sequence[Entry], fl
         yield [*entries[:kept], blank(f"and {len(entries) - kept} more")], _FONT_SIZES[-1]
 
 
-def _fitted_width(
+def _add_fitting_legend(
     make: Callable[..., "Legend"], figure: "Figure", entries: Sequence[Entry], width: float, height: float
 ) -> float:
-    """Return the width of a new legend that keeps within so many inches, or 0 if none does."""
+    """Add the largest legend that keeps within so many inches, and return its width; 0 if none does."""
 
     def made(shown: Sequence[Entry], size: float, columns: int) -> tuple["Legend", float, float]:
         labels = [literal(textwrap.fill(words, _LONGEST_LINE)) for _, words in shown]
@@ -82,7 +82,7 @@ def beside_axes(ax: "Axes", entries: Sequence[Entry], may_widen: bool) -> None:
     box = ax.get_window_extent()
     width, height = box.width / figure.dpi, box.height / figure.dpi
     make = partial(ax.legend, loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0.3)
-    taken = _fitted_width(make, figure, entries, _MOST_ADDED if may_widen else _MOST_SHARE * width, height)
+    taken = _add_fitting_legend(make, figure, entries, _MOST_ADDED if may_widen else _MOST_SHARE * width, height)
     if may_widen:
         _widen(figure, taken)
     elif is_first and (figure.get_layout_engine() is None or ax.get_subplotspec() is None):
@@ -95,4 +95,4 @@ def beside_figure(figure: "Figure", entries: Sequence[Entry]) -> None:
     """Put a legend to the right of all the axes of a figure with a constrained layout, and widen it for that."""
     if entries:
         make = partial(figure.legend, loc="outside right upper")
-        _widen(figure, _fitted_width(make, figure, entries, _MOST_ADDED, figure.get_figheight() - 2 * _GAP))
+        _widen(figure, _add_fitting_legend(make, figure, entries, _MOST_ADDED, figure.get_figheight() - 2 * _GAP))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from zkjax.report.figures import colour, labelled_axes, literal, marker
+from zkjax.report.figures import MARKERS, colour, labelled_axes, literal, marker
 from zkjax.report.legends import Entry, beside_axes, beside_figure, blank
 
 if TYPE_CHECKING:
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 DASHES = ("-", "--", ":", "-.")
-_MARKERS = 8
 # So many settings can be told apart beside the methods' colours, and so many if they have the colours to themselves.
 _MOST_BY_SHAPE = 16
 _MOST_BY_COLOUR = 40
@@ -48,7 +47,7 @@ class Panel(NamedTuple):
     curves: list[Curve]
 
 
-class Frame(NamedTuple):
+class AxesSpec(NamedTuple):
     """What all panels share."""
 
     xlabel: str
@@ -76,7 +75,7 @@ class _Styles:
             return Line2D([], [], color=colour(series), marker=marker(series), ms=4)
         line = Line2D([], [], color="0.3" if method is None else colour(method), ms=4)
         if setting is not None:
-            line.set(marker=marker(setting), linestyle=DASHES[(setting + setting // _MARKERS) % len(DASHES)])
+            line.set(marker=marker(setting), linestyle=DASHES[(setting + setting // len(MARKERS)) % len(DASHES)])
         return line
 
     def of(self, curve: Curve) -> "Line2D":
@@ -95,7 +94,7 @@ class _Styles:
         return entries
 
 
-def _draw(ax: "Axes", curves: Sequence[Curve], frame: Frame, styles: _Styles) -> None:
+def _draw(ax: "Axes", curves: Sequence[Curve], spec: AxesSpec, styles: _Styles) -> None:
     """Draw curves with bands of 1.96 Monte Carlo SEs."""
     is_crowded = len(curves) > _FEW_LINES
     for curve in curves:
@@ -106,7 +105,7 @@ def _draw(ax: "Axes", curves: Sequence[Curve], frame: Frame, styles: _Styles) ->
             line.set(linewidth=0.8, markersize=3)
         lower, upper = curve.value - 1.96 * curve.mcse, curve.value + 1.96 * curve.mcse
         ax.fill_between(curve.x, lower, upper, color=style.get_color(), alpha=0.05 if is_crowded else 0.2, lw=0)
-    for height in frame.ideals:
+    for height in spec.ideals:
         ax.axhline(height, color="black", lw=0.8, ls="--")
 
 
@@ -118,14 +117,14 @@ def _mark_sample_sizes(ax: "Axes", curves: Sequence[Curve]) -> None:
     ax.minorticks_off()
 
 
-def curves(lines: Sequence[Curve], frame: Frame, ax: "Axes | None") -> "Axes":
+def curves(lines: Sequence[Curve], spec: AxesSpec, ax: "Axes | None") -> "Axes":
     """Return a plot of the curves, with a legend beside it."""
     is_new = ax is None
-    ax = labelled_axes(ax, frame.xlabel, frame.ylabel)
+    ax = labelled_axes(ax, spec.xlabel, spec.ylabel)
     earlier = list(zip(*ax.get_legend_handles_labels()))
     styles = _Styles(lines)
-    _draw(ax, lines, frame, styles)
-    if frame.xlabel == "n":
+    _draw(ax, lines, spec, styles)
+    if spec.xlabel == "n":
         _mark_sample_sizes(ax, lines)
     if entries := styles.entries():
         beside_axes(ax, earlier + entries, may_widen=is_new)
@@ -141,7 +140,7 @@ def _places(panels: Sequence[Panel]) -> list[tuple[int, int]]:
     return [(of_rows.index(panel.titles[0]), of_columns.index(panel.titles[1])) for panel in panels]
 
 
-def facets(panels: Sequence[Panel], frame: Frame, shares_y: bool) -> "Figure":
+def facets(panels: Sequence[Panel], spec: AxesSpec, shares_y: bool) -> "Figure":
     """Return a figure with axes for each panel, and one legend beside them all."""
     import matplotlib.pyplot as plt
 
@@ -157,12 +156,12 @@ def facets(panels: Sequence[Panel], frame: Frame, shares_y: bool) -> "Figure":
         has_one_below = (row + 1, column) in places
         has_one_before = (row, column - 1) in places
         ax = labelled_axes(
-            grid[row, column], "" if has_one_below else frame.xlabel, "" if has_one_before else frame.ylabel
+            grid[row, column], "" if has_one_below else spec.xlabel, "" if has_one_before else spec.ylabel
         )
         ax.tick_params(labelbottom=not has_one_below, labelleft=not (has_one_before and shares_y))
         ax.set_title(literal(textwrap.fill(", ".join(panel.titles), _LONGEST_TITLE)), size="medium")
-        _draw(ax, panel.curves, frame, styles)
-        if frame.xlabel == "n":
+        _draw(ax, panel.curves, spec, styles)
+        if spec.xlabel == "n":
             _mark_sample_sizes(ax, all_curves)
     for place, ax in np.ndenumerate(grid):
         if place not in places:

@@ -10,6 +10,7 @@ from typing import TextIO
 import pandas as pd
 
 from zkjax.report import export
+from zkjax.report.export import latex_row
 from zkjax.report.text import named, number
 
 _Target = str | os.PathLike[str] | TextIO | None
@@ -41,11 +42,6 @@ def _latex(value: object, escape: bool = True) -> str:
     """Return a label or an entry in LaTeX, with a true minus sign."""
     text = " ".join(number(value).split())
     return _LEADING_MINUS.sub("$-$", export.escape_latex(text) if escape else text)
-
-
-def _latex_row(cells: list[str]) -> str:
-    """Return one line of a tabular."""
-    return " & ".join(cells) + r" \\"
 
 
 class WideTable(pd.DataFrame):
@@ -111,9 +107,9 @@ class WideTable(pd.DataFrame):
                 cells.append(rf"\multicolumn{{{width}}}{{c}}{{{_latex(heading, escape)}}}")
                 rules.append(rf"\cmidrule(lr){{{first}-{first + width - 1}}}")
                 first += width
-            lines += [_latex_row(cells), " ".join(rules)]
+            lines += [latex_row(cells), " ".join(rules)]
         names = [_latex(name or "", escape) for name in self.index.names]
-        return [*lines, _latex_row(names + [_latex(heading[-1], escape) for heading in headings])]
+        return [*lines, latex_row(names + [_latex(heading[-1], escape) for heading in headings])]
 
     def _latex_body(self, escape: bool) -> list[str]:
         """Return a line for each row. A label that repeats the one above is left out, and a new group gets space."""
@@ -125,7 +121,7 @@ class WideTable(pd.DataFrame):
             if above and not repeated and len(label) > 1:
                 lines.append(r"\addlinespace")
             lines.append(
-                _latex_row([""] * repeated + [_latex(value, escape) for value in (*label[repeated:], *entries)])
+                latex_row([""] * repeated + [_latex(value, escape) for value in (*label[repeated:], *entries)])
             )
             above = label
         return lines
@@ -145,7 +141,7 @@ class WideTable(pd.DataFrame):
             r"\midrule",
             *self._latex_body(escape),
             r"\bottomrule",
-            *(_latex_row([rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {_latex(note)}}}"]) for note in self._notes),
+            *(latex_row([rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {_latex(note)}}}"]) for note in self._notes),
             r"\end{tabular}",
         ]
         if caption or label:

@@ -17,7 +17,7 @@ from zkjax import limits
 from zkjax.data.formulas.scope import Scope
 from zkjax.data.inputs.tables import screened_rows
 from zkjax.data.merging import joined_tables, tabulated
-from zkjax.data.rows import Rows, concatenate
+from zkjax.data.rows import Rows, concatenate, placeholder_rows
 from zkjax.errors import InputError, is_number
 from zkjax.likelihood.cost import least_cells
 from zkjax.likelihood.drawing.host import (
@@ -263,7 +263,7 @@ class Scenario:
         if self.truth is None:
             rows = self._draw_by_generator(n, numbers, columns)
             return Drawn(rows if columns else tabulated(rows), frame)
-        rows = Rows(np.zeros((1, n)), np.ones((1, n)))
+        rows = placeholder_rows(n)
         problem = self.truth.problem(rows, frame, workload)
         try:
             counts = draw_counts(problem if problem.rows.designs else problem.with_rows(rows))

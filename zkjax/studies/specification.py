@@ -12,7 +12,7 @@ from zkjax.data.formulas.columns import Columns, Formula
 from zkjax.data.formulas.factors import Values
 from zkjax.data.formulas.scope import Scope
 from zkjax.data.formulas.text import split
-from zkjax.data.inputs.stacked import total_offset
+from zkjax.data.inputs.stacked import VALID_ABOVE, total_offset
 from zkjax.data.merging import tabulated
 from zkjax.data.rows import Rows, placeholder_rows
 from zkjax.distributions.model import Model
@@ -88,7 +88,7 @@ def _offset_on(
         if frame[name].dtype.kind not in "iuf":
             raise InputError(f"the {key} {name!r} must be numbers")
         vectors[key] = frame[name].to_numpy(float).reshape(-1, length)
-        least, word = (0, "positive") if key == "exposure" else (-np.inf, "finite")
+        least, word = VALID_ABOVE[key]
         is_valid = (vectors[key] > least) & (vectors[key] < np.inf)
         if not is_valid.all():
             raise InputError(f"the {key} {name!r} must be {word}, but has the value {vectors[key][~is_valid][0]:g}")

@@ -16,7 +16,7 @@ from zkjax.errors import InputError
 
 _Positions = Int[np.ndarray, " chosen"]
 # For each vector, the bound that its values must exceed, and the word for a valid value.
-_VALID_ABOVE = {"weights": (0, "positive"), "exposure": (0, "positive"), "offset": (-np.inf, "finite")}
+VALID_ABOVE = {"weights": (0, "positive"), "exposure": (0, "positive"), "offset": (-np.inf, "finite")}
 
 
 def total_offset(vectors: Mapping[str, Float[np.ndarray, "..."]]) -> Float[np.ndarray, "..."] | None:
@@ -144,7 +144,7 @@ class StackedRows:
     ) -> Iterator[tuple[_Positions, Callable[[int], str]]]:
         """Yield, for each check, the rows that fail it and a function that gives the words for one of them."""
         yield kept[unusable(self._ranges)[kept]], self._count_fault
-        for name, (bound, _) in _VALID_ABOVE.items():
+        for name, (bound, _) in VALID_ABOVE.items():
             if name in self.vectors:
                 is_valid = (self.vectors[name] > bound) & (self.vectors[name] < np.inf)
                 yield kept[~is_valid[kept]], partial(self._vector_fault, name)
@@ -164,7 +164,7 @@ class StackedRows:
 
     def _vector_fault(self, name: str, row: int) -> str:
         """Return why this row's weight, exposure or offset is invalid."""
-        _, valid = _VALID_ABOVE[name]
+        _, valid = VALID_ABOVE[name]
         return f"{name} must be {valid}, but is {self.vectors[name][row]:g} at {self._place(row)}"
 
     def _column_fault(self, name: str, row: int) -> str:

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from zkjax.data.rows import Rows
+from zkjax.inference.delta import with_jacobian
 from zkjax.likelihood.coordinates import Vector
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import Structure
@@ -27,12 +28,7 @@ def _linearised(
     *other_rows: Rows[Array],
 ) -> tuple[Float[Array, "values parameters"], Float[Array, " values"]]:
     """Return the function's Jacobian in the parameters, and its values."""
-
-    def twice(point: Vector) -> tuple[Array, Array]:
-        values = function(structure, rows, points, point, *other_rows)
-        return values, values
-
-    return jax.jacfwd(twice, has_aux=True)(params)
+    return with_jacobian(lambda point: function(structure, rows, points, point, *other_rows))(params)
 
 
 def _hessians(

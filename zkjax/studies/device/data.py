@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from zkjax.data.merging import joined_tables
-from zkjax.data.rows import Rows
+from zkjax.data.rows import Rows, placeholder_rows
 from zkjax.distributions.counter.multinomial import Chain
 from zkjax.fitting.binding import by_part
 from zkjax.likelihood.drawing.device import (
@@ -75,7 +75,7 @@ def part_designs(scenario: Scenario, bound: BoundModel, n: int) -> tuple[PartDes
     if bound.specification.offsets:
         raise OutOfReach("an exposure or offset")
     if scenario.fixed:
-        rows = bound.problem(Rows(np.zeros((1, n)), np.ones((1, n))), scenario.fixed_frame(n), 1).rows
+        rows = bound.problem(placeholder_rows(n), scenario.fixed_frame(n), 1).rows
         return rows.padded(tight_length(n)).designs
     recipe = scenario.drawn_settings()
     terms = {role: coded_terms(columns, recipe, scenario.pilot(n)) for role, columns in bound.columns.items()}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int, PyTree
 
-from zkjax.data.rows import Rows
+from zkjax.data.rows import placeholder_rows
 from zkjax.errors import InputError, warn_at_callers_line
 from zkjax.likelihood.cost import cost_of
 from zkjax.likelihood.drawing.device import CHAINED_CELLS, counters
@@ -85,7 +85,7 @@ def _resampled_cells(design: StudyDesign, scenario: Scenario, bound: BoundModel,
 def _cost_of(analysis: Analysis, law: DataLaw[np.ndarray]) -> Cost:
     """Return the cost of a replicate: the work of all its fits, and the footprint of the largest."""
     length = length_of(law)
-    rows = Rows(np.zeros((1, length)), np.ones((1, length)))
+    rows = placeholder_rows(length)
     costs = [cost_of(fit.structure, rows, length) for fit in analysis.fits]
     work = sum(cost.work for cost in costs)
     footprint = max(cost.footprint for cost in costs)

@@ -46,18 +46,21 @@ class DryRun(NamedTuple):
 def dry_run(estimand: Estimand, parameters: tuple[str, ...]) -> DryRun:
     """Return what an estimand asks of a model with these parameters, or raise `InputError` if JAX cannot trace it."""
     settings: list[Settings] = []
-    ranges = [_NO_ENDS]
+    implied_range: Range = _NO_ENDS
 
     def traced(params: Vector) -> Array:
+        nonlocal implied_range
         answers = []
 
         def average(which: str, y: ArrayLike, asked: Settings) -> Array:
             settings.append(asked)
-            answers.append((jnp.asarray(y, float) + params[0], _RANGES[which]))
-            return answers[-1][0]
+            # Any traced value of the right shape will do.
+            answer = jnp.asarray(y, float) + params[0]
+            answers.append((answer, _RANGES[which]))
+            return answer
 
         value = _value_of(estimand, parameters, params, average)
-        ranges.extend(ends for answer, ends in answers if answer is value)
+        implied_range = next((ends for answer, ends in answers if answer is value), _NO_ENDS)
         return jnp.asarray(value, float)
 
     what = f"the estimand {estimand.name!r}"
@@ -75,7 +78,7 @@ def dry_run(estimand: Estimand, parameters: tuple[str, ...]) -> DryRun:
         raise InputError(f"{what} must take a model and return one number, but: {error}") from error
     if result.size != 1:
         raise InputError(f"{what} must return one number, not an array of shape {result.shape}: name each apart")
-    return DryRun(settings, estimand.range or ranges[-1], None)
+    return DryRun(settings, estimand.range or implied_range, None)
 
 
 def _average_over(

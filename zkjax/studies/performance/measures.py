@@ -11,6 +11,8 @@ from zkjax.studies.blocks import Cell, Truths
 from zkjax.studies.performance.moments import Measured, Moments
 from zkjax.studies.performance.tallies import Quantity, Tallies
 
+STATUSES = list(map(str, Status))
+
 
 class SummaryRow(NamedTuple):
     """One measure of one cell."""
@@ -117,11 +119,9 @@ def true_values_in(
 
 def statuses_of(tallies_by_cell: Mapping[Cell, Tallies], models: list[str]) -> pd.DataFrame:
     """Return the number of fits in each status, with a row for each cell and model."""
-    statuses = list(map(str, Status))
     rows = []
     for cell, tallies in tallies_by_cell.items():
         for model in models:
-            shares = [tallies[Quantity("status", model, method=status)] for status in statuses]
-            counts = [round(share.mean[0] * share.used) for share in shares]
+            counts = [tallies[Quantity("status", model, method=status)].hits for status in STATUSES]
             rows.append((*cell, model, *counts))
-    return pd.DataFrame(rows, columns=[*Cell._fields, "model", *statuses])
+    return pd.DataFrame(rows, columns=[*Cell._fields, "model", *STATUSES])

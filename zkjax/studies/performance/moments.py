@@ -82,6 +82,11 @@ class Moments(NamedTuple):
             variance = np.maximum(slope @ self.scatter @ slope, 0) / (self.used * (self.used - 1))
             return Measured(float(value), float(np.sqrt(variance)), int(self.used))
 
+    @property
+    def hits(self) -> int:
+        """The number of replicates in which a column of 0 and 1 is 1."""
+        return round(float(self.mean[0] * self.used))
+
     def average(self) -> Measured:
         """Return the mean of the first column."""
         return self.estimate(self.mean[0], 1)

@@ -24,7 +24,7 @@ def notes_on_failures(first_failures: Mapping[str, FirstFailure], tallies: Mappi
     notes = []
     for method, (cell, replicate, message) in first_failures.items():
         shares = [of_cell[Quantity("failed", method)] for of_cell in tallies.values()]
-        failures = sum(round(share.mean[0] * share.used) for share in shares)
+        failures = sum(share.hits for share in shares)
         notes.append(
             f"The method {method!r} failed in {failures:,} of {sum(share.used for share in shares):,} replicates, "
             f"first on study.data({replicate}, n={cell.n}, scenario={cell.scenario}): {message}"

@@ -29,11 +29,16 @@ _MOST_PANELS = 64
 _ZIP_PLOT_REPLICATES = 20_000
 
 
-def _ideal_values(rows: pd.DataFrame) -> list[float]:
-    """Return the values that the rows' measure has if a method keeps its promise, or ties with the reference."""
+def _only_measure(rows: pd.DataFrame) -> str:
+    """Return the rows' measure, or raise `InputError` if they have several."""
     measure, *others = rows["measure"].unique()
     if others:
         raise InputError("a plot shows one measure")
+    return str(measure)
+
+
+def _ideal_values(measure: str, rows: pd.DataFrame) -> list[float]:
+    """Return the values that a measure has at the rows' levels if a method keeps its promise, or ties the reference."""
     levels = sorted(set(rows["level"].dropna()))
     if measure in ("coverage", "bias_eliminated_coverage"):
         return levels
@@ -88,7 +93,7 @@ def curves(
     rows: pd.DataFrame, x: str, facet: object, ylabel: str, settings: pd.DataFrame, ax: "Axes | None"
 ) -> "Axes | Figure":
     """Return a plot of labelled rows against n or a true parameter. With facets it is a figure of several."""
-    ideals = _ideal_values(rows)
+    ideals = _ideal_values(_only_measure(rows), rows)
     (x,) = _checked_keys("true parameter", [x], [*settings, "n"], settings)
     choices = [key for key in ("n", *_NAMES, "level", "scenario", *settings) if key != x]
     facets = _checked_keys("facet", facet, choices, settings)
@@ -111,15 +116,15 @@ def curves(
         panels.append(Panel(tuple(_words(panel_rows.iloc[0], [key]) for key in facets), lines))
     if len(panels) > _MOST_PANELS:
         raise InputError(f"that makes {len(panels)} panels, and a figure holds {_MOST_PANELS}: choose fewer rows")
-    frame = study_figures.Frame("n" if x == "n" else f"true {x}", ylabel, ideals)
+    spec = study_figures.AxesSpec("n" if x == "n" else f"true {x}", ylabel, ideals)
     if not facets:
-        return study_figures.curves(panels[0].curves, frame, ax)
-    return study_figures.facets(panels, frame, shares_y="parameter" not in facets)
+        return study_figures.curves(panels[0].curves, spec, ax)
+    return study_figures.facets(panels, spec, shares_y="parameter" not in facets)
 
 
 def nested(rows: pd.DataFrame, order: object, settings: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Return the nested-loop plot of labelled rows. The factors in `order` come first, and so change slowest."""
-    ideals = _ideal_values(rows)
+    measure = _only_measure(rows)
     chosen = _checked_keys("entry of order:", order, ["n", *settings], settings)
     factors = varying(rows, dict.fromkeys([*chosen, "n", *settings]))
     factors += telling_apart(rows, factors, ["scenario"])
@@ -131,7 +136,7 @@ def nested(rows: pd.DataFrame, order: object, settings: pd.DataFrame, ax: "Axes 
         _words(group.iloc[0], keys): group.set_index(list(Cell._fields))["value"].reindex(positions).to_numpy()
         for group in _groups(rows, keys)
     }
-    return nested_loop(values, cells[factors], rows["measure"].iloc[0], ideals, ax)
+    return nested_loop(values, cells[factors], measure, _ideal_values(measure, rows), ax)
 
 
 def zipper(row: pd.Series, blocks: Blocks, ax: "Axes | None") -> "Axes":

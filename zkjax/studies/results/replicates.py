@@ -10,9 +10,9 @@ from zkjax import limits
 from zkjax.errors import InputError, require_choice
 from zkjax.solvers.status import Status
 from zkjax.studies.blocks import Block, Cell, Column, Layout, Task, first_replicates
+from zkjax.studies.performance.measures import STATUSES
 from zkjax.studies.storage import read_block
 
-STATUSES = list(map(str, Status))
 # The columns of `estimates` that come before the parameters.
 _LEADING_COLUMNS = ("scenario", "n", "model", "replicate", "status")
 

@@ -14,7 +14,7 @@ from zkjax.report.text import Report
 from zkjax.report.wide_table import WideTable
 from zkjax.solvers.status import Status
 from zkjax.studies.blocks import Block, Cell, Layout, Task, tasks_by_cell
-from zkjax.studies.performance.measures import statuses_of, true_values_in
+from zkjax.studies.performance.measures import STATUSES, statuses_of, true_values_in
 from zkjax.studies.performance.paired import Reference
 from zkjax.studies.performance.tallies import Tallies, tally
 from zkjax.studies.results import plots
@@ -35,7 +35,7 @@ from zkjax.studies.results.notes import (
     notes_on_meanings,
     notes_on_truths,
 )
-from zkjax.studies.results.replicates import STATUSES, Blocks
+from zkjax.studies.results.replicates import Blocks
 from zkjax.studies.results.summaries import Summaries
 from zkjax.studies.results.tables import wide_table
 from zkjax.studies.storage import Folder, read_block
