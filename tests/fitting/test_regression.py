@@ -314,7 +314,7 @@ def test_a_columns_name_is_never_evaluated(tmp_path):
         (lambda _: zk.fit(ZIP, FRAME.y.value_counts()), "looks like frequencies"),
         (lambda _: zk.fit(ZIP, FRAME.groupby("y").size()), "looks like frequencies"),
         (lambda _: zk.fit(ZIP, FRAME, formula="y ~ x | z"), "inflation="),
-        (lambda _: zk.fit(ZIP, FRAME, formula="y ~ x + offset(t)"), "exposure"),
+        (lambda _: zk.fit(ZIP, FRAME, formula="y ~ x * offset(t)"), "a term of its own"),
         (lambda fit: fit.predict(FRAME.astype({"x": str})), "'x' was numeric"),
     ],
 )

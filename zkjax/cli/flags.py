@@ -1,5 +1,6 @@
 """The flags that say which data to read, which model to fit and what to report, as typed. No JAX."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypedDict
@@ -23,6 +24,8 @@ class DataFlags:
     formula: str | None
     exposure: str | None
     offset: str | None
+    trials: str | None = None
+    """The column of a binomial's trials."""
     inflation: str | None = None
     dispersion: str | None = None
     by: list[str] | None = None
@@ -39,7 +42,8 @@ class DataFlags:
     @property
     def needs_rows(self) -> bool:
         """Whether the file must be read row by row, rather than as a frequency table."""
-        return bool(self.formulas or self.by or self.exposure or self.offset or self.sampling_weights or self.design)
+        vectors = (self.exposure, self.offset, self.trials, self.sampling_weights)
+        return bool(self.formulas or self.by or any(vectors) or self.design)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,10 +62,15 @@ class ModelFlags:
     """The model to fit."""
 
     base: str
-    trials: int | None
+    trials: str | None
     inflate: list[str] | None
     modify: list[str] | None
     support: str | None
+
+    @property
+    def trials_column(self) -> str | None:
+        """The column that --trials names, or None if it gives a number or nothing."""
+        return None if self.trials is None or re.fullmatch(r"\s*[-+]?\d+(_\d+)*\s*", self.trials) else self.trials
 
 
 class ErrorOptions(TypedDict):

@@ -54,7 +54,8 @@ def model_from(flags: ModelFlags) -> Model:
         support = counts_in("--support", [flags.support.replace("-", ",")])
     inflate = counts_in("--inflate", flags.inflate)
     modify = counts_in("--modify", flags.modify)
-    return model_of(flags.base, flags.trials, inflate, modify, support)
+    trials = None if flags.trials is None else flags.trials_column or int(flags.trials or 0)
+    return model_of(flags.base, trials, inflate, modify, support)
 
 
 def file_options(flags: DataFlags) -> FileOptions:
@@ -113,7 +114,7 @@ def _columns_to_read(flags: DataFlags) -> list[str] | bool:
     """Return the columns that the flags name, or True for all if a formula has a lone "."."""
     if any(map(has_dot, flags.formulas)):
         return True
-    vectors = (flags.column, flags.frequency, flags.exposure, flags.offset, flags.sampling_weights)
+    vectors = (flags.column, flags.frequency, flags.exposure, flags.offset, flags.trials, flags.sampling_weights)
     return list(dict.fromkeys([*formula_names(flags), *filter(None, vectors), *(flags.effects_by or ())]))
 
 
@@ -156,5 +157,6 @@ def dataset_from(flags: DataFlags) -> Dataset:
         weights=flags.frequency,
         exposure=flags.exposure,
         offset=flags.offset,
+        trials=flags.trials,
         sampling_weights=flags.sampling_weights,
     )

@@ -24,7 +24,7 @@ from zkjax.errors import InputError, require_choice
 
 def _variables(flags: DataFlags) -> list[str]:
     """Return the covariates that the flags name."""
-    vectors = (flags.exposure, flags.offset, flags.sampling_weights, *flags.design)
+    vectors = (flags.exposure, flags.offset, flags.trials, flags.sampling_weights, *flags.design)
     return list(dict.fromkeys([*formula_names(flags), *filter(None, vectors)]))
 
 
@@ -111,6 +111,7 @@ def columns_from(flags: DataFlags, matrix_flags: MatrixFlags) -> Dataset:
         inflation=without_design(flags.inflation, flags),
         dispersion=without_design(flags.dispersion, flags),
         offset=flags.offset,
+        trials=flags.trials,
         exposure=flags.exposure,
         sampling_weights=flags.sampling_weights,
         totals_are_exposure=matrix_flags.total_exposure,

@@ -51,7 +51,7 @@ Base = Annotated[
 Inflate = Annotated[list[str] | None, option("Counts with extra mass, as in 0,2 or 0-3.", "COUNTS")]
 Modify = Annotated[list[str] | None, option("Counts whose mass may be negative; a hurdle in a regression.", "COUNTS")]
 Support = Annotated[str | None, option("Truncate the base, as in 0,7; or 1, for no upper end.", "LOW,HIGH")]
-Trials = Annotated[int | None, option("For the binomial base.", "N")]
+Trials = Annotated[str | None, option("For the binomial base: a number, or the column with each row's.", "N|COLUMN")]
 Inflation = Annotated[str | None, option("Covariates on the masses, as in '~ age'.", "FORMULA")]
 Dispersion = Annotated[str | None, option("Covariates on alpha or nu.", "FORMULA")]
 Method = Annotated[str, Option(metavar="NAME", help="auto, newton, em, lbfgs, moments or conditional.")]

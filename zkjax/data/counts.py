@@ -128,6 +128,21 @@ def unusable(cells: CountRanges) -> Bool[np.ndarray, "*shape"]:
     return is_unusable | ~(upper >= lower) | (upper != np.floor(upper))
 
 
+def are_trials(values: Shaped[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+    """Return which values can be a number of trials."""
+    return (values >= 0) & (values <= limits.COUNT) & (values == np.floor(values))
+
+
+def trials_fault(value: float, place: str) -> str:
+    """Return why a value is no number of trials."""
+    return f"the trials must be whole numbers from 0 to {limits.COUNT:,}, but are {value:.15g} at {place}"
+
+
+def excess_fault(count: float, trials: float, place: str) -> str:
+    """Return the words for a count that is more than its row's trials."""
+    return f"the count {count:,.0f} at {place} is more than its number of trials, {trials:,.0f}"
+
+
 def fault(value: object, place: str, what: str = "count") -> str:
     """Return the reason why this value, at this place, is no count."""
     lower, upper = _ends(value)

@@ -1,6 +1,6 @@
 """`Dataset`: users' data, checked and with their names, before a model is chosen."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -55,6 +55,22 @@ class Design:
     """The formula that made them, if one did."""
     is_named: bool = False
     """Whether they came as a frame, whose columns' names new rows must have too."""
+    offset: "Design | None" = None
+    """The `offset(...)` terms of the formula, with a column for each. They have no coefficients."""
+
+    @property
+    def pieces(self) -> list["Design"]:
+        """The design itself, and that of its offsets if it has any."""
+        return [self] if self.offset is None else [self, self.offset]
+
+    @property
+    def total_offset(self) -> Float[np.ndarray, "#datasets rows"] | None:
+        """The sum of the formula's offsets, or None if it has none."""
+        return None if self.offset is None else self.offset.values.sum(1)
+
+    def map(self, values_of: Callable[["Design"], Float[np.ndarray, "_datasets _columns _rows"]]) -> "Design":
+        """Return the design with new values for each of its `pieces`."""
+        return replace(self, values=values_of(self), offset=self.offset and self.offset.map(values_of))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +109,11 @@ class Dataset:
         return "sampling_weights" in self.sources
 
     @property
+    def pieces(self) -> list[Design]:
+        """The `Design.pieces` of all roles."""
+        return [piece for design in self.designs.values() for piece in design.pieces]
+
+    @property
     def given_rows(self) -> Rows[np.ndarray]:
         """The rows as the user gave them, whether or not they were tabulated."""
         return self.raw or self.rows
@@ -112,7 +133,9 @@ class Dataset:
             self,
             rows=self.rows.take(index),
             labels=self.labels[index],
-            designs={role: replace(design, values=take(design.values, index)) for role, design in self.designs.items()},
+            designs={
+                role: design.map(lambda piece: take(piece.values, index)) for role, design in self.designs.items()
+            },
             raw=None if self.raw is None else self.raw.take(index),
             positions=None if self.positions is None else take(self.positions, index),
             dropped=np.broadcast_to(self.dropped, len(self.labels))[index],

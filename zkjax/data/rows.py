@@ -25,7 +25,7 @@ ArrayT = TypeVar("ArrayT", bound=_Shaped)
 
 
 class Rows(NamedTuple, Generic[ArrayT]):
-    """Weighted counts, perhaps with bins, offsets and covariates. A frequency table is a few weighted rows.
+    """Weighted counts, perhaps with bins, offsets, covariates and trials. A frequency table is a few weighted rows.
 
     A batch is `Rows[np.ndarray]`. Its arrays have a first axis of datasets, of length 1 where all share the array.
     Inside a kernel, `Rows[Array]` is one dataset, without that axis.
@@ -38,8 +38,13 @@ class Rows(NamedTuple, Generic[ArrayT]):
     upper: Real[ArrayT, "*#datasets rows"] | None = None
     """The upper end of each row's bin; None if all counts are exact."""
     offset: Real[ArrayT, "*#datasets rows"] | None = None
+    """A known term in the predictor of a model's first part."""
     designs: tuple[Real[ArrayT, "*#datasets _columns rows"] | None, ...] = ()
     """For each part of a model, its covariates or None. Empty for a table."""
+    later_offsets: tuple[Real[ArrayT, "*#datasets rows"] | None, ...] = ()
+    """For each part after the first, its offset or None. Empty if none has one. Only a part with covariates can."""
+    trials: Real[ArrayT, "*#datasets rows"] | None = None
+    """Each row's number of trials, if a binomial base takes it from the rows. The base then has covariates."""
 
     @property
     def length(self) -> int:
@@ -65,9 +70,24 @@ class Rows(NamedTuple, Generic[ArrayT]):
         """Return the covariates of one part of a model, or None if it has none."""
         return self.designs[part] if self.designs else None
 
+    def offset_of(self, part: int) -> Real[ArrayT, "*#datasets rows"] | None:
+        """Return the offset of one part of a model, or None if it has none."""
+        if part == 0:
+            return self.offset
+        return self.later_offsets[part - 1] if self.later_offsets else None
+
+    def without_covariates(self) -> "Rows[ArrayT]":
+        """Return the weighted counts alone, as a model without covariates sees them."""
+        return Rows(self.count, self.weight, self.upper)
+
+    def with_covariates_of(self, other: "Rows[ArrayT]") -> "Rows[ArrayT]":
+        """Return these weighted counts with all else from `other`: its designs, offsets and trials."""
+        return other._replace(count=self.count, weight=self.weight, upper=self.upper)
+
     def value_arrays(self) -> list[ArrayT]:
         """Return every array but the weights: those that say what a row is."""
-        return [array for array in (self.count, self.upper, self.offset, *self.designs) if array is not None]
+        arrays = (self.count, self.upper, self.offset, *self.designs, *self.later_offsets, self.trials)
+        return [array for array in arrays if array is not None]
 
     def map_values(self, function: Callable[[ArrayT], ArrayT], weight: ArrayT) -> "Rows[ArrayT]":
         """Return the rows with this `weight`, and with `function` applied to each other array."""
@@ -75,8 +95,15 @@ class Rows(NamedTuple, Generic[ArrayT]):
         def apply(array: ArrayT | None) -> ArrayT | None:
             return None if array is None else function(array)
 
-        designs = tuple(map(apply, self.designs))
-        return Rows(function(self.count), weight, apply(self.upper), apply(self.offset), designs)
+        return Rows(
+            function(self.count),
+            weight,
+            apply(self.upper),
+            apply(self.offset),
+            tuple(map(apply, self.designs)),
+            tuple(map(apply, self.later_offsets)),
+            apply(self.trials),
+        )
 
     def map(self, function: Callable[[ArrayT], ArrayT]) -> "Rows[ArrayT]":
         """Return the rows with `function` applied to each array."""
@@ -142,6 +169,13 @@ def concatenate(batches: list[Rows[np.ndarray]]) -> Rows[np.ndarray]:
         return batches[0]
     length = max(batch.length for batch in batches)
     alike = [_unshared(batch.padded(length), batch.datasets) for batch in batches]
-    counts, weights, uppers, offsets, designs = zip(*alike)
-    joined_designs = tuple(map(_joined, zip(*designs)))
-    return Rows(np.concatenate(counts), np.concatenate(weights), _joined(uppers), _joined(offsets), joined_designs)
+    counts, weights, uppers, offsets, designs, later_offsets, trials = zip(*alike)
+    return Rows(
+        np.concatenate(counts),
+        np.concatenate(weights),
+        _joined(uppers),
+        _joined(offsets),
+        tuple(map(_joined, zip(*designs))),
+        tuple(map(_joined, zip(*later_offsets))),
+        _joined(trials),
+    )

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from zkjax import limits
 from zkjax.data.arguments import SparseMatrix
-from zkjax.data.counts import CountRanges, fault, unusable
+from zkjax.data.counts import CountRanges, excess_fault, fault, unusable
 from zkjax.data.dataset import EVERY_DATASET, Dataset
 from zkjax.errors import InputError
 from zkjax.runtime.sparse import stack_of
@@ -72,6 +72,18 @@ def _faults(counts: "csr_array", invalid: Int[np.ndarray, " invalid"], row_label
     }
 
 
+def _excess_faults(
+    counts: "csr_array", in_excess: Int[np.ndarray, " entries"], trials: np.ndarray, row_labels: pd.Index
+) -> dict[int, str]:
+    """Return words for the first count above its trials, of each dataset that has one."""
+    datasets, firsts = np.unique(_datasets_of(counts, in_excess), return_index=True)
+    entries = in_excess[firsts]
+    return {
+        dataset: excess_fault(count, trials[row], f"row {row_labels[row]}")
+        for dataset, count, row in zip(datasets.tolist(), counts.data[entries], counts.indices[entries])
+    }
+
+
 def _as_mask(counts: "csr_array", entries: Int[np.ndarray, " entries"]) -> Bool[np.ndarray, "datasets rows"]:
     """Return where these stored values lie."""
     size = counts.shape[0] * counts.shape[1]
@@ -99,6 +111,10 @@ def with_counts(shared: Dataset, counts: "csr_array", labels: pd.Index, drops_mi
         rows = rows._replace(weight=rows.weight * ~lacks_count)
         dropped = dropped + lacks_count.sum(1)
     counts.data[invalid] = np.where(is_missing, 0, _NO_COUNT)
+    if rows.trials is not None:
+        in_excess = np.flatnonzero(counts.data > rows.trials[0, counts.indices])
+        faults = _excess_faults(counts, in_excess, rows.trials[0], shared.row_labels(0)) | faults
+        counts.data[in_excess] = _NO_COUNT
     left_out = np.stack([np.full_like(shared.left_out[1], EVERY_DATASET), shared.left_out[1]])
     rows = rows._replace(count=stack_of(counts))
     return replace(shared, rows=rows, labels=labels, dropped=dropped, faults=faults, left_out=left_out)

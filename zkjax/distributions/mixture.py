@@ -174,7 +174,7 @@ class Mixture:
         """Return the smallest count whose cdf is at least `q`; NaN unless `q` is a probability."""
         zeros = jnp.zeros_like(q + self.base_weight)
         lowest = jnp.min(self.points, initial=self.truncated.lower)
-        highest = jnp.max(self.points, initial=self.truncated.upper)
+        highest = self.truncated.capped(jnp.max(self.points, initial=self.truncated.upper), self.params)
         is_proper = (q >= 0) & (q < 1)
         # Slack for the rounding of q, and for that of the smaller tail, makes quantile(cdf(y)) return y.
         slack = jnp.finfo(q.dtype).eps * (8 * q + 64 * jnp.minimum(q, 1 - q))
@@ -329,7 +329,7 @@ class Hurdle(Mixture):
         truncated = self.truncated
         # Only at 0 can these bases crowd onto one count, and subtracting a lone point there loses nothing.
         crowds_at_zero = isinstance(truncated.base, ClosedTails) and (truncated.lower, truncated.upper) == (0, jnp.inf)
-        if crowds_at_zero and len(self.points) == 1:
+        if crowds_at_zero and len(self.points) == 1 and not truncated.has_row_trials:
             return mean, variance
         span = truncated.span(truncated.lower, truncated.upper, self.params)
         is_summed = (share < _SMALL_SHARE) & (span.tail_ratio < _SLOW_TAIL_RATIO)

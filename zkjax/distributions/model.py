@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from zkjax.distributions import evaluation
 from zkjax.distributions.arrays import Elementwise, NamedValues, Values
 from zkjax.distributions.base import Base
+from zkjax.distributions.bases.binomial import require_fixed_trials
 from zkjax.distributions.bases.registry import NAMED, resolve_base
 from zkjax.distributions.evaluation import Family, as_float
 from zkjax.distributions.mixture import Mixture
@@ -404,6 +405,7 @@ class Model:
 
     def _ordered(self, params: NamedValues) -> list[Elementwise]:
         """Return the values in the order of `parameter_names`, or raise `InputError` if the names differ."""
+        require_fixed_trials(self.base, "a model's own methods")
         names = self.parameter_names
         given_names = list(params.keys()) if hasattr(params, "keys") else None
         if given_names is None or set(given_names) != set(names):

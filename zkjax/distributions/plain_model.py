@@ -11,7 +11,7 @@ from zkjax.errors import InputError
 
 def model_of(
     base: str,
-    trials: int | None = None,
+    trials: int | str | None = None,
     inflate: Iterable[int] | None = None,
     modify: Iterable[int] | None = None,
     support: Sequence[int | None] | None = None,

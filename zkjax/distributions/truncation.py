@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from zkjax import limits
 from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import Base, Statistics
 from zkjax.distributions.bases import cmp_series
+from zkjax.distributions.bases.binomial import trials_column
 from zkjax.distributions.bases.cmp import ConwayMaxwellPoisson
 from zkjax.distributions.derivatives import Derivatives, Params, by_forward_mode, log_difference, value_only
 from zkjax.distributions.series import Span, first_count, log_series
@@ -26,6 +27,7 @@ End: TypeAlias = float | Elementwise
 """An end of a range of counts, for all elements or for each."""
 Holes: TypeAlias = Float[Array, " points"]
 """Counts that a sum leaves out."""
+_EndT = TypeVar("_EndT", bound=End)
 
 # A probability found by subtraction loses digits as it shrinks; below this share it is summed instead.
 _LOG_SMALL_SHARE = math.log(1e-3)
@@ -93,6 +95,15 @@ class TruncatedBase:
         """Whether the base's terms over the range may sum to something other than 1."""
         return not (self.whole and self.base.normalised)
 
+    @property
+    def has_row_trials(self) -> bool:
+        """Whether each element's range ends at its own trials, which are then the last of its `params`."""
+        return trials_column(self.base) is not None
+
+    def capped(self, y: _EndT, params: Params) -> _EndT | Elementwise:
+        """Return each count, or its element's own number of trials if it has one and that is less."""
+        return jnp.minimum(y, lax.stop_gradient(params[-1])) if self.has_row_trials else y
+
     def contains(self, y: Elementwise) -> Bool[Array, "..."]:
         """Return whether each count lies in the range."""
         return (y >= self.lower) & (y <= self.upper)
@@ -106,7 +117,7 @@ class TruncatedBase:
         params, tilt = lax.stop_gradient((params, tilt))
         mode = self.base.mode(*params) if tilt is None else None
         if mode is not None:
-            return self.clip(jnp.floor(mode))
+            return self.clip(self.capped(jnp.floor(mode), params))
         slope = 0.0 if tilt is None else tilt
         zeros = jnp.zeros_like(sum(params) + slope)
 
@@ -119,7 +130,8 @@ class TruncatedBase:
         """Return the span of the sum of f(y) exp(tilt y) from `lower` to `upper`, in the shape of all arguments."""
         tail_ratio = self.base.tail_ratio(*params)
         tail_ratio = tail_ratio * (1.0 if tilt is None else jnp.exp(tilt))
-        anchor = jnp.maximum(jnp.minimum(self.peak(params, tilt), upper), lower)
+        upper = self.capped(upper, params)
+        anchor = self.capped(jnp.maximum(jnp.minimum(self.peak(params, tilt), upper), lower), params)
         fields = jnp.broadcast_arrays(lower, upper, anchor, tail_ratio, *params)[: len(Span._fields)]
         return Span(*(lax.stop_gradient(array).astype(params[0].dtype) for array in fields))
 
@@ -243,6 +255,8 @@ class TruncatedBase:
     def log_pmf(self, y: Elementwise, params: Params, normaliser: Elementwise) -> Elementwise:
         """Return the log-pmf, which is minus infinity off the support. Callers pass `normaliser`, as they reuse it."""
         in_support = self.contains(y) & (y == jnp.floor(y)) & jnp.isfinite(y)
+        if self.has_row_trials:
+            in_support &= y <= params[-1]
         value = self.base.log_pmf(jnp.where(in_support, y, self.lower), *params) - normaliser
         off_support = jnp.where(jnp.isnan(y), jnp.nan, -jnp.inf)
         return compute_once(jnp.where(in_support, value, off_support))

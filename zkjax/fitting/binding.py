@@ -7,6 +7,8 @@ import numpy as np
 
 from zkjax import limits
 from zkjax.data.dataset import BASE, DISPERSION, INFLATION, Dataset, Design, Role
+from zkjax.data.rows import Rows
+from zkjax.distributions.bases.binomial import require_fixed_trials, trials_column
 from zkjax.distributions.model import Model
 from zkjax.errors import InputError, is_number
 from zkjax.likelihood.problem import Problem
@@ -51,6 +53,43 @@ def _checked_prior(prior_sd: float | None, structure: Structure) -> float | None
     return float(prior_sd)
 
 
+def trials_of(model: object) -> str | None:
+    """Return the column that holds a model's trials, if it names one. What is no model is refused later."""
+    return trials_column(model.base) if isinstance(model, Model) else None
+
+
+def _require_enough_trials(model: Model, dataset: Dataset) -> None:
+    """Raise `InputError` if the model needs trials that the data lack, or if some row has too few for it."""
+    rows = dataset.rows
+    if rows.trials is None:
+        require_fixed_trials(model.base, "a study, or anything else that makes its own counts,")
+        return
+    highest_point = max(model.points, default=0)
+    first_of_base = int(model._truncated.lower)
+    while first_of_base in model.modify:
+        first_of_base += 1
+    has_too_few = (rows.trials < max(highest_point, first_of_base)) & (rows.weight > 0)
+    if not has_too_few.any():
+        return
+    position, row = np.argwhere(has_too_few)[0]
+    trials = np.broadcast_to(rows.trials, has_too_few.shape)[position, row]
+    place = f"row {dataset.row_labels(position)[row]} has {trials:,.0f} trial{'' if trials == 1 else 's'}"
+    if trials < highest_point:
+        raise InputError(f"{place}, so it can have no mass at {highest_point}: leave out that point, or such rows")
+    raise InputError(f"{place}, and the base of {model} has no count below {first_of_base}: leave out such rows")
+
+
+def _with_designs(rows: Rows[np.ndarray], designs: list[Design | None]) -> Rows[np.ndarray]:
+    """Return the rows with each part's covariates, and with the offsets of its formula."""
+    rows = rows._replace(designs=tuple(design.values if design else None for design in designs))
+    first, *later = (design.total_offset if design else None for design in designs)
+    if first is not None:
+        rows = rows._replace(offset=first if rows.offset is None else rows.offset + first)
+    if any(offset is not None for offset in later):
+        rows = rows._replace(later_offsets=tuple(later))
+    return rows
+
+
 def problem_of(model: Model, dataset: Dataset, prior_sd: float | None = None) -> Problem:
     """Return the problem of fitting the model to each dataset. It holds arrays alone, and no names."""
     if not isinstance(model, Model):
@@ -59,9 +98,8 @@ def problem_of(model: Model, dataset: Dataset, prior_sd: float | None = None) ->
     widths = tuple(len(design.names) if design else None for design in designs)
     structure = Structure.of(model, widths)
     limits.require_within("the number of parameters", structure.size, limits.COLUMNS)
-    rows = dataset.rows
-    if dataset.designs:
-        rows = rows._replace(designs=tuple(design.values if design else None for design in designs))
+    _require_enough_trials(model, dataset)
+    rows = _with_designs(dataset.rows, designs) if dataset.designs else dataset.rows
     points = np.array([model.points], float)
     return Problem(structure, rows, points, prior_sd=_checked_prior(prior_sd, structure), is_sampled=dataset.is_sampled)
 

@@ -10,7 +10,7 @@ from zkjax.data.inputs.tables import BatchData, Data
 from zkjax.data.matrices.entry import columns_dataset
 from zkjax.distributions.model import Model
 from zkjax.errors import InputError, warn_of_fit
-from zkjax.fitting.binding import problem_of
+from zkjax.fitting.binding import problem_of, trials_of
 from zkjax.fitting.results.explanation import collinearity, invalid_data
 from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.inference.fitted import Fitted
@@ -45,7 +45,7 @@ def fit(
         model: The model.
         data: Counts, a `Table` or a dict of frequencies; with `formula`, a pandas or Polars frame.
         formula: The counts and the base's covariates, as in "y ~ age + sex". Its terms run as code, which sees the
-            caller's functions and variables.
+            caller's functions and variables. In any formula, a term `offset(...)` is added to that part's predictor.
         X: The base's covariates as an array of rows by columns, used as given, without an added intercept.
         inflation: The covariates of the masses: a formula such as "~ age" or an array, or a dict of them by point.
         dispersion: The covariates of `alpha` or `nu`: a formula or an array.
@@ -89,6 +89,7 @@ def fit(
         exposure=exposure,
         upper=upper,
         sampling_weights=sampling_weights,
+        trials=trials_of(model),
         scope=NO_SCOPE if formula is None else caller_scope(),
     )
     return fit_dataset(model, dataset, method, with_hessian=not dataset.is_sampled, prior_sd=prior_sd)
@@ -166,6 +167,7 @@ def fit_batch(
         exposure=exposure,
         upper=upper,
         sampling_weights=sampling_weights,
+        trials=trials_of(model),
         scope=NO_SCOPE if formula is None else caller_scope(),
     )
     return fit_datasets(model, dataset, method, progress, prior_sd)
@@ -241,6 +243,7 @@ def fit_columns(
         offset=offset,
         exposure=exposure,
         sampling_weights=sampling_weights,
+        trials=trials_of(model),
         scope=caller_scope(),
     )
     return fit_datasets(model, dataset, method, progress, prior_sd)

@@ -15,7 +15,7 @@ from zkjax.data.inputs.tables import Data
 from zkjax.distributions.base import Base
 from zkjax.distributions.model import Model
 from zkjax.errors import InputError, probability, whole_number
-from zkjax.fitting.binding import problem_of
+from zkjax.fitting.binding import problem_of, trials_of
 from zkjax.fitting.entry import fit_dataset
 from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.inference.fitted import Fitted
@@ -128,7 +128,7 @@ def _starts(data: Data | Fit | BatchFit, base: str | Base | Model, arguments: _D
         starts = [_Start(fit.model, fit._state.dataset, in_batch=isinstance(data, BatchFit)) for fit in fits]
     else:
         model = base if isinstance(base, Model) else Model(base)
-        dataset = dataset_of(data, **arguments, scope=caller_scope())
+        dataset = dataset_of(data, **arguments, trials=trials_of(model), scope=caller_scope())
         if len(dataset.labels) > 1:
             raise InputError("by gives several datasets: fit them with fit_batch, and pass that batch as the data")
         starts = [_Start(model, dataset, in_batch=False)]
@@ -231,7 +231,8 @@ def _stepwise(start: _Start, level: float, max_k: int) -> Selection:
     first = int(support.lower)
     fit = start.fit([first])
     steps = []
-    for k in range(first + 1, int(min(max_k, support.upper)) + 1):
+    last = min(max_k, support.upper, fit._state.fitted.problem.least_trials[0])
+    for k in range(first + 1, int(last) + 1):
         larger = start.fit(range(first, k + 1), quietly=True)
         test = nested_test("lr", fit._state.fitted, larger._state.fitted, "asymptotic", Resampling())
         pvalue = test.pvalue.item()

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from zkjax.data.rows import Rows
+from zkjax.distributions.bases.binomial import require_fixed_trials
 from zkjax.distributions.model import Model
 from zkjax.errors import InputError, require_choice
 from zkjax.fitting.binding import names_for_columns
@@ -76,6 +77,7 @@ def solve(
     if jnp.result_type(float) != jnp.float64:
         raise InputError("zkjax.solve needs float64: call it inside `with jax.enable_x64(True):`")
     require_choice("method", method, [name for name in MAXIMUM_LIKELIHOOD if name != "em" or not model.modify])
+    require_fixed_trials(model.base, "zkjax.solve")
     counts = jnp.asarray(y, float)
     weight = jnp.ones_like(counts) if weights is None else jnp.asarray(weights, float)
     design = None if X is None else jnp.asarray(X, float).T

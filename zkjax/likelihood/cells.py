@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from zkjax.data.rows import Rows
 from zkjax.distributions.base import Statistics
+from zkjax.distributions.bases.binomial import log_choose
 from zkjax.distributions.series import among
 from zkjax.likelihood.structure import Structure
 from zkjax.runtime.hints import compute_once
@@ -29,15 +30,16 @@ class Cells(NamedTuple):
     """The rest of the base's log-pmf; minus infinity where the base cannot produce the count."""
 
     def without_columns(self) -> "Cells":
-        """Return the cells without designs and offset, for a function that is given their predictors."""
-        return self._replace(rows=self.rows._replace(designs=(), offset=None))
+        """Return the cells without designs and offsets, for a function that is given their predictors."""
+        return self._replace(rows=self.rows._replace(designs=(), offset=None, later_offsets=()))
 
 
 def cells_of(structure: Structure, rows: Rows[Array]) -> Cells:
     """Return a cell for each row."""
     truncated = structure.truncated
     count = truncated.clip(rows.count)
-    constant = jnp.where(truncated.contains(rows.count), truncated.base._constant(count), -jnp.inf)
+    of_base = truncated.base._constant(count) if rows.trials is None else log_choose(rows.trials, count)
+    constant = jnp.where(truncated.contains(rows.count), of_base, -jnp.inf)
     return Cells(rows, truncated.base._statistics(count), compute_once(constant))
 
 

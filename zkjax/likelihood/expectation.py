@@ -65,7 +65,7 @@ def expectation(
         offsets = jnp.arange(BLOCK, dtype=float)
 
     def over_block(rows: Rows[Array]) -> Float[Array, "*shape"]:
-        mixture = mixture_at(structure, points, predictors(structure, rows, x))
+        mixture = mixture_at(structure, points, predictors(structure, rows, x), rows.trials)
         peak = structure.truncated.peak(mixture.params)
         _ = mixture.normaliser  # cached here, outside the loop
 

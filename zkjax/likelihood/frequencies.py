@@ -44,7 +44,8 @@ def _expected_frequencies(
     structure = replace(structure, truncated=structure.likelihood_base)
 
     def in_block(block: Rows[Array]) -> Float[Array, " cells"]:
-        mixture = distribution(structure, points, predictors_at(structure, block, params), structure.kind == HURDLE)
+        eta = predictors_at(structure, block, params)
+        mixture = distribution(structure, points, eta, structure.kind == HURDLE, block.trials)
         at_points = mixture.at_points()
         _ = mixture.normaliser  # the mixture keeps it, so the loop does not repeat it
 

@@ -76,7 +76,7 @@ def _base_terms(
 ) -> Derivatives:
     """Return each row's log-probability under the base, given that it misses any `holes`."""
     truncated = structure.likelihood_base
-    params = base_params(structure, short_of_overflow(structure, eta))
+    params = base_params(structure, short_of_overflow(structure, eta), cells.rows.trials)
     terms = unnormalised_terms(structure, cells.statistics, cells.constant, params, derive)
     if holes is not None:
         terms = terms._replace(value=jnp.where(holds(cells.rows, holes).any(0), -jnp.inf, terms.value))

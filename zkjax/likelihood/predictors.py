@@ -17,6 +17,8 @@ from zkjax.runtime.logarithm import log
 
 Predictors = list[Float[Array, "*#rows"]]
 """Called `eta`. For each part, a value for each row, or a single value if the part has no covariates."""
+Trials = Float[Array, "*#rows"] | None
+"""`Rows.trials`, which a binomial base needs if it names a column."""
 
 # Larger odds are scaled down, because the second derivative of a quotient takes their fourth power.
 _LARGEST_LOG_ODDS = 60
@@ -26,13 +28,14 @@ HIGHEST_LOGIT = 36.0
 
 
 def predictors(structure: Structure, rows: Rows[Array], x: Float[Array, " parameters"]) -> Predictors:
-    """Return each part's linear predictor. The offset belongs to the first."""
+    """Return each part's linear predictor, with its offset."""
     eta = []
     for part, where in enumerate(structure.slices):
         design = rows.design(part)
         eta.append(x[where] if design is None else compute_once(matvec(design.T, x[where])))
-    if rows.offset is not None:
-        eta[0] = eta[0] + rows.offset
+    for part in range(len(eta)):
+        if (offset := rows.offset_of(part)) is not None:
+            eta[part] = eta[part] + offset
     return eta
 
 
@@ -51,9 +54,10 @@ def short_of_overflow(structure: Structure, eta: Predictors) -> Predictors:
     return eta
 
 
-def base_params(structure: Structure, eta: Predictors) -> Params:
-    """Return the base's parameters, through the inverse of each link."""
-    return tuple(structure.link(part).inverse(eta[part]) for part in structure.base_parts)
+def base_params(structure: Structure, eta: Predictors, trials: Trials = None) -> Params:
+    """Return the base's parameters, through the inverse of each link, and then the rows' trials if they have any."""
+    params = tuple(structure.link(part).inverse(eta[part]) for part in structure.base_parts)
+    return params if trials is None else tuple(jnp.broadcast_arrays(*params, trials))
 
 
 def on_working_scale(structure: Structure, terms: Derivatives, params: Params) -> Derivatives:
@@ -113,11 +117,13 @@ def mass_shares(structure: Structure, eta: Predictors) -> tuple[Float[Array, "po
     return jnp.stack(masses) if masses else jnp.zeros((0, *shape)), base_share
 
 
-def mixture_at(structure: Structure, points: Float[Array, " points"], eta: Predictors) -> Mixture:
+def mixture_at(
+    structure: Structure, points: Float[Array, " points"], eta: Predictors, trials: Trials = None
+) -> Mixture:
     """Return the distribution of each row. A hurdle becomes the equivalent signed masses."""
     truncated = structure.truncated
     masses, base_share = mass_shares(structure, eta)
-    params = tuple(jnp.broadcast_to(param, base_share.shape) for param in base_params(structure, eta))
+    params = tuple(jnp.broadcast_to(param, base_share.shape) for param in base_params(structure, eta, trials))
     if structure.kind == HURDLE:
         everywhere = truncated.normaliser(params, derive=False)
         off_points = truncated.without(points, everywhere, truncated.lower, truncated.upper, params, derive=False)

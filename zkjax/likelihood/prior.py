@@ -1,7 +1,8 @@
 """The normal prior of a penalised regression.
 
 A coefficient times its column's standard deviation has the spread `prior_sd`. The average predictor of a mass or a
-dispersion, which is its intercept once the columns are centred, has a wider prior. That of the base has none.
+dispersion, which is its intercept once the columns and any offset are centred, has a wider prior. That of the base has
+none.
 """
 
 import jax
@@ -33,6 +34,7 @@ class Prior:
         self._intercept_sd = jnp.maximum(_INTERCEPT_SD_RATIO * prior_sd, _LEAST_INTERCEPT_SD)
         parts = range(len(self._structure.widths))
         self._precision = block_diag(*(self._precision_of(part, rows) for part in parts))
+        self._rows = rows
 
     def _precision_of(self, part: int, rows: Rows[Array]) -> Float[Array, "_columns _columns"]:
         """Return the inverse covariance of one part's working coefficients; 0 for a part without covariates."""
@@ -50,10 +52,23 @@ class Prior:
         to_intercept = means @ to_coefficients / self._intercept_sd
         return precision + jnp.outer(to_intercept, to_intercept)
 
+    def _offset_penalty(self, part: int, x: Vector) -> Float[Array, ""] | float:
+        """Return what a part's offset adds to half the squared average of its predictor, in units of the spread."""
+        design, offset = self._rows.design(part), self._rows.offset_of(part)
+        if design is None or offset is None:
+            return 0.0
+        shares = self._rows.weight / self._rows.weight.sum()
+        coefficients = self._coordinates.to_coefficients[part] @ x[self._structure.slices[part]]
+        of_columns = design @ shares @ coefficients
+        of_offset = offset @ shares
+        return of_offset * (of_columns + of_offset / 2) / self._intercept_sd**2
+
     def value(self, x: Vector) -> Float[Array, ""]:
         """Return the log-density. A constant dispersion d has the wide prior on log(1 + d), so it can still be 0."""
         structure = self._structure
         value = -x @ self._precision @ x / 2
+        for part in range(1, len(structure.widths)):
+            value -= self._offset_penalty(part, x)
         for part in structure.base_parts[1:]:
             position = structure.slices[part].start
             if structure.bounded[position]:

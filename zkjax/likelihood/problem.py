@@ -116,6 +116,13 @@ class Problem:
         """The number of observations in each dataset."""
         return np.broadcast_to(self.rows.weight.sum(-1), self.datasets)
 
+    @property
+    def least_trials(self) -> Float[np.ndarray, " #datasets"]:
+        """The fewest trials of any row of each dataset, above which no mass can lie; infinite if rows have none."""
+        if self.rows.trials is None:
+            return np.full(1, np.inf)
+        return np.where(self.rows.weight > 0, self.rows.trials, np.inf).min(1)
+
     @cached_property
     def bins(self) -> Float[np.ndarray, "#datasets 2 bins"] | None:
         """For each dataset, the lower and upper ends of the bins in which it would record new counts."""

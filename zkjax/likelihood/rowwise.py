@@ -14,7 +14,7 @@ from zkjax.distributions.sampling import invert
 from zkjax.likelihood.cells import cells_of, holds
 from zkjax.likelihood.coordinates import Coordinates, Vector
 from zkjax.likelihood.loglik import base_terms, row_loglik
-from zkjax.likelihood.predictors import HIGHEST_LOGIT, Predictors, base_params, mass_shares, predictors
+from zkjax.likelihood.predictors import HIGHEST_LOGIT, Predictors, Trials, base_params, mass_shares, predictors
 from zkjax.likelihood.structure import HURDLE, Structure
 from zkjax.runtime.blocks import map_over_blocks
 
@@ -47,10 +47,12 @@ def _short_of_rounding(structure: Structure, eta: Predictors) -> Predictors:
     return eta
 
 
-def distribution(structure: Structure, points: Float[Array, " points"], eta: Predictors, is_hurdle: bool) -> Mixture:
+def distribution(
+    structure: Structure, points: Float[Array, " points"], eta: Predictors, is_hurdle: bool, trials: Trials = None
+) -> Mixture:
     """Return the distribution of each row, with the base conditioned on missing the points if `is_hurdle`."""
     masses, base_share = mass_shares(structure, eta)
-    params = base_params(structure, _short_of_rounding(structure, eta))
+    params = base_params(structure, _short_of_rounding(structure, eta), trials)
     params = tuple(jnp.broadcast_to(param, base_share.shape) for param in params)
     form = Hurdle if is_hurdle else Mixture
     return form(structure.truncated, points, params, masses, base_share)
@@ -126,7 +128,7 @@ def quantity_at(
         is_hurdle = structure.kind == HURDLE and which != "base_mean"
         if which not in ("draw", "steady_draw"):
             structure = replace(structure, truncated=structure.likelihood_base)
-        value = _of_distribution(distribution(structure, points, eta, is_hurdle), which, rows)
+        value = _of_distribution(distribution(structure, points, eta, is_hurdle, rows.trials), which, rows)
     return jnp.broadcast_to(value, (*value.shape[:-1], rows.length))
 
 

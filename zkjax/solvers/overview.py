@@ -33,6 +33,8 @@ class Overview(NamedTuple):
     """Like the mean, of those other observations."""
     status: Int[Array, ""]
     """`RUNNING` if the search is worth running."""
+    trials: Float[Array, ""] | None = None
+    """The mean number of trials of the observations behind `mean`, if the rows have their own."""
 
     @property
     def magnitude(self) -> Float[Array, ""]:
@@ -104,6 +106,15 @@ def _distinguishable_cells(structure: Structure, rows: Rows[Array], points: Floa
     return counts - jnp.where(is_padding | bins_overlap, 0, jnp.maximum(hidden_counts, 0)).sum()
 
 
+def _mean_trials(rows: Rows[Array], at_point: Bool[Array, "points rows"]) -> Float[Array, ""] | None:
+    """Return the mean trials of the rows that can be off the points, or of all if none can; None without trials."""
+    if rows.trials is None:
+        return None
+    of_others = jnp.where(rows.upper_ends - rows.count + 1 > at_point.sum(0), rows.weight, 0)
+    weight = jnp.where(of_others.sum() > 0, of_others, rows.weight)
+    return (weight * rows.trials).sum() / weight.sum()
+
+
 def overview_of(structure: Structure, rows: Rows[Array], points: Float[Array, " points"]) -> Overview:
     """Return the overview of one dataset."""
     at_point = holds(rows, points)
@@ -134,4 +145,6 @@ def overview_of(structure: Structure, rows: Rows[Array], points: Float[Array, " 
     status = jnp.where(is_invalid, INVALID, status)
     mean = jnp.maximum(mean, _LEAST_MOMENT)
     variance = jnp.maximum(variance, _LEAST_MOMENT)
-    return compute_once(Overview(totals.n, frequencies, totals.others, mean, variance, status))
+    return compute_once(
+        Overview(totals.n, frequencies, totals.others, mean, variance, status, _mean_trials(rows, at_point))
+    )

@@ -17,7 +17,8 @@ _BASE_ODDS_AT_POINT = 0.35
 
 def base_start(structure: Structure, overview: Overview) -> list[Float[Array, ""]]:
     """Return a predictor for each of the base's parameters, from the moments of the counts off the points."""
-    params = structure.base.start(overview.mean, overview.variance)
+    mean = overview.mean if overview.trials is None else overview.mean / overview.trials
+    params = structure.base.start(mean, overview.variance)
     return [structure.link(part).forward(jnp.asarray(params[part], float)) for part in structure.base_parts]
 
 
@@ -53,7 +54,10 @@ def flat_start(structure: Structure, rows: Rows[Array], overview: Overview) -> V
         design = rows.design(part)
         if design is None:
             pieces.append(level[None])
-        else:
-            # The columns are orthonormal, so their means are the least-squares coefficients of a constant.
-            pieces.append(gram(design, None, row_shares)[:, 0] * level)
+            continue
+        # The columns are orthonormal, so their means are the least-squares coefficients of a constant.
+        coefficients = gram(design, None, row_shares)[:, 0] * level
+        if part and (offset := rows.offset_of(part)) is not None:
+            coefficients -= gram(design, None, row_shares * offset)[:, 0]
+        pieces.append(coefficients)
     return jnp.concatenate(pieces)

@@ -10,6 +10,8 @@ PIECE = re.compile(r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|%\w+%|[\w.]+|
 
 _DEPTH_CHANGE = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
 _FACTOR_START = re.compile(r"[`{]|(?![\d.]+$)[\w.]")
+_OFFSET = re.compile(r"offset\((.*)\)", re.DOTALL)
+_SUCCESSES_OF_TRIALS = re.compile(r"cbind\(\s*([\w.]+)\s*,\s*([\w.]+)\s*-\s*\1\s*\)")
 
 
 def is_factor(word: str) -> bool:
@@ -60,8 +62,43 @@ def with_every_column(terms: str, names: Sequence[Hashable]) -> str:
     return "".join(f"({every_column or '1'})" if word == "." else word for word in words)
 
 
+def split_offsets(terms: str) -> tuple[str, str | None]:
+    """Return the terms without those in `offset(...)`, and a formula with a column for each of these, if any."""
+    words = words_of(terms)
+    written = [position for position, word in enumerate(words) if not word.isspace()]
+    offsets = []
+    kept = list(words)
+    for before, position, after in zip([None, *written], written, [*written[1:], None]):
+        match = _OFFSET.fullmatch(words[position])
+        if match is None:
+            continue
+        is_bracketed = words[:position].count("(") > words[:position].count(")")
+        is_added = before is None or words[before] == "+"
+        ends_its_term = after is None or words[after] in ("+", "-")
+        if is_bracketed or not is_added or not ends_its_term or not match[1].strip():
+            raise InputError(f"an offset is a term of its own, as in 'x + offset(np.log(t))', unlike that of {terms!r}")
+        offsets.append(f"{{{match[1]}}}")
+        kept[position] = "1" if before is None else ""
+        if before is not None:
+            kept[before] = ""
+    return ("".join(kept).strip(), " + ".join(["0", *offsets])) if offsets else (terms, None)
+
+
+def require_no_cbind(response: str) -> None:
+    """Raise `InputError` for R's response of successes and failures, with the words that replace it."""
+    if not response.startswith("cbind("):
+        return
+    match = _SUCCESSES_OF_TRIALS.fullmatch(response)
+    successes, trials = match.groups() if match else ("successes", "trials")
+    column = "" if match else ", where the column trials holds the successes plus the failures"
+    raise InputError(
+        f"in place of {response}, write the formula '{successes} ~ ...' and use the base zkjax.Binomial({trials!r}) "
+        f"(or --base binomial --trials {trials}){column}"
+    )
+
+
 def require_one_part(text: str) -> None:
-    """Raise `InputError` if the formula has a second part or an offset, as R's have; each is an argument here."""
+    """Raise `InputError` if the formula has a second part, as R's have, or an offset that was not split off."""
     words = words_of(text)
     if "|" in words:
         before = words[: words.index("|")]
@@ -71,4 +108,7 @@ def require_one_part(text: str) -> None:
     if "~" in words:
         raise InputError(f"the formula {text!r} has more than one '~'")
     if any(word.startswith("offset(") for word in words):
-        raise InputError("a formula takes no offset(): use the argument offset or exposure")
+        raise InputError(
+            "only the formulas of a fit take offset(): in a study, the base has the arguments offset and exposure, "
+            "and a mass or a dispersion can have no offset"
+        )

@@ -107,6 +107,12 @@ def contrasts_of(rows: FittedRows, name: str, discrete: bool) -> list[Contrast]:
     factors = rows.factors_of(name)
     if observed.dtype.kind not in "if":
         return _level_changes(name, observed, factors)
+    if name == rows.trials_column:
+        warn_of_fit(
+            f"the effect of {name} is NaN: it is the number of trials, which is whole and so has no slope; "
+            "compare predictions at several values of it"
+        )
+        return [Contrast(name, name, has_value=False)]
     if discrete and observed.isin([0, 1]).all():
         return [_change(name, 0, 1)]
     slopes = [slopes_of(factor, factor.arguments, name) for factor in factors]
@@ -122,7 +128,7 @@ def values_along(rows: FittedRows, name: str) -> tuple[list[object], bool]:
     """Return values of a variable at which to draw predictions, and whether there are others between them."""
     rows.require_variable(name)
     observed = rows.observed(name)
-    is_continuous = observed.dtype.kind in "if" and observed.nunique() > 2
+    is_continuous = observed.dtype.kind in "if" and observed.nunique() > 2 and name != rows.trials_column
     factors = rows.factors_of(name)
     if not is_continuous or any(np.isnan(slopes_of(factor, factor.arguments, name)).all() for factor in factors):
         return list(pd.Categorical(observed).remove_unused_categories().categories), False

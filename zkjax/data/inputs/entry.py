@@ -30,15 +30,18 @@ def dataset_of(
     exposure: Column | None = None,
     upper: Column | None = None,
     sampling_weights: Column | None = None,
+    trials: str | None = None,
     scope: Scope = NO_SCOPE,
 ) -> Dataset:
     """Return the checked dataset for the arguments of `fit` or, if `batch`, of `fit_batch`.
 
     Input that cannot be used at all raises `InputError`. A fault in one dataset of several is kept in `faults`.
-    Formulas see the names in `scope`.
+    `trials` is the column that a binomial base names. Formulas see the names in `scope`.
     """
+    if trials is not None and formula is None:
+        raise InputError(f"Binomial({trials!r}) names a column, which needs a frame and a formula such as 'y ~ 1'")
     is_sampled = sampling_weights is not None
-    vectors = row_vectors(weights, sampling_weights, offset=offset, exposure=exposure, upper=upper)
+    vectors = row_vectors(weights, sampling_weights, offset=offset, exposure=exposure, upper=upper, trials=trials)
     if not batch or formula is not None:
         require_aligned(data, sampling_weights=sampling_weights)
     if frequencies is not None:

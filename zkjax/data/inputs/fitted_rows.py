@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from zkjax import limits
 from zkjax.data.dataset import Dataset, Design
 from zkjax.data.formulas.calculus import slopes_of
 from zkjax.data.formulas.factors import Factor
-from zkjax.errors import InputError, is_number, require_choice, warn_of_fit
+from zkjax.errors import InputError, is_number, require_choice, warn_of_fit, whole_number
 
 Settings = Mapping[str, object]
 """The value to which each of some variables is set in every row."""
@@ -34,7 +35,7 @@ class FittedRows(ABC):
     def of(dataset: Dataset) -> "FittedRows":
         """Return the rows of a dataset, or raise `InputError` if it has no covariates."""
         rows = _ArrayRows(dataset) if dataset.frame is None else _FrameRows(dataset)
-        if not rows.variables and not rows.offset_columns:
+        if not rows.settable:
             raise InputError("the fit has no covariates, so there are no marginal effects")
         return rows
 
@@ -64,9 +65,21 @@ class FittedRows(ABC):
         """The names of the columns that gave the "offset" and the "exposure", where columns did."""
         return {kind: name for kind in ("offset", "exposure") if (name := self.dataset.sources.get(kind))}
 
+    @property
+    def trials_column(self) -> str | None:
+        """The name of the column that gave the trials, if one did."""
+        return self.dataset.sources.get("trials")
+
+    @property
+    def settable(self) -> list[str]:
+        """The `variables`, and then the columns that enter only an offset or the trials."""
+        in_formulas = [name for piece in self.dataset.pieces if piece.columns for name in piece.columns.variables]
+        of_trials = [] if self.trials_column is None else [self.trials_column]
+        return list(dict.fromkeys([*self.variables, *self.offset_columns.values(), *in_formulas, *of_trials]))
+
     def require_variable(self, name: str) -> None:
         """Raise `InputError` unless the predictions depend on a column of this name."""
-        require_choice("variable", name, dict.fromkeys([*self.variables, *self.offset_columns.values()]))
+        require_choice("variable", name, self.settable)
 
     def warn_of_fixed_offset(self, name: str) -> None:
         """Warn if an offset that was given as values is this variable or its log, since it will not move with it."""
@@ -112,20 +125,28 @@ class FittedRows(ABC):
         """Return the dataset under the settings, or raise `InputError` if a column then has no value."""
         if not settings:
             return self.dataset
-        designs = {}
-        for role, design in self.dataset.designs.items():
+
+        def values_of(design: Design) -> _DesignValues:
             values = self._design_at(design, settings)
             is_lost = ~np.isfinite(values) & (self.dataset.rows.weight > 0)[:, None]
             if is_lost.any():
                 place = ", ".join(f"{name} = {value}" for name, value in settings.items())
                 raise InputError(f"the column {design.names[is_lost.any((0, 2)).argmax()]!r} is not finite at {place}")
-            designs[role] = replace(design, values=np.nan_to_num(values, posinf=0, neginf=0))
-        return replace(self.dataset, rows=self.dataset.rows._replace(offset=self._offset_at(settings)), designs=designs)
+            return np.nan_to_num(values, posinf=0, neginf=0)
+
+        designs = {role: design.map(values_of) for role, design in self.dataset.designs.items()}
+        rows = self.dataset.rows._replace(offset=self._offset_at(settings))
+        if self.trials_column is not None and self.trials_column in settings:
+            trials = whole_number(
+                f"the number of trials, {self.trials_column},", settings[self.trials_column], 0, limits.COUNT
+            )
+            rows = rows._replace(trials=np.full((1, rows.length), float(trials)))
+        return replace(self.dataset, rows=rows, designs=designs)
 
     def slopes(self, name: str, settings: Settings) -> Dataset:
         """Return the dataset whose columns and offset are their derivatives in a variable, under the settings."""
         designs = {
-            role: replace(design, values=self._design_slopes(design, name, settings))
+            role: design.map(lambda piece: self._design_slopes(piece, name, settings))
             for role, design in self.dataset.designs.items()
         }
         rows = self.dataset.rows
@@ -197,15 +218,15 @@ class _FrameRows(FittedRows):
         super().__init__(dataset)
         assert dataset.frame is not None
         assert dataset.positions is not None
-        self._formulas = [design.columns for design in dataset.designs.values() if design.columns]
+        self._formulas = [piece.columns for piece in dataset.pieces if piece.columns]
         self._shape = dataset.positions.shape
-        names = dict.fromkeys([*self.variables, *self.offset_columns.values()])
-        self._frame = dataset.frame[list(names)].iloc[dataset.positions.ravel()].reset_index(drop=True)
+        self._frame = dataset.frame[self.settable].iloc[dataset.positions.ravel()].reset_index(drop=True)
 
     @property
     def variables(self) -> list[str]:
-        """The columns that the formulas read."""
-        return list(dict.fromkeys(name for columns in self._formulas for name in columns.variables))
+        """The columns that the formulas read outside their offsets."""
+        formulas = [design.columns for design in self.dataset.designs.values() if design.columns]
+        return list(dict.fromkeys(name for columns in formulas for name in columns.variables))
 
     def observed(self, name: str) -> pd.Series:
         factors = sorted(self.factors_of(name), key=lambda factor: factor.is_column)

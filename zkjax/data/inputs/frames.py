@@ -15,7 +15,7 @@ from zkjax.data.counts import as_array
 from zkjax.data.dataset import BASE, SINGLE_LABEL, Dataset, Design, Role
 from zkjax.data.formulas.columns import Columns, Formula, with_callers_columns
 from zkjax.data.formulas.scope import Scope
-from zkjax.data.formulas.text import split, with_every_column, words_of
+from zkjax.data.formulas.text import require_no_cbind, split, split_offsets, with_every_column, words_of
 from zkjax.data.frames import as_frame, column
 from zkjax.data.inputs.stacked import StackedRows
 from zkjax.errors import InputError, warn_of_fit
@@ -52,6 +52,8 @@ class _Response(NamedTuple):
 
 def _response_of(text: str, frame: pd.DataFrame, scope: Scope) -> _Response:
     """Return the counts that a formula's left side names, or computes from other columns."""
+    if text not in frame.columns:
+        require_no_cbind(text)
     if text not in frame.columns and len(words_of(text)) == 1:
         frame = with_callers_columns(frame, [text], scope)
     name = text[1:-1] if text.startswith("`") and text.count("`") == 2 and text.endswith("`") else text
@@ -106,6 +108,24 @@ def _warn_of_dropping_first(columns: Columns, frame: pd.DataFrame) -> None:
             )
 
 
+def _design_of(formula: Formula, kept_frame: pd.DataFrame, frame: pd.DataFrame) -> Design:
+    """Return a formula's design on the rows that are kept of the frame."""
+    columns, matrix = formula.fitted_to(kept_frame)
+    if len(kept_frame) < len(frame):
+        _warn_of_dropping_first(columns, frame)
+    return Design(columns.names, matrix.T[None], columns)
+
+
+def _offset_design_of(formula: Formula, kept_frame: pd.DataFrame, frame: pd.DataFrame) -> Design:
+    """Return `_design_of` a formula's offsets, or raise `InputError` unless each is one number for each row."""
+    design = _design_of(formula, kept_frame, frame)
+    assert design.columns is not None
+    for factor in design.columns.factors.values():
+        if factor.levels is not None or factor.fitted.shape[1] != 1:
+            raise InputError(f"offset({factor.label}) must be one number for each row")
+    return replace(design, names=[f"offset({name})" for name in design.names])
+
+
 def from_frame(
     data: object,
     formula: str,
@@ -146,21 +166,24 @@ def _with_response(
     taken = [*response_variables, *_names_in(by), *sources.values()]
     unused_columns = [name for name in frame.columns if name not in taken]
     terms = {role: _terms_of(text, unused_columns) for role, text in given.items()}
-    frame = with_callers_columns(frame, list(terms.values()), scope)
+    offset_terms = {}
+    for role, text in terms.items():
+        terms[role], of_offsets = split_offsets(text)
+        if of_offsets:
+            offset_terms[role] = of_offsets
+    frame = with_callers_columns(frame, [*terms.values(), *offset_terms.values()], scope)
     formulas = {role: Formula.of(text, frame, scope) for role, text in terms.items()}
-    variables = [name for parsed in formulas.values() for name in parsed.variables]
+    offsets = {role: Formula.of(text, frame, scope) for role, text in offset_terms.items()}
+    variables = [name for parsed in (*formulas.values(), *offsets.values()) for name in parsed.variables]
 
     values = {name: one_column(vector_of(name, vector, frame)) for name, vector in vectors.items()}
     groups, labels = _groups(frame, by)
     stacked = StackedRows(response.counts, values, groups, labels, frame.index)
     kept = stacked.drop_incomplete(~complete_rows(frame, variables))
     kept_frame = frame.iloc[kept] if terms and len(kept) < len(frame) else frame
-    designs = {}
-    for role, parsed in formulas.items():
-        columns, matrix = parsed.fitted_to(kept_frame)
-        if len(kept) < len(frame):
-            _warn_of_dropping_first(columns, frame)
-        designs[role] = Design(columns.names, matrix.T[None], columns)
+    designs = {role: _design_of(parsed, kept_frame, frame) for role, parsed in formulas.items()}
+    for role, parsed in offsets.items():
+        designs[role] = replace(designs[role], offset=_offset_design_of(parsed, kept_frame, frame))
     return replace(
         stacked.dataset(kept, designs),
         frame=frame.copy(),

@@ -10,9 +10,8 @@ from jaxtyping import Bool, Float
 
 from zkjax.data.arguments import Column, Frame, Matrix
 from zkjax.data.columns import one_column, require_aligned
-from zkjax.data.counts import checked_ranges
+from zkjax.data.counts import are_trials, checked_ranges, trials_fault
 from zkjax.data.dataset import BASE, DISPERSION, INFLATION, Dataset, Design, Role, by_role
-from zkjax.data.formulas.columns import Columns
 from zkjax.data.frames import as_frame
 from zkjax.data.inputs.arrays import matrix_of
 from zkjax.data.inputs.frames import complete_rows, vector_of
@@ -24,16 +23,17 @@ _ARGUMENT_OF: dict[Role, str] = {BASE: "the first argument", DISPERSION: "disper
 
 
 def _from_formula(
-    columns: Columns, frame: pd.DataFrame, is_complete: Bool[np.ndarray, " rows"]
+    design: Design, frame: pd.DataFrame, is_complete: Bool[np.ndarray, " rows"]
 ) -> Float[np.ndarray, "rows columns"]:
     """Return a fitted formula's columns on the complete rows, or raise `InputError` where one is not finite."""
-    matrix = np.full((len(frame), len(columns.names)), np.nan)
+    assert design.columns is not None
+    matrix = np.full((len(frame), len(design.names)), np.nan)
     if is_complete.any():
-        matrix[is_complete] = columns.values(frame[is_complete])
+        matrix[is_complete] = design.columns.values(frame[is_complete])
     is_lost = ~np.isfinite(matrix) & is_complete[:, None]
     if is_lost.any():
         row, position = np.argwhere(is_lost)[0]
-        raise InputError(f"the column {columns.names[position]!r} is not finite at new row {frame.index[row]}")
+        raise InputError(f"the column {design.names[position]!r} is not finite at new row {frame.index[row]}")
     return matrix
 
 
@@ -54,19 +54,24 @@ def _from_array(design: Design, given: Frame | Matrix) -> Float[np.ndarray, "row
     return matrix
 
 
+def _complete_new_rows(dataset: Dataset, frame: pd.DataFrame) -> Bool[np.ndarray, " rows"]:
+    """Return which new rows have every variable of the fit's formulas."""
+    return complete_rows(frame, [name for piece in dataset.pieces if piece.columns for name in piece.columns.variables])
+
+
 def _new_matrices(
     dataset: Dataset, frame: pd.DataFrame | None, arrays: Mapping[Role, Frame | Matrix]
 ) -> dict[Role, Float[np.ndarray, "_rows _columns"]]:
     """Return the new rows' covariates for each design, except for a lone intercept that was not given."""
-    formulas = {role: design.columns for role, design in dataset.designs.items() if design.columns}
+    formulas = {role: design for role, design in dataset.designs.items() if design.columns}
     for role in arrays.keys() - {BASE}:
         if role in formulas or role not in dataset.designs:
             argument = _ARGUMENT_OF.get(role, "inflation=")
             raise InputError(f"the fit was given no such array as {argument}, so the new rows take none")
     matrices = {}
     if frame is not None:
-        is_complete = complete_rows(frame, [name for columns in formulas.values() for name in columns.variables])
-        matrices = {role: _from_formula(columns, frame, is_complete) for role, columns in formulas.items()}
+        is_complete = _complete_new_rows(dataset, frame)
+        matrices = {role: _from_formula(design, frame, is_complete) for role, design in formulas.items()}
     for role, design in dataset.designs.items():
         if role in arrays and frame is None:
             matrices[role] = _from_array(design, arrays[role])
@@ -122,6 +127,32 @@ def _new_offset(vectors: Mapping[str, np.ndarray], length: int) -> Float[np.ndar
     return np.broadcast_to(offset, (1, length))
 
 
+def _new_trials(dataset: Dataset, frame: pd.DataFrame | None) -> Float[np.ndarray, "1 rows"] | None:
+    """Return the new rows' trials, if the fit took its own from a column; or raise `InputError`."""
+    name = dataset.sources.get("trials")
+    if name is None:
+        return None
+    if frame is None or name not in frame.columns:
+        raise InputError(f"the fit has trials that vary by row, so the new rows need the column {name!r}")
+    trials = vector_of("trials", name, frame)
+    is_invalid = ~are_trials(trials) & ~np.isnan(trials)
+    if is_invalid.any():
+        row = is_invalid.argmax()
+        raise InputError(trials_fault(trials[row], f"new row {frame.index[row]}"))
+    return trials[None]
+
+
+def _new_design(
+    dataset: Dataset, role: Role, matrix: Float[np.ndarray, "rows columns"], frame: pd.DataFrame | None
+) -> Design:
+    """Return a role's design with these covariates, and with its formula's offsets on the new rows."""
+    design = replace(dataset.designs[role], values=matrix.T[None])
+    if design.offset is None or frame is None:
+        return design
+    offsets = _from_formula(design.offset, frame, _complete_new_rows(dataset, frame))
+    return replace(design, offset=replace(design.offset, values=offsets.T[None]))
+
+
 def rows_to_predict(
     dataset: Dataset,
     new: Frame | Matrix | None,
@@ -147,13 +178,11 @@ def rows_to_predict(
     vectors = _new_vectors(dataset, frame, {"offset": offset, "exposure": exposure})
     length = _common_length(frame, matrices, vectors)
     intercept = np.ones((length, 1))
+    rows = Rows(np.full((1, length), np.nan), np.ones((1, length)))
     return Dataset(
-        Rows(np.full((1, length), np.nan), np.ones((1, length)), offset=_new_offset(vectors, length)),
+        rows._replace(offset=_new_offset(vectors, length), trials=_new_trials(dataset, frame)),
         dataset.labels,
-        {
-            role: replace(design, values=matrices.get(role, intercept).T[None])
-            for role, design in dataset.designs.items()
-        },
+        {role: _new_design(dataset, role, matrices.get(role, intercept), frame) for role in dataset.designs},
         positions=np.arange(length)[None],
         index=None if frame is None else frame.index,
         frame=frame,

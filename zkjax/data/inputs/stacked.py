@@ -1,7 +1,6 @@
 """Rows of one or more datasets in long form: drop the incomplete ones, check the rest, and lay them out as a batch."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Real, Shaped
 
 from zkjax import limits
-from zkjax.data.counts import CountRanges, fault, to_ranges, unusable
+from zkjax.data.counts import CountRanges, are_trials, excess_fault, fault, to_ranges, trials_fault, unusable
 from zkjax.data.dataset import BASE, Dataset, Design, Role
 from zkjax.data.rows import Rows
 from zkjax.errors import InputError
@@ -28,8 +27,8 @@ def total_offset(vectors: Mapping[str, Float[np.ndarray, "..."]]) -> Float[np.nd
 
 
 def with_intercept(designs: Mapping[Role, Design], rows: Rows[np.ndarray]) -> Mapping[Role, Design]:
-    """Return the designs, with an intercept for a base that has an offset, and so needs a predictor, but no columns."""
-    if rows.offset is None or BASE in designs:
+    """Return the designs, with an intercept for a base that has no columns, but an offset or trials by row."""
+    if BASE in designs or (rows.offset is None and rows.trials is None):
         return designs
     return {**designs, BASE: Design(["Intercept"], np.ones((1, 1, rows.length)))}
 
@@ -68,11 +67,17 @@ class StackedRows:
             self._is_missing |= np.isnan(vector)
 
     def drop_incomplete(self, lacks_covariate: Bool[np.ndarray, " rows"]) -> _Positions:
-        """Return the positions of the rows to fit: those that are complete and have weight."""
+        """Return the positions of the rows to fit: those that are complete, and have weight and something to count."""
         self._is_missing |= lacks_covariate
-        kept = np.flatnonzero(~self._is_missing & (self.vectors.get("weights", 1) != 0))
+        is_kept = ~self._is_missing & (self.vectors.get("weights", 1) != 0)
+        lacking = "weight"
+        if "trials" in self.vectors:
+            # No success in no trial is certain under every model, and a hurdle must not take it for a zero.
+            is_kept &= (self.vectors["trials"] != 0) | (self._ranges.lower != 0)
+            lacking = "weight or trials"
+        kept = np.flatnonzero(is_kept)
         if not len(kept):
-            cause = ": every row has a missing value or no weight" if self.length else ""
+            cause = f": every row has a missing value or no {lacking}" if self.length else ""
             raise InputError(f"there are no data{cause}")
         return kept
 
@@ -92,7 +97,7 @@ class StackedRows:
         positions = kept[among_kept]
         rows = self._rows(positions, lengths, is_sound=~np.isin(np.arange(datasets), list(faults)))
         if datasets > 1:
-            designs = {role: _laid_out(design, among_kept) for role, design in designs.items()}
+            designs = {role: design.map(partial(_laid_out, layout=among_kept)) for role, design in designs.items()}
         dropped = np.bincount(self._groups[self._is_missing & (self._groups >= 0)], minlength=datasets)
         return Dataset(
             rows,
@@ -126,7 +131,7 @@ class StackedRows:
         if upper is not None and not (upper > lower).any():
             upper = None
         weights = self.vectors.get("weights", np.ones(self.length))
-        rows = Rows(lower, weights, upper, total_offset(self.vectors)).map(laid_out)
+        rows = Rows(lower, weights, upper, total_offset(self.vectors), trials=self.vectors.get("trials")).map(laid_out)
         is_padding = np.arange(lengths.max()) >= lengths[:, None]
         return rows._replace(weight=rows.weight * ~is_padding)
 
@@ -148,9 +153,14 @@ class StackedRows:
             if name in self.vectors:
                 is_valid = (self.vectors[name] > bound) & (self.vectors[name] < np.inf)
                 yield kept[~is_valid[kept]], partial(self._vector_fault, name)
+        if "trials" in self.vectors:
+            trials, counts = self.vectors["trials"], self._ranges.lower
+            yield kept[~are_trials(trials[kept])], lambda row: trials_fault(trials[row], self._place(row))
+            yield kept[(counts > trials)[kept]], lambda row: excess_fault(counts[row], trials[row], self._place(row))
         for design in designs.values():
-            for name, values in zip(design.names, design.values[0]):
-                yield kept[~np.isfinite(values)], partial(self._column_fault, name)
+            for piece in design.pieces:
+                for name, values in zip(piece.names, piece.values[0]):
+                    yield kept[~np.isfinite(values)], partial(self._column_fault, name)
 
     def _place(self, row: int) -> str:
         """Return the row's name, as the user knows it."""
@@ -182,7 +192,9 @@ def _padded_layout(
     return np.argsort(groups, kind="stable")[starts[:, None] + steps]
 
 
-def _laid_out(design: Design, layout: Int[np.ndarray, "datasets longest"]) -> Design:
-    """Return a design with an axis of datasets. Values that are not finite are faults already, and become 0."""
+def _laid_out(
+    design: Design, layout: Int[np.ndarray, "datasets longest"]
+) -> Float[np.ndarray, "datasets columns longest"]:
+    """Return a design's values with an axis of datasets. Those that are not finite are faults already, and become 0."""
     by_row = design.values[0].T[layout]
-    return replace(design, values=np.nan_to_num(by_row.transpose(0, 2, 1), posinf=0, neginf=0))
+    return np.nan_to_num(by_row.transpose(0, 2, 1), posinf=0, neginf=0)

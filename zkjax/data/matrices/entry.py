@@ -8,6 +8,7 @@ import pandas as pd
 
 from zkjax.data.arguments import Column, Covariates, Frame, Labels
 from zkjax.data.columns import numbers
+from zkjax.data.counts import excess_fault
 from zkjax.data.dataset import Dataset, by_role
 from zkjax.data.formulas.expressions import mentioned
 from zkjax.data.formulas.scope import NO_SCOPE, Scope
@@ -83,6 +84,16 @@ def _require_counts(dataset: Dataset, matrix: CountMatrix, occupied: int) -> Non
         )
 
 
+def _require_empty_without_trials(matrix: CountMatrix, frame: pd.DataFrame, trials: str) -> None:
+    """Raise `InputError` if a row of 0 trials has counts. Such rows are left out, so no later check sees them."""
+    counts = matrix.by_column
+    has_no_trials = numbers("trials", frame[trials]) == 0
+    in_excess = np.flatnonzero(has_no_trials[counts.indices] & (counts.data > 0))
+    if len(in_excess):
+        entry = in_excess[0]
+        raise InputError(excess_fault(counts.data[entry], 0, f"row {frame.index[counts.indices[entry]]}"))
+
+
 def _warn_of_gaps(matrix: CountMatrix) -> None:
     """Warn if the matrix has missing values and no zeros, as a pivot table has."""
     counts = matrix.by_column
@@ -103,6 +114,7 @@ def columns_dataset(
     offset: Column | None = None,
     exposure: Column | None = None,
     sampling_weights: Column | None = None,
+    trials: str | None = None,
     scope: Scope = NO_SCOPE,
     totals_are_exposure: bool = False,
 ) -> Dataset:
@@ -110,7 +122,7 @@ def columns_dataset(
     formulas = by_role(formula, inflation, dispersion)
     if not all(isinstance(text, str) for text in formulas.values()):
         raise InputError("the columns of a matrix share formulas such as '~ condition': put the values in covariates=")
-    vectors = row_vectors(weights, sampling_weights, offset=offset, exposure=exposure)
+    vectors = row_vectors(weights, sampling_weights, offset=offset, exposure=exposure, trials=trials)
     variables = [name for text in formulas.values() for name in mentioned(str(text))]
     variables += [vector for vector in vectors.values() if isinstance(vector, str)]
 
@@ -124,6 +136,8 @@ def columns_dataset(
     shared = without_counts(frame, formulas, vectors, scope)
     if shared.faults:
         raise InputError(shared.faults[0])
+    if trials is not None:
+        _require_empty_without_trials(matrix, frame, trials)
     occupied = int(np.count_nonzero(np.diff(matrix.by_column.indptr)))
     dataset = with_counts(shared, matrix.by_column, matrix.names)
     _require_counts(dataset, matrix, occupied)

@@ -33,7 +33,7 @@ def _tails_at(base: ClosedTails, cuts: Elementwise, params: Params) -> Tails:
     """Return the base's tails at cuts that may lie outside its support."""
     whole = TruncatedBase.of(base, None)
     is_before = cuts < whole.lower
-    is_after = cuts >= whole.upper
+    is_after = cuts >= whole.capped(whole.upper, params)
     tails = base._tails(jnp.where(is_before | is_after, whole.lower, cuts), *params)
     below = jnp.where(is_before, -jnp.inf, jnp.where(is_after, 0, tails.below))
     above = jnp.where(is_before, 0, jnp.where(is_after, -jnp.inf, tails.above))

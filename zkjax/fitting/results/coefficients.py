@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from zkjax.fitting.binding import part_names
+from zkjax.fitting.binding import designs_by_part, part_names
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.uncertainty import SeOptions, covariance_of
 from zkjax.inference import covariance, intervals
@@ -85,8 +85,11 @@ def sections(state: FitState, exp: bool) -> dict[str, list[str]]:
     """Return the names of the parameters under a heading for each part, which names its link and its event."""
     structure = state.fitted.problem.structure
     by_heading: dict[str, list[str]] = {}
-    for part, place in enumerate(structure.slices):
+    designs = designs_by_part(state.model, state.dataset)
+    for part, (place, design) in enumerate(zip(structure.slices, designs)):
         heading = _base_heading(state, part) if part in structure.base_parts else _mass_heading(state, part)
+        if design and design.offset:
+            heading += f", less {' + '.join(design.offset.names)}"
         if exp and structure.widths[part] and (link := _link_name(state, part)):
             ratios = "odds ratios" if link == "log-odds" else "ratios" if part else "rate ratios"
             heading += f"; shown as {ratios}"

@@ -72,7 +72,7 @@ class _Averager:
             return self.average(reference, other)
         slopes = self.rows.slopes(name, settings)
         is_fitted = slopes.rows.weight[:, None] > 0
-        if any((np.isnan(design.values) & is_fitted).any() for design in slopes.designs.values()):
+        if any((np.isnan(design.values) & is_fitted).any() for design in slopes.pieces):
             warn_of_fit(f"the effect of {name} is NaN: in some rows a term has no finite slope in it, or is rounded")
         return self.average(self.rows.at(settings), slopes, is_slope=True)
 

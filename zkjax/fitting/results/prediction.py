@@ -110,7 +110,7 @@ def _predicted_columns(
         if which == "cdf":
             # The cdf of a bin is that of its upper end.
             rows = rows._replace(count=rows.upper_ends, upper=None)
-        problem, if_complete = _without_missing(whole.with_rows(rows._replace(designs=whole.rows.designs)))
+        problem, if_complete = _without_missing(whole.with_rows(rows.with_covariates_of(whole.rows)))
         factor = limit_factor(problem, which, state.fitted) * (
             if_complete[:, None] if which in _FOR_EACH_MASS else if_complete
         )

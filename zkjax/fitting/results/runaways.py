@@ -97,6 +97,8 @@ def _ends_of_part(state: FitState, part: int, point: Float[np.ndarray, " paramet
         return None
     where = structure.slices[part]
     predictor = point[where] @ design[0]
+    if part and (offset := problem.rows.offset_of(part)) is not None:
+        predictor = predictor + offset[0]
     has_no_limit = ((limits.flat[0, where, where] @ design[0]) * design[0]).sum(0) > _MOVED
     has_no_limit &= problem.rows.weight[0] > 0
 

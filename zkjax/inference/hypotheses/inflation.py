@@ -82,7 +82,7 @@ def _frequent_counts(
 ) -> tuple[Real[np.ndarray, "#datasets screened"], Real[np.ndarray, "#datasets screened"]]:
     """Return the most frequent of the eligible counts, and their frequencies, which are 0 where there are too few.
 
-    A count is eligible if it is exact, occurs at least twice, and has no mass yet.
+    A count is eligible if it is exact, occurs at least twice, has no mass yet, and is possible in every row.
     """
     table = problem.rows
     if table.designs:
@@ -92,6 +92,8 @@ def _frequent_counts(
     is_eligible = (observed >= 2) & ~has_mass
     if table.is_binned:
         is_eligible &= table.upper_ends == table.count
+    if problem.rows.trials is not None:
+        is_eligible &= counts <= problem.least_trials[:, None]
     observed = np.where(is_eligible, observed, 0)
     most_eligible = max(1, is_eligible.sum(1).max())
     frequent = _largest(observed, min(_SCREENED, most_eligible))
@@ -110,4 +112,6 @@ def _with_point(problem: Problem, point: Real[np.ndarray, " datasets"]) -> Probl
     rows = problem.rows
     if rows.designs:
         rows = rows._replace(designs=(*rows.designs, None))
+    if rows.later_offsets:
+        rows = rows._replace(later_offsets=(*rows.later_offsets, None))
     return replace(problem, structure=structure, rows=rows, points=np.column_stack([earlier_points, point]))

@@ -115,11 +115,17 @@ def _design(full: Problem, part: int) -> Float[np.ndarray, "#datasets columns ro
     return np.asarray(design, float)
 
 
+def _offset(full: Problem, part: int) -> Float[np.ndarray, "#datasets rows"] | float:
+    """Return a part's offset, which is 0 if it has none."""
+    offset = full.rows.offset_of(part)
+    return 0.0 if offset is None else offset
+
+
 def _predictor(
     full: Problem, part: int, coefficients: Float[np.ndarray, "datasets columns"]
 ) -> Float[np.ndarray, "datasets rows"]:
-    """Return a part's linear predictor without the offset; minus infinity if its coefficients have no value."""
-    predictor = (coefficients[:, None, :] @ _design(full, part))[:, 0]
+    """Return a part's linear predictor; minus infinity if its coefficients have no value."""
+    predictor = (coefficients[:, None, :] @ _design(full, part))[:, 0] + _offset(full, part)
     return np.where(np.isnan(predictor), -np.inf, predictor)
 
 
@@ -127,10 +133,9 @@ def _drawn_in(
     full: Problem, part: int, coefficients: Float[np.ndarray, "datasets columns"]
 ) -> Float[np.ndarray, "datasets columns"]:
     """Return the coefficients that come closest, by least squares, to the part's predictor cut off at `_FAR`."""
-    offset = full.rows.offset if part == 0 and full.rows.offset is not None else 0.0
-    predictor = _predictor(full, part, coefficients) + offset
+    predictor = _predictor(full, part, coefficients)
     highest = np.inf if part == 0 else _FAR
-    target = np.clip(predictor, -_FAR, highest) - offset
+    target = np.clip(predictor, -_FAR, highest) - _offset(full, part)
     is_observed = full.rows.weight > 0
     design = _design(full, part) * is_observed[:, None, :]
     return (target[:, None, :] @ np.linalg.pinv(design))[:, 0]

@@ -118,6 +118,7 @@ def only_loses_rows(null: Fitted, full: Problem) -> Bool[np.ndarray, " datasets"
     """
     structure = full.structure
     is_unbounded = structure.truncated.whole and structure.truncated.upper == np.inf and not full.rows.is_binned
+    is_unbounded &= full.rows.trials is None
     if full.points.size and (full.points.any() or not is_unbounded):
         return np.zeros(len(null), bool)
     runaway = runaway_terms(null)
@@ -127,6 +128,8 @@ def only_loses_rows(null: Fitted, full: Problem) -> Bool[np.ndarray, " datasets"
 
 def _counterparts(null: Problem, full: Problem) -> list[int | _Fixed]:
     """Return, for each part of the full model, the null's part that matches it, or the value that the null fixes."""
+    if not same_values(null.rows.trials, full.rows.trials):
+        raise NotNested("their trials differ")
     of_base = _base_counterparts(null.structure, full.structure)
     null_base = null.structure.truncated
     full_base = full.structure.truncated
@@ -134,12 +137,21 @@ def _counterparts(null: Problem, full: Problem) -> list[int | _Fixed]:
         raise NotNested("their supports differ")
     if not same_values(null.rows.offset, full.rows.offset):
         raise NotNested("their offsets differ")
-    return of_base + _mass_counterparts(null, full)
+    counterparts = of_base + _mass_counterparts(null, full)
+    for part, counterpart in enumerate(counterparts[1:], 1):
+        # A part that the null puts at 0 is 0 with any offset.
+        if counterpart == _Fixed(0.0):
+            continue
+        null_offset = None if isinstance(counterpart, _Fixed) else null.rows.offset_of(counterpart)
+        if not same_values(null_offset, full.rows.offset_of(part)):
+            raise NotNested("their offsets differ")
+    return counterparts
 
 
 def _base_counterparts(null: Structure, full: Structure) -> list[int | _Fixed]:
     """Return `_counterparts` for the parameters of the base."""
-    if null.base == full.base:
+    # The same trials may come from columns of different names.
+    if null.base == full.base or (null.truncated.has_row_trials and full.truncated.has_row_trials):
         return list(null.base_parts)
     if (null.base, full.base) not in _SPECIAL_CASES:
         raise NotNested(f"the base {null.base.name} is no special case of {full.base.name}")

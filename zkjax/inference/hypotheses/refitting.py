@@ -45,7 +45,7 @@ def source_of_draws(null: Fitted, full: Problem) -> Fitted:
     if full.structure.is_table or not null.problem.structure.is_table:
         return null
     no_covariates = (None,) * len(null.problem.structure.widths)
-    rows = full.rows._replace(designs=no_covariates, offset=None)
+    rows = full.rows.without_covariates()._replace(designs=no_covariates)
     return replace(null, problem=null.problem.with_rows(rows), memo={})
 
 
@@ -62,15 +62,15 @@ def pooled(problem: Problem, runs: list[Resamples], workload: int) -> Problem:
 
 def _differs_only_in_counts(rows: Rows[np.ndarray]) -> bool:
     """Return whether these are regressions on exact counts that share all else, which then need not be copied."""
-    others = (rows.weight, rows.offset, *rows.designs)
-    are_shared = all(array is None or len(array) == 1 for array in others)
+    _, *others = rows.value_arrays()
+    are_shared = all(len(array) == 1 for array in (rows.weight, *others))
     return bool(rows.designs) and not rows.is_binned and are_shared
 
 
 def _with_counts(problem: Problem, drawn: Rows[np.ndarray]) -> Problem:
-    """Return one dataset's model, with its own covariates and offset, on a batch of counts that were drawn for it."""
+    """Return one dataset's model, with its own covariates and offsets, on a batch of counts that were drawn for it."""
     if problem.structure.is_table:
-        table = drawn._replace(designs=(), offset=None)
+        table = drawn.without_covariates()
         return problem.with_rows(merge(table) if drawn.designs else table)
     observations = expanded(problem.rows)
-    return problem.with_rows(drawn._replace(designs=observations.designs, offset=observations.offset))
+    return problem.with_rows(drawn.with_covariates_of(observations))

@@ -57,5 +57,5 @@ def _log_probabilities(fitted: Fitted, common: Problem) -> Float[np.ndarray, "da
     """Return the fit's log-probability of each row of `common`, which holds the same counts; 0 for padding."""
     problem = fitted.problem
     if problem.structure.is_table:
-        problem = problem.with_rows(common.rows._replace(designs=(), offset=None))
+        problem = problem.with_rows(common.rows.without_covariates())
     return np.where(common.rows.weight > 0, problem.quantity("loglik", fitted.point), 0)

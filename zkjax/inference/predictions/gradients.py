@@ -122,7 +122,7 @@ def averages(
             return quantity.value(block)
         if is_slope:
             return quantity.slope(block, other_block)
-        changed = block._replace(designs=other_block.designs, offset=other_block.offset)
+        changed = block.with_covariates_of(other_block)
         return jax.tree.map(jnp.subtract, quantity.value(changed), quantity.value(block))
 
     def sums(blocks: tuple[Rows[Array], Rows[Array], Rows[Array] | None]) -> list[Array]:

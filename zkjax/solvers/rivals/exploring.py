@@ -112,12 +112,10 @@ def _try_flatter(trials: Trials) -> None:
     anchor = np.where(is_contender[:, None], ends.solution.params[best], np.nan)
     starts = []
     for mass in trials.structure.varying_masses:
-        where = trials.structure.slices[mass]
         steepness = trials.steepness(mass, anchor)
         for wanted in _FLATTER_TO:
             start = np.where((steepness > wanted)[:, None], anchor, np.nan)
-            start[:, where] *= wanted / np.maximum(steepness, wanted)[:, None]
-            starts.append(start)
+            starts.append(trials.scaled(mass, start, wanted / np.maximum(steepness, wanted)))
     trials.try_from(np.stack(starts, 1))
 
 
@@ -132,8 +130,8 @@ def _try_steeper(trials: Trials) -> None:
         best = trials.ends.highest(len(trials), trials.ends.is_finite)
         anchor = np.where((best >= tried)[:, None], trials.ends.solution.params[best], np.nan)
         tried = len(trials.ends.dataset)
-        factors = [np.where(structure.mask([mass]), by, 1) for mass in structure.varying_masses for by in _STEEPER_BY]
-        trials.try_from(anchor[:, None] * np.array(factors))
+        starts = [trials.scaled(mass, anchor, by) for mass in structure.varying_masses for by in _STEEPER_BY]
+        trials.try_from(np.stack(starts, 1))
 
 
 def _try_constant_masses(trials: Trials) -> None:

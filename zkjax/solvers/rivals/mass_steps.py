@@ -51,9 +51,11 @@ def _place_steps(trials: Trials, starts: Starts, mass: int, steps: _Coefficients
     """Put steps into the starts, each made steeper or flatter about its threshold if that gives a held value."""
     where = trials.structure.slices[mass]
     held = trials.held[:, None, where]
-    wanted = (trials.first.params[:, None, where] * held).sum(2, keepdims=True)
+    origin = trials.origin(mass)[:, None]
+    wanted = ((trials.first.params[:, None, where] - origin) * held).sum(2, keepdims=True)
     actual = (steps * held).sum(2, keepdims=True)
-    starts[:, :, where] = steps * np.divide(wanted, actual, out=np.ones_like(actual), where=wanted * actual > 0)
+    steepening = np.divide(wanted, actual, out=np.ones_like(actual), where=wanted * actual > 0)
+    starts[:, :, where] = origin + steps * steepening
 
 
 def _step_starts(trials: Trials, masses: list[int], anchor: Points, held: Held) -> Starts:
@@ -174,7 +176,7 @@ def _try_replacing(
         tried = len(trials.ends.dataset)
         for mass in masses:
             flattening = _YIELDING_SLOPE / np.maximum(trials.steepness(mass, anchor), _YIELDING_SLOPE)
-            anchor[:, trials.structure.slices[mass]] *= flattening[:, None]
+            anchor = trials.scaled(mass, anchor, flattening)
         starts = [np.repeat(anchor[:, None], of_mass.shape[1], 1) for of_mass in steps]
         for mass, of_mass, their_starts in zip(masses, steps, starts):
             _place_steps(trials, their_starts, mass, of_mass)

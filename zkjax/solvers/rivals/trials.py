@@ -53,6 +53,7 @@ class Trials:
         self._index = index
         self._floor = None if floor is None else floor[index]
         self._bases: dict[int, Basis] = {}
+        self._origins: dict[int, Float[np.ndarray, "datasets _columns"]] = {}
         self.structure = problem.structure
         self.first = solution.take(index)
         self.held = np.broadcast_to(held, solution.params.shape)[index]
@@ -125,7 +126,7 @@ class Trials:
         start = anchor.copy()
         for mass in masses:
             is_constant = self.structure.widths[mass] is None
-            nothing = 0 if is_constant else _VANISHED_LOG_ODDS * self.basis(mass).constant
+            nothing = 0 if is_constant else self.origin(mass) + _VANISHED_LOG_ODDS * self.basis(mass).constant
             start[:, self.structure.slices[mass]] = nothing
         return self._holding(masses, start, held, ~np.isnan(anchor).any(1))
 
@@ -148,7 +149,7 @@ class Trials:
         for mass, share, level in zip(masses, shares.T, log_odds.T):
             is_constant = structure.widths[mass] is None
             start[:, structure.slices[mass]] = (
-                share[:, None] if is_constant else level[:, None] * self.basis(mass).constant
+                share[:, None] if is_constant else self.origin(mass) + level[:, None] * self.basis(mass).constant
             )
         return self._holding(masses, start, self.held, wanted)
 
@@ -181,10 +182,35 @@ class Trials:
             self._bases[part] = Basis.of(design, self.weight())
         return self._bases[part]
 
+    def origin(self, mass: int) -> Float[np.ndarray, "datasets columns"]:
+        """Return the coefficients that cancel a mass's offset as nearly as they can; 0 if it has none.
+
+        Starts are aimed from there, so that they do not depend on the offset's units.
+        """
+        rows = self._problem.rows
+        offset = rows.offset_of(mass)
+        if offset is None:
+            return np.zeros((len(self), len(self.structure.positions([mass]))))
+        if mass not in self._origins:
+            root_weight = np.sqrt(self.weight())[:, None]
+            design = self._of_members(np.asarray(rows.design(mass)), _EVERYONE) * root_weight
+            target = -self._of_members(offset, _EVERYONE)[:, None] * root_weight
+            self._origins[mass] = (target @ np.linalg.pinv(design))[:, 0]
+        return self._origins[mass]
+
+    def scaled(self, mass: int, params: Points, factor: Float[np.ndarray, " datasets"] | float) -> Points:
+        """Return the parameters with a mass's log-odds made steeper by a factor."""
+        where = self.structure.slices[mass]
+        origin = self.origin(mass)
+        scaled = params.copy()
+        scaled[:, where] = origin + (params[:, where] - origin) * np.reshape(factor, (-1, 1))
+        return scaled
+
     def steepness(self, part: int, params: Points) -> Float[np.ndarray, " datasets"]:
-        """Return the standard deviation of a part's predictor."""
+        """Return the standard deviation of a mass's predictor, as far as its columns span it."""
         design = self._of_members(np.asarray(self._problem.rows.design(part)), _EVERYONE)
-        predictor = (params[:, None, self.structure.slices[part]] @ design)[:, 0]
+        coefficients = params[:, self.structure.slices[part]] - self.origin(part)
+        predictor = (coefficients[:, None] @ design)[:, 0]
         weight = self.weight()
         centred = predictor - np.average(predictor, 1, weight, keepdims=True)
         return np.sqrt(np.average(centred**2, 1, weight))

@@ -30,11 +30,14 @@ def _without(state: FitState, parts: list[int]) -> Model | None:
 def _reduced(design: Design, constraints: Constraints) -> Design:
     """Return the design whose columns span what one part's constraints leave."""
     directions = constraints.free_directions()
-    return Design([f"column {number}" for number in range(directions.shape[1])], directions.T @ design.values)
+    names = [f"column {number}" for number in range(directions.shape[1])]
+    return Design(names, directions.T @ design.values, offset=design.offset)
 
 
 def _is_intercept(design: Design) -> bool:
-    """Return whether a design is one constant column."""
+    """Return whether a design is one constant column, without an offset."""
+    if design.offset is not None:
+        return False
     return len(design.names) == 1 and not np.ptp(design.values) and bool(design.values.any())
 
 
