@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from zkjax.runtime.host_arrays import DatasetIndex, take
 
 BASE, DISPERSION, INFLATION = "base", "dispersion", "inflation"
 Role = str | int
-"""What covariates act on: one of the three above, or an inflated point that has its own."""
+"""What covariates act on: one of the three above, an inflated point that has its own, or a term of random effects."""
 SINGLE_LABEL = pd.RangeIndex(1)
 """The labels of a batch of one."""
 EVERY_DATASET = -1
@@ -73,6 +73,34 @@ class Design:
         return replace(self, values=values_of(self), offset=self.offset and self.offset.map(values_of))
 
 
+class Effect(NamedTuple):
+    """One random intercept or slope, as a formula gives it."""
+
+    owner: Role
+    """What it acts on."""
+    term: Role
+    """The role of the design that has its column."""
+    column: int
+    block: int | None
+    """Effects with the same number are correlated. One with None is independent of all others."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The grouping factor of a model with random effects. `Rows.group` holds positions in `labels`."""
+
+    factor: tuple[str, ...]
+    """The columns whose combinations are the groups."""
+    labels: pd.Index
+    effects: tuple[Effect, ...]
+    quadrature: int | None = None
+
+    @property
+    def name(self) -> str:
+        """The factor as a formula spells it."""
+        return ":".join(self.factor)
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """One dataset or a batch of them, as `inputs.entry.dataset_of` makes it from whatever the user gave."""
@@ -102,6 +130,8 @@ class Dataset:
     """The dataset, or `EVERY_DATASET`, and the input position of each row that has a weight and is not fitted."""
     response: Columns | None = None
     """The formula that computed the counts, if one did."""
+    grouping: Grouping | None = None
+    """None unless a formula has random effects."""
 
     @property
     def is_sampled(self) -> bool:

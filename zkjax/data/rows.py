@@ -45,6 +45,10 @@ class Rows(NamedTuple, Generic[ArrayT]):
     """For each part after the first, its offset or None. Empty if none has one. Only a part with covariates can."""
     trials: Real[ArrayT, "*#datasets rows"] | None = None
     """Each row's number of trials, if a binomial base takes it from the rows. The base then has covariates."""
+    group: Real[ArrayT, "*#datasets rows"] | None = None
+    """The number of each row's group, if the model has random effects."""
+    effect_columns: Real[ArrayT, "*#datasets effects rows"] | None = None
+    """What each random effect is multiplied by: 1 for an intercept, and a covariate for a slope."""
 
     @property
     def length(self) -> int:
@@ -81,12 +85,13 @@ class Rows(NamedTuple, Generic[ArrayT]):
         return Rows(self.count, self.weight, self.upper)
 
     def with_covariates_of(self, other: "Rows[ArrayT]") -> "Rows[ArrayT]":
-        """Return these weighted counts with all else from `other`: its designs, offsets and trials."""
+        """Return these weighted counts with all else from `other`: its designs, offsets, trials and groups."""
         return other._replace(count=self.count, weight=self.weight, upper=self.upper)
 
     def value_arrays(self) -> list[ArrayT]:
         """Return every array but the weights: those that say what a row is."""
-        arrays = (self.count, self.upper, self.offset, *self.designs, *self.later_offsets, self.trials)
+        arrays = [self.count, self.upper, self.offset, *self.designs, *self.later_offsets, self.trials]
+        arrays += [self.group, self.effect_columns]
         return [array for array in arrays if array is not None]
 
     def map_values(self, function: Callable[[ArrayT], ArrayT], weight: ArrayT) -> "Rows[ArrayT]":
@@ -103,6 +108,8 @@ class Rows(NamedTuple, Generic[ArrayT]):
             tuple(map(apply, self.designs)),
             tuple(map(apply, self.later_offsets)),
             apply(self.trials),
+            apply(self.group),
+            apply(self.effect_columns),
         )
 
     def map(self, function: Callable[[ArrayT], ArrayT]) -> "Rows[ArrayT]":
@@ -169,7 +176,7 @@ def concatenate(batches: list[Rows[np.ndarray]]) -> Rows[np.ndarray]:
         return batches[0]
     length = max(batch.length for batch in batches)
     alike = [_unshared(batch.padded(length), batch.datasets) for batch in batches]
-    counts, weights, uppers, offsets, designs, later_offsets, trials = zip(*alike)
+    counts, weights, uppers, offsets, designs, later_offsets, trials, groups, effect_columns = zip(*alike)
     return Rows(
         np.concatenate(counts),
         np.concatenate(weights),
@@ -178,4 +185,6 @@ def concatenate(batches: list[Rows[np.ndarray]]) -> Rows[np.ndarray]:
         tuple(map(_joined, zip(*designs))),
         tuple(map(_joined, zip(*later_offsets))),
         _joined(trials),
+        _joined(groups),
+        _joined(effect_columns),
     )

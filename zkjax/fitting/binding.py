@@ -1,17 +1,19 @@
 """A model bound to a dataset: the problem to solve, and the names of its parameters."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
 from zkjax import limits
-from zkjax.data.dataset import BASE, DISPERSION, INFLATION, Dataset, Design, Role
+from zkjax.data.dataset import BASE, DISPERSION, INFLATION, Dataset, Design, Effect, Role
 from zkjax.data.rows import Rows
 from zkjax.distributions.bases.binomial import require_fixed_trials, trials_column
 from zkjax.distributions.model import Model
 from zkjax.errors import InputError, is_number
 from zkjax.likelihood.problem import Problem
+from zkjax.likelihood.random_effects import RandomEffects
 from zkjax.likelihood.structure import Structure
 
 _Value = TypeVar("_Value")
@@ -90,6 +92,38 @@ def _with_designs(rows: Rows[np.ndarray], designs: list[Design | None]) -> Rows[
     return rows
 
 
+def effects_by_part(model: Model, dataset: Dataset) -> list[tuple[int, Effect]]:
+    """Return each random effect with the part that it shifts, in the order of the parts."""
+    by_owner: dict[Role, list[Effect]] = {}
+    for effect in dataset.grouping.effects if dataset.grouping else ():
+        by_owner.setdefault(effect.owner, []).append(effect)
+    return [(part, effect) for part, effects in enumerate(by_part(model, by_owner)) for effect in effects or ()]
+
+
+def _with_effects(problem: Problem, model: Model, dataset: Dataset) -> Problem:
+    """Return the problem with the dataset's random effects, or raise `InputError` if there are too many."""
+    placed = effects_by_part(model, dataset)
+    if dataset.grouping is None or not placed:
+        return problem.with_rows(problem.rows._replace(group=None))
+    spreads = variance_names(model, dataset)[: len(placed)]
+    if len(spreads) > limits.RANDOM_EFFECTS:
+        names = ", ".join(spreads)
+        raise InputError(
+            f"there are {len(placed)} random effects ({names}), and zkjax fits up to {limits.RANDOM_EFFECTS}"
+        )
+    nodes = dataset.grouping.quadrature
+    limits.require_within("quadrature to the power of the number of effects", (nodes or 1) ** len(placed), limits.NODES)
+    columns = [dataset.designs[effect.term].values[:, effect.column] for _, effect in placed]
+    rows = problem.rows._replace(effect_columns=np.stack(np.broadcast_arrays(*columns), 1))
+    effects = RandomEffects(tuple(part for part, _ in placed), _blocks(placed), nodes)
+    return replace(problem, structure=replace(problem.structure, random=effects), rows=rows)
+
+
+def _blocks(placed: list[tuple[int, Effect]]) -> tuple[int, ...]:
+    """Return `RandomEffects.blocks`, in which an independent effect has a number of its own."""
+    return tuple(-1 - number if effect.block is None else effect.block for number, (_, effect) in enumerate(placed))
+
+
 def problem_of(model: Model, dataset: Dataset, prior_sd: float | None = None) -> Problem:
     """Return the problem of fitting the model to each dataset. It holds arrays alone, and no names."""
     if not isinstance(model, Model):
@@ -101,7 +135,9 @@ def problem_of(model: Model, dataset: Dataset, prior_sd: float | None = None) ->
     _require_enough_trials(model, dataset)
     rows = _with_designs(dataset.rows, designs) if dataset.designs else dataset.rows
     points = np.array([model.points], float)
-    return Problem(structure, rows, points, prior_sd=_checked_prior(prior_sd, structure), is_sampled=dataset.is_sampled)
+    prior_sd = _checked_prior(prior_sd, structure)
+    problem = Problem(structure, rows, points, prior_sd=prior_sd, is_sampled=dataset.is_sampled)
+    return _with_effects(problem, model, dataset) if dataset.grouping else problem
 
 
 def mass_names(model: Model, has_covariates: bool) -> list[str]:
@@ -131,7 +167,33 @@ def names_for_columns(model: Model, columns: Sequence[list[str] | None]) -> list
     return names
 
 
+def effect_names(model: Model, dataset: Dataset) -> list[str]:
+    """Return the name of each random effect: that of its column in the base, and otherwise that of its mass."""
+    parts = part_names(model, has_covariates=True)
+    return [
+        parts[part] if part else dataset.designs[effect.term].names[effect.column]
+        for part, effect in effects_by_part(model, dataset)
+    ]
+
+
+def variance_names(model: Model, dataset: Dataset) -> list[str]:
+    """Return the names of the random effects' standard deviations, and then of their correlations."""
+    placed = effects_by_part(model, dataset)
+    if dataset.grouping is None or not placed:
+        return []
+    factor = dataset.grouping.name
+    names = effect_names(model, dataset)
+    if len(set(names)) < len(names):
+        raise InputError(
+            f"{factor} has the random effect {max(names, key=names.count)!r} twice: a term has an intercept unless it "
+            f"begins with 0, as in (0 + x | {factor})"
+        )
+    pairs = RandomEffects(tuple(part for part, _ in placed), _blocks(placed)).pairs
+    spreads = [f"sd:{factor}" if name == "Intercept" else f"sd:{factor}:{name}" for name in names]
+    return spreads + [f"cor:{factor}:{names[j]}:{names[k]}" for j, k in pairs]
+
+
 def parameter_names(model: Model, dataset: Dataset) -> list[str]:
     """Return the names of the model's parameters on this dataset, in the order of the parameter vector."""
     columns = [design.names if design else None for design in designs_by_part(model, dataset)]
-    return names_for_columns(model, columns)
+    return names_for_columns(model, columns) + variance_names(model, dataset)

@@ -84,7 +84,8 @@ def compare(fits: Fits) -> pd.DataFrame:
     listed = list(named.values())
     aic = by_model(fit.aic for fit in listed)
     bic = by_model(fit.bic for fit in listed)
-    tests = [fit.chi_square() for fit in listed]
+    # Pearson's test needs independent rows.
+    tests = [None if fit._state.dataset.grouping else fit.chi_square() for fit in listed]
     columns = {
         "status": by_model(np.asarray(fit.status, str) for fit in listed),
         "parameters": by_model(len(fit._state.names) for fit in listed),
@@ -95,10 +96,10 @@ def compare(fits: Fits) -> pd.DataFrame:
         "bic": bic,
         "delta_bic": _above_least(bic),
         "bic_evidence": _band_labels(_above_least(bic), _BIC_EVIDENCE),
-        "abe": by_model(fit.abe() for fit in listed),
-        "chi_square": by_model(test.statistic for test in tests),
-        "df": by_model(test.df for test in tests),
-        "pvalue": by_model(test.pvalue for test in tests),
+        "abe": by_model(fit.abe() if test else np.nan for fit, test in zip(listed, tests)),
+        "chi_square": by_model(test.statistic if test else np.nan for test in tests),
+        "df": by_model(test.df if test else np.nan for test in tests),
+        "pvalue": by_model(test.pvalue if test else np.nan for test in tests),
     }
     table = state.table(columns, pd.Index(list(named), name="model"))
     rank_order = np.argsort(aic, 1, kind="stable")

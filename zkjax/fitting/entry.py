@@ -11,7 +11,7 @@ from zkjax.data.matrices.entry import columns_dataset
 from zkjax.distributions.model import Model
 from zkjax.errors import InputError, warn_of_fit
 from zkjax.fitting.binding import problem_of, trials_of
-from zkjax.fitting.results.explanation import collinearity, invalid_data
+from zkjax.fitting.results.explanation import collinearity, inaccuracy, invalid_data
 from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.one_call import fitted_with_hessian
@@ -34,6 +34,7 @@ def fit(
     method: str = "auto",
     prior_sd: float | None = None,
     sampling_weights: Column | None = None,
+    quadrature: int | None = None,
 ) -> Fit:
     """Return the fit of a model to one dataset.
 
@@ -46,6 +47,7 @@ def fit(
         data: Counts, a `Table` or a dict of frequencies; with `formula`, a pandas or Polars frame.
         formula: The counts and the base's covariates, as in "y ~ age + sex". Its terms run as code, which sees the
             caller's functions and variables. In any formula, a term `offset(...)` is added to that part's predictor.
+            A term such as `(1 + age | site)` gives each site random effects, as does `(1 | site)` in `inflation`.
         X: The base's covariates as an array of rows by columns, used as given, without an added intercept.
         inflation: The covariates of the masses: a formula such as "~ age" or an array, or a dict of them by point.
         dispersion: The covariates of `alpha` or `nu`: a formula or an array.
@@ -58,6 +60,8 @@ def fit(
             and scaled columns, and by a wider one on the intercepts of the masses and the dispersion. 2.5 is weak.
         sampling_weights: In place of `weights`, each row's weight in a survey, on any scale: a column's name or an
             array. Standard errors are then design-based, and methods that need a true likelihood are refused.
+        quadrature: With random effects, the number of quadrature nodes for each; 1 is Laplace's method. The default
+            takes as many as make the log-likelihood accurate to 0.001, or warns.
 
     Returns:
         The fit, with its estimates and the methods of inference.
@@ -90,6 +94,7 @@ def fit(
         upper=upper,
         sampling_weights=sampling_weights,
         trials=trials_of(model),
+        quadrature=quadrature,
         scope=NO_SCOPE if formula is None else caller_scope(),
     )
     return fit_dataset(model, dataset, method, with_hessian=not dataset.is_sampled, prior_sd=prior_sd)
@@ -113,6 +118,7 @@ def fit_batch(
     progress: bool | None = None,
     prior_sd: float | None = None,
     sampling_weights: Column | None = None,
+    quadrature: int | None = None,
 ) -> BatchFit:
     """Return the fits of a model to many datasets, made side by side on all cores.
 
@@ -137,6 +143,7 @@ def fit_batch(
         progress: Whether to show a progress bar in a terminal or notebook; by default, only if the job is long.
         prior_sd: As in `fit`.
         sampling_weights: As in `fit`. Each dataset is a sample of its own.
+        quadrature: As in `fit`.
 
     Returns:
         The batch, whose results have a row or an element for each dataset.
@@ -168,6 +175,7 @@ def fit_batch(
         upper=upper,
         sampling_weights=sampling_weights,
         trials=trials_of(model),
+        quadrature=quadrature,
         scope=NO_SCOPE if formula is None else caller_scope(),
     )
     return fit_datasets(model, dataset, method, progress, prior_sd)
@@ -190,6 +198,7 @@ def fit_columns(
     progress: bool | None = None,
     prior_sd: float | None = None,
     sampling_weights: Column | None = None,
+    quadrature: int | None = None,
 ) -> BatchFit:
     """Return the fits of a model to each column of a matrix whose rows are samples, such as genes in cells.
 
@@ -213,6 +222,7 @@ def fit_columns(
         progress: As in `fit_batch`.
         prior_sd: As in `fit`.
         sampling_weights: As in `fit`.
+        quadrature: As in `fit`.
 
     Returns:
         The batch, with a dataset for each column, under the column's name.
@@ -244,6 +254,7 @@ def fit_columns(
         exposure=exposure,
         sampling_weights=sampling_weights,
         trials=trials_of(model),
+        quadrature=quadrature,
         scope=caller_scope(),
     )
     return fit_datasets(model, dataset, method, progress, prior_sd)
@@ -276,6 +287,8 @@ def fit_dataset(
         _refuse_collinear(dataset, fitted)
         if warn:
             warn_of_fit(f"{result.status}: {result.message}")
+    elif warn and (words := inaccuracy(result._state)):
+        warn_of_fit(words)
     return result
 
 
@@ -287,4 +300,7 @@ def fit_datasets(
     with progress_bar("Fitting", problem.datasets, progress) as advance:
         fitted = Fitted.of(problem, method, advance)
     _refuse_collinear(dataset, fitted)
-    return BatchFit(model, dataset, fitted.with_limits())
+    batch = BatchFit(model, dataset, fitted.with_limits())
+    if words := inaccuracy(batch._state):
+        warn_of_fit(words)
+    return batch

@@ -175,6 +175,7 @@ def predictions(
     by: By | None = None,
     at: Values | None = None,
     which: str = "mean",
+    group: str | None = None,
     level: float = 0.95,
     se: str | None = None,
     cluster: Labels | None = None,
@@ -193,6 +194,7 @@ def predictions(
         by: As in `Fit.marginal_effects`. Each group has a curve, which is averaged over its own rows.
         at: As in `Fit.marginal_effects`. Each combination has a curve. Values of `x` replace the default grid.
         which: As in `Fit.marginal_effects`.
+        group: As in `Fit.marginal_effects`.
         level: The level of the bands, which are computed on the log or logit scale.
         se: A method of `Fit.se`.
         cluster: As in `Fit.se`.
@@ -220,7 +222,7 @@ def predictions(
         values = list(given.sort_values() if is_continuous else given)
     others = {name: listed for name, listed in (at or {}).items() if name != x}
     options = SeOptions(se, cluster, strata, resamples, seed)
-    table = average_predictions(state, Request(which, others, by), x, values, level, options)
+    table = average_predictions(state, Request(which, others, by, group), x, values, level, options)
     response = state.dataset.sources.get("response") or "the count"
     ylabel = f"{which.replace('_', ' ')} of {response}" if which in MOMENTS else which
     return figures.predictions(table, x, ylabel, is_continuous, ax)

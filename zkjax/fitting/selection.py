@@ -132,6 +132,11 @@ def _starts(data: Data | Fit | BatchFit, base: str | Base | Model, arguments: _D
         if len(dataset.labels) > 1:
             raise InputError("by gives several datasets: fit them with fit_batch, and pass that batch as the data")
         starts = [_Start(model, dataset, in_batch=False)]
+    if starts[0].dataset.grouping:
+        raise InputError(
+            "the search for inflated counts takes the rows to be independent, and random effects tie those of a group: "
+            "test each candidate with fit.inflation_test"
+        )
     if starts[0].model.modify or starts[0].dataset.designs.keys() - {BASE, DISPERSION}:
         raise InputError("the search adds constant masses by inflate, so it takes neither modify nor inflation=")
     return starts

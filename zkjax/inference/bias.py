@@ -49,6 +49,7 @@ def _by_bootstrap(fitted: Fitted, resampling: Resampling) -> Corrected:
 def _by_cox_snell(fitted: Fitted) -> Corrected:
     """Return the estimates less `cox_snell_bias`; NaN on a boundary, since the expansion needs an interior point."""
     fitted.require_likelihood("the Cox-Snell correction")
+    fitted.require_independent_rows("the Cox-Snell correction", "use method='bootstrap'")
     bias = fitted.problem.run(cox_snell_bias, fitted.params, fitted.problem.bins)
     any_on_boundary = fitted.on_boundary.any(1, keepdims=True)
     return Corrected(np.where(any_on_boundary, np.nan, fitted.params - bias))

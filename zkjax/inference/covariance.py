@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from zkjax.errors import InputError, require_choice
 from zkjax.inference.covariance_kernels import covariance_kernel, influence_kernel, variance_kernel
 from zkjax.inference.fitted import Fitted, ratio
+from zkjax.inference.groups.covariance import check_mixed_se_method, mixed_covariance, mixed_information
 from zkjax.inference.jackknife import jackknife
 from zkjax.inference.resampling import FailedResamples, Resampling, bootstrap, failures, is_parametric, scatter_of
 from zkjax.likelihood import information as information_kernels
@@ -51,6 +52,8 @@ class LouisArrays(NamedTuple):
 def check_se_method(structure: Structure, estimator: str, method: str) -> None:
     """Raise `InputError` unless the standard-error method applies to this model and estimator."""
     require_choice("standard-error method", method, SE_METHODS)
+    if structure.random:
+        check_mixed_se_method(method)
     if method == "louis" and structure.kind != INFLATE:
         raise InputError("Louis's matrices need a latent mixture, and a model with modify has none: use 'hessian'")
     if estimator == "moments" and method not in RESAMPLING_METHODS:
@@ -74,12 +77,15 @@ def covariance(fitted: Fitted, method: str, resampling: Resampling) -> Covarianc
         return Covariance(_of_identified(fitted, matrices), failed)
     if method in RESAMPLING_METHODS:
         return _from_bootstrap(fitted, replace(resampling, parametric=is_parametric(method)))
+    if fitted.integration:
+        return Covariance(fitted.cached(_memo_key(covariance_kernel, method), lambda: mixed_covariance(fitted, method)))
     return _from_information(fitted, method, covariance_kernel)
 
 
 def variances(fitted: Fitted, method: str, resampling: Resampling) -> Covariance:
     """Return the diagonal of `covariance`. A batch is spared the memory of the rest, unless it has that already."""
-    if len(fitted) == 1 or method in RESAMPLING_METHODS or _memo_key(covariance_kernel, method) in fitted.memo:
+    is_at_hand = fitted.integration or _memo_key(covariance_kernel, method) in fitted.memo
+    if len(fitted) == 1 or method in RESAMPLING_METHODS or is_at_hand:
         return covariance(fitted, method, resampling).diagonal()
     check_se_method(fitted.problem.structure, fitted.method, method)
     return _from_information(fitted, method, variance_kernel)
@@ -89,7 +95,7 @@ def standard_errors(fitted: Fitted, variance: Covariance) -> Float[np.ndarray, "
     """Return the square roots of `variances`, with NaN for a parameter on its boundary or without an estimate."""
     errors = np.sqrt(np.maximum(variance.values, 0))
     errors[fitted.on_boundary] = np.nan
-    if fitted.has_limits:
+    if fitted.has_limits or fitted.integration:
         errors[~fitted.identified] = np.nan
     return errors
 
@@ -109,7 +115,10 @@ def covariance_at(
 def rough_covariance(fitted: Fitted) -> Matrices:
     """Return a covariance that sets the scale of a search. Each parameter has a variance, even on its boundary."""
     problem = fitted.problem
-    matrices = np.nan_to_num(covariance_at(problem, "hessian", fitted.point, fitted.held))
+    if fitted.integration:
+        matrices = np.nan_to_num(mixed_covariance(fitted, "hessian"))
+    else:
+        matrices = np.nan_to_num(covariance_at(problem, "hessian", fitted.point, fitted.held))
     matrices += fitted.on_boundary[:, :, None] * np.eye(problem.structure.size) / problem.sizes[:, None, None]
     return matrices + fitted.limits.flat if fitted.has_limits else matrices
 
@@ -182,6 +191,8 @@ def information(fitted: Fitted, method: str) -> Matrices:
     fitted.require_simple_sample("an information matrix")
     problem = fitted.problem
     check_se_method(problem.structure, "auto", method)
+    if fitted.integration:
+        return mixed_information(fitted, method)
     return problem.run(information_kernels.information, fitted.point, _bins_for(problem, method), static=(method,))
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int, Real
 
 from zkjax.errors import InputError
 from zkjax.inference.fitted import Fitted, ratio
+from zkjax.inference.predictions.mixed import population_frequencies
 from zkjax.likelihood.frequencies import summed_over_rows
 from zkjax.likelihood.problem import Problem
 from zkjax.runtime.host_arrays import take
@@ -62,7 +63,10 @@ def _frequencies(fitted: Fitted, tail: bool, last: int | None) -> list[Frequenci
         problem = fitted.problem.take(members)
         lower = np.array(shared_edges)
         upper = _upper_ends(problem, lower, tail)
-        expected = expected_in(problem, fitted.point[members], lower[None], upper[None])
+        if fitted.integration:
+            expected = population_frequencies(fitted.take(members), lower, upper)
+        else:
+            expected = expected_in(problem, fitted.point[members], lower[None], upper[None])
         observed = _observed_in(problem, lower, len(members))
         for member, dataset_index in enumerate(members):
             tables[dataset_index] = Frequencies(lower, upper, observed[member], expected[member])

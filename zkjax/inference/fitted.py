@@ -19,6 +19,7 @@ from zkjax.runtime.array_kinds import EitherArray, namespace
 from zkjax.runtime.batching import Progress
 from zkjax.runtime.choice import Watch
 from zkjax.runtime.host_arrays import DatasetIndex
+from zkjax.solvers.mixed.route import Integration, solve_mixed
 from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD, Beyond, solve
 from zkjax.solvers.solution import Solution
 from zkjax.solvers.status import NO_FINITE_MLE, is_ok
@@ -54,6 +55,8 @@ class Fitted:
     """Whether a separated regression has the estimates of its limit. If not, as in a study, it counts as failed."""
     rerun: Rerun | None = None
     """None if the solution comes from compiled kernels alone."""
+    integration: Integration | None = None
+    """None unless the model has random effects."""
 
     @classmethod
     def of(
@@ -66,6 +69,10 @@ class Fitted:
         numbers: Int[np.ndarray, " datasets"] | None = None,
     ) -> "Fitted":
         """Return the problem, solved by this method."""
+        if problem.structure.random:
+            solution, integration = solve_mixed(problem, method, progress)
+            problem = replace(problem, nodes=integration.nodes)
+            return cls(problem, solution, method, stream, numbers, integration=integration)
         problem = problem.with_tally()
         with Watch() as watch:
             solution, beyond = solve(problem, method, progress)
@@ -112,12 +119,24 @@ class Fitted:
     @cached_property
     def limits(self) -> Limits:
         """What separation leaves of each dataset's parameters."""
-        return limits_of(self.problem, self.solution, self.is_limit)
+        return limits_of(self.problem, self.solution, self.is_limit, self.integration and self.integration.curvature)
+
+    @property
+    def _lacks_correlation(self) -> Bool[np.ndarray, "datasets parameters"]:
+        """Which parameters are correlations of a random effect that does not vary."""
+        structure = self.problem.structure
+        is_constant = self.solution.params[:, structure.spreads] == 0
+        lacks = np.zeros(self.solution.params.shape, bool)
+        for position, (j, k) in enumerate(structure.effects.pairs, structure.spreads.stop):
+            lacks[:, position] = is_constant[:, j] | is_constant[:, k]
+        return lacks
 
     @cached_property
     def identified(self) -> Bool[np.ndarray, "datasets parameters"]:
         """Which parameters have an estimate."""
         identified = np.broadcast_to(self.has_estimates[:, None], self.solution.params.shape)
+        if self.problem.structure.random:
+            identified = identified & ~self._lacks_correlation
         return identified & self.limits.identified if self.has_limits else identified
 
     @cached_property
@@ -135,7 +154,8 @@ class Fitted:
     @cached_property
     def params(self) -> Float[np.ndarray, "datasets parameters"]:
         """The estimates. They are NaN unless `identified`: where a solver stopped is no estimate."""
-        return np.where(self.identified, self.point, np.nan) if self.has_limits else self.point
+        may_lack_some = self.has_limits or self.problem.structure.random
+        return np.where(self.identified, self.point, np.nan) if may_lack_some else self.point
 
     @property
     def held(self) -> Bool[np.ndarray, "datasets parameters"]:
@@ -171,6 +191,13 @@ class Fitted:
                 "use the default errors, with Wald limits and fit.test(..., method='wald')"
             )
 
+    def require_independent_rows(self, what: str, advice: str) -> None:
+        """Raise `InputError`, saying `what` is not valid and what to do, if the model has random effects."""
+        if self.problem.structure.random:
+            raise InputError(
+                f"{what} takes the rows to be independent, and random effects tie those of a group: {advice}"
+            )
+
     def require_true_likelihood(self, what: str) -> None:
         """Raise `InputError`, saying `what` is not valid, if the fits are penalised or have sampling weights."""
         self.require_simple_sample(what)
@@ -197,9 +224,9 @@ class Fitted:
         numbers = np.arange(len(self)) if self.numbers is None else self.numbers
         solution = self.solution.take(index)
         rerun = self.rerun and self.rerun.take(index)
-        return replace(
-            self, problem=problem, solution=solution, numbers=numbers[index], memo={}, beyond=beyond, rerun=rerun
-        )
+        integration = self.integration and self.integration.take(index)
+        taken = replace(self, problem=problem, solution=solution, numbers=numbers[index], memo={})
+        return replace(taken, beyond=beyond, rerun=rerun, integration=integration)
 
     def number(self, dataset_index: int) -> int:
         """Return one dataset's number in the whole job."""

@@ -54,6 +54,8 @@ def parameter_ranges(structure: Structure) -> Float[np.ndarray, "2 parameters"]:
         if structure.widths[part]:
             continue
         ends[place] = (lowest_mass, 1) if part in structure.mass_parts else structure.base.parameters[part].bounds
+    ends[structure.spreads] = 0, np.inf
+    ends[structure.spreads.stop :] = -1, 1
     return ends.T
 
 
@@ -107,6 +109,7 @@ def bootstrap_interval(fitted: Fitted, method: str, level: float, resampling: Re
     resampling = replace(resampling, parametric=is_parametric(method))
     if method.endswith("bca"):
         fitted.require_likelihood("a BCa interval")
+        fitted.require_independent_rows("a BCa interval's acceleration", "use method='profile' or 'percentile'")
     critical_value(level)  # refuses a bad level before any resample is drawn
     ordered, failed = fitted.cached((resampling, "sorted"), lambda: _sorted_estimates(fitted, resampling))
     valid = np.broadcast_to(resampling.resamples - failed[:, None], ordered.shape[:2])

@@ -271,7 +271,7 @@ def refit_estimates(
     """
     refits = refit(fitted, resamples, per_dataset)
     if not fitted.is_limit[resamples.origin].any():
-        return refits.params
+        return refits.point
     wanted = fitted.identified[resamples.origin]
     estimates = np.where(wanted, refits.with_limits().params, 0)
     return np.where(np.isnan(estimates).any(1, keepdims=True), np.nan, estimates)
@@ -280,6 +280,8 @@ def refit_estimates(
 def bootstrap(fitted: Fitted, resampling: Resampling) -> Float[np.ndarray, "datasets resamples parameters"]:
     """Return the estimates from each resample, which are computed once; NaN for a resample whose fit failed."""
     fitted.require_simple_sample("the bootstrap")
+    if not resampling.parametric:
+        fitted.require_independent_rows("the nonparametric bootstrap", "use the parametric one")
 
     def estimates(resamples: Resamples) -> Float[np.ndarray, "_resamples parameters"]:
         return refit_estimates(fitted, resamples, resampling.resamples)

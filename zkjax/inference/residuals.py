@@ -6,6 +6,8 @@ from jaxtyping import Float
 from zkjax.data.rows import expanded
 from zkjax.errors import InputError, require_choice
 from zkjax.inference.fitted import Fitted, Purpose, ratio
+from zkjax.inference.groups.effects import drawn_by_row, modes_by_row
+from zkjax.likelihood.mixed.conditioning import conditioned
 from zkjax.likelihood.problem import Problem
 
 # E (Y - y)^2 bounds P(Y != y). Below this the row is fitted perfectly, and its Pearson residual is rounding error.
@@ -22,9 +24,15 @@ def residuals_of(
     params = fitted.point[[dataset_index]]
     if not problem.rows.count.size:
         return np.zeros(0)
-    if kind == "pearson":
-        return _pearson(problem, params)
-    return _quantile(problem, params, fitted.generator(dataset_index, seed, Purpose.RESIDUALS))
+    generator = fitted.generator(dataset_index, seed, Purpose.RESIDUALS)
+    if problem.rows.group is not None:
+        # Given a draw from the effects' posterior, and only then, quantile residuals are independent and normal.
+        single = fitted.take([dataset_index])
+        group = problem.rows.group
+        effects = modes_by_row(single, group) if kind == "pearson" else drawn_by_row(single, group, generator)
+        problem = conditioned(problem, effects)
+        params = params[:, : problem.structure.size]
+    return _pearson(problem, params) if kind == "pearson" else _quantile(problem, params, generator)
 
 
 def _pearson(problem: Problem, params: Float[np.ndarray, "1 parameters"]) -> Float[np.ndarray, " rows"]:

@@ -14,12 +14,12 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from zkjax.data.rows import Rows
-from zkjax.likelihood.coordinates import Matrix, Vector, column_sizes, reach
+from zkjax.likelihood.coordinates import Vector, column_sizes, reach
 from zkjax.likelihood.information import WorkingPoint
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import Structure
 from zkjax.solvers.rounds import rerun_index
-from zkjax.solvers.solution import Solution
+from zkjax.solvers.solution import Curvature, Solution
 
 # The information in a flat direction, for each observation; and as a share of that in its coordinates.
 _FLAT_PER_OBSERVATION = 2e-9
@@ -54,26 +54,15 @@ class Limits(NamedTuple):
         )
 
 
-class _FarPoint(NamedTuple):
-    """What the analysis needs from the kernel, for each dataset."""
-
-    x: np.ndarray
-    information: np.ndarray
-    unwhitening: np.ndarray
-    link_slopes: np.ndarray
-    column_sizes: np.ndarray
-    reach: np.ndarray
-
-
 def _far_point(
     structure: Structure, rows: Rows[Array], points: Float[Array, " points"], params: Vector
-) -> tuple[Vector, Matrix, Matrix, Vector, Vector, Vector]:
-    """Return the fields of `_FarPoint`."""
+) -> Curvature[Array]:
+    """Return the curvature at these parameters."""
     point = WorkingPoint(structure, rows, points, params)
     coordinates = point.coordinates
     link_slopes, _ = coordinates.slopes(params)
     sizes = column_sizes(structure, rows), reach(structure, rows)
-    return point.x, point.information("louis"), coordinates.unwhitening(), link_slopes, *sizes
+    return Curvature(point.x, point.information("louis"), coordinates.unwhitening(), link_slopes, *sizes)
 
 
 def _flat_projector(
@@ -110,19 +99,29 @@ def _pinned(projector: Float[np.ndarray, "datasets parameters parameters"]) -> B
     return pinned
 
 
-def limits_of(problem: Problem, solution: Solution[np.ndarray], separated: Bool[np.ndarray, " datasets"]) -> Limits:
-    """Return the limits of a batch, of which the `separated` datasets have ended far out."""
+def limits_of(
+    problem: Problem,
+    solution: Solution[np.ndarray],
+    separated: Bool[np.ndarray, " datasets"],
+    curvature: Curvature[np.ndarray] | None = None,
+) -> Limits:
+    """Return the limits of a batch whose `separated` datasets have ended far out, from their `curvature` if given."""
     limits = Limits.none(*solution.params.shape)
     if not separated.any():
         return limits
     index = rerun_index(problem, np.flatnonzero(separated))
-    far = _FarPoint(*problem.merged().take(index).run(_far_point, solution.params[index]))
-    projector = _flat_projector(far.information, solution.on_boundary[index], problem.sizes[index])
+    if curvature is None:
+        far = problem.merged().take(index).run(_far_point, solution.params[index])
+    else:
+        far = Curvature(*(array[index] for array in curvature))
+    # The working parameters of random effects have no bounds.
+    held = solution.on_boundary[index] & problem.structure.mask(range(len(problem.structure.widths)))
+    projector = _flat_projector(far.information, held, problem.sizes[index])
 
     moves = far.unwhitening @ projector
     distance = np.linalg.norm(moves, axis=2)
     # Nearly collinear columns make the first measure too small and the second too large, by the same factor.
-    as_share = distance / np.linalg.norm(far.unwhitening, axis=2)
+    as_share = distance / np.maximum(np.linalg.norm(far.unwhitening, axis=2), 1e-300)
     in_predictor = distance * far.column_sizes
     identified = as_share * in_predictor < _MOVED**2
     run = np.where(identified, 0, (moves @ far.x[:, :, None])[:, :, 0])

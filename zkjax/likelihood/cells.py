@@ -31,7 +31,7 @@ class Cells(NamedTuple):
 
     def without_columns(self) -> "Cells":
         """Return the cells without designs and offsets, for a function that is given their predictors."""
-        return self._replace(rows=self.rows._replace(designs=(), offset=None, later_offsets=()))
+        return self._replace(rows=self.rows._replace(designs=(), offset=None, later_offsets=(), effect_columns=None))
 
 
 def cells_of(structure: Structure, rows: Rows[Array]) -> Cells:

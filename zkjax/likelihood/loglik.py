@@ -92,18 +92,30 @@ _shared_base_terms = with_shared_trace(_base_terms, static_count=2)
 def row_loglik(
     structure: Structure, cells: Cells, points: Float[Array, " points"], eta: Predictors
 ) -> Float[Array, " rows"]:
-    """Return the log-probability of one observation of each row.
+    """Return the log-probability of one observation of each row."""
+    log_base = base_terms(structure, cells, points, eta, derive=False).value
+    return with_masses(structure, cells.rows, points, eta, log_base)
+
+
+def with_masses(
+    structure: Structure,
+    rows: Rows[Array],
+    points: Float[Array, " points"],
+    eta: Predictors,
+    log_base: Float[Array, " rows"],
+) -> Float[Array, " rows"]:
+    """Return each row's log-probability, given that under the base.
 
     The base is mixed first with the masses that have covariates, and the result with the constant masses.
     """
-    value = base_terms(structure, cells, points, eta, derive=False).value
+    value = log_base
     if varying := structure.varying_masses:
         shares, _, log_base_share = softmax_against_base(stacked(eta, varying))
-        at_point = holds(cells.rows, points_of(structure, points, varying))
+        at_point = holds(rows, points_of(structure, points, varying))
         value = log_mix(total(jnp.where(at_point, shares, 0)), jnp.ones(()), value + log_base_share)
     if constant := structure.constant_masses:
         masses = stacked(eta, constant)
-        at_point = holds(cells.rows, points_of(structure, points, constant))
+        at_point = holds(rows, points_of(structure, points, constant))
         value = log_mix(total(jnp.where(at_point, masses, 0)), 1 - total(masses), value)
     return value
 

@@ -1,6 +1,6 @@
 """`Problem`: a batch of datasets with the model to fit to them. It is the way from NumPy code into a kernel."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -59,6 +59,8 @@ class Problem:
     """Whether the rows are `merged_rows` already."""
     tally: Tally[np.ndarray] | None = None
     """Of these rows, if `with_tally` has made one."""
+    nodes: Int[np.ndarray, " #datasets"] | None = None
+    """Once a problem with random effects is solved, the number of nodes for each effect that its fits have used."""
 
     @property
     def prior(self) -> Float[np.ndarray, " 1"] | None:
@@ -89,8 +91,8 @@ class Problem:
 
     @property
     def can_have_several_maxima(self) -> bool:
-        """Whether the model is a mixture whose masses have no closed form."""
-        return self.structure.is_inflated and not self.is_exact_table
+        """Whether the model is a mixture whose masses have no closed form, and no random effects hide its rivals."""
+        return self.structure.is_inflated and not self.is_exact_table and not self.structure.random
 
     @cached_property
     def merged_rows(self) -> Rows[np.ndarray]:
@@ -137,13 +139,27 @@ class Problem:
         """Return the problem for some of the datasets, which still counts as part of the whole job."""
         workload = max(self.workload, self.datasets)
         tally = self.tally and Tally(take(self.tally.counts, index), take(self.tally.weight, index))
-        return replace(
-            self, rows=self.rows.take(index), points=take(self.points, index), workload=workload, tally=tally
-        )
+        nodes = None if self.nodes is None else take(self.nodes, index)
+        rows = self.rows.take(index)
+        return replace(self, rows=rows, points=take(self.points, index), workload=workload, tally=tally, nodes=nodes)
 
     def with_rows(self, rows: Rows[np.ndarray]) -> "Problem":
         """Return the same model on other rows."""
-        return replace(self, rows=rows, is_merged=False, tally=None)
+        return replace(self, rows=rows, is_merged=False, tally=None, nodes=None)
+
+    def with_effects(self, kept: Sequence[int]) -> "Problem":
+        """Return the problem with only these of its random effects."""
+        random = self.structure.effects.keeping(kept)
+        columns = self.rows.effect_columns
+        assert columns is not None
+        rows = self.rows._replace(group=None, effect_columns=None)
+        if random:
+            rows = self.rows._replace(effect_columns=columns[:, list(kept)])
+        return replace(self, structure=replace(self.structure, random=random), rows=rows, nodes=None)
+
+    def without_effects(self) -> "Problem":
+        """Return the problem without any random effects that it has."""
+        return self.with_effects([]) if self.structure.random else self
 
     def at_counts(self, lower: float, upper: float) -> "Problem":
         """Return the same rows, each with this count or bin in place of its own."""
@@ -184,6 +200,9 @@ class Problem:
         progress: Progress | None = None,
     ) -> PyTree:
         """Return the function's results on these rows, by handing it to the runtime with its cost."""
+        if self.structure.random:
+            # These kernels take the rows to be independent, so they would give a wrong number.
+            raise InputError("this method takes the rows to be independent, which random effects rule out")
         cost = cost_of(self.structure, rows)
         if self.searches > 1:
             cost = cost._replace(work=cost.work * self.searches)

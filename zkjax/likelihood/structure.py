@@ -12,6 +12,7 @@ from zkjax.distributions.base import Base
 from zkjax.distributions.links import IDENTITY, LOG, Link
 from zkjax.distributions.model import Model
 from zkjax.distributions.truncation import TruncatedBase
+from zkjax.likelihood.random_effects import RandomEffects
 
 INFLATE, MODIFY, HURDLE = "inflate", "modify", "hurdle"
 
@@ -21,7 +22,8 @@ class Structure:
     """All of a model that decides its compiled code.
 
     A model's *parts* are the base's parameters and then the masses. A part without covariates is one entry of the
-    parameter vector, and a part with covariates has a coefficient for each column.
+    parameter vector, and a part with covariates has a coefficient for each column. The parameters of any random
+    effects come last, and belong to no part.
     """
 
     truncated: TruncatedBase
@@ -30,6 +32,7 @@ class Structure:
     missing the points. `MODIFY` is the same family without covariates, in terms of the signed masses pi_k."""
     widths: tuple[int | None, ...]
     """For each part, its number of columns, or None if it has no covariates."""
+    random: RandomEffects | None = None
 
     @staticmethod
     @lru_cache(maxsize=256)
@@ -45,6 +48,17 @@ class Structure:
     def base(self) -> Base:
         """The base, without its truncation."""
         return self.truncated.base
+
+    @property
+    def effects(self) -> RandomEffects:
+        """The random effects of a model that has some."""
+        assert self.random is not None, "the model has no random effects"
+        return self.random
+
+    @cached_property
+    def fixed(self) -> "Structure":
+        """The same model without its random effects."""
+        return self if self.random is None else replace(self, random=None)
 
     @property
     def likelihood_base(self) -> TruncatedBase:
@@ -98,12 +112,18 @@ class Structure:
     @property
     def size(self) -> int:
         """The number of parameters."""
-        return self.slices[-1].stop
+        return self.slices[-1].stop + (self.random.size if self.random else 0)
 
     @cached_property
     def part_of(self) -> Int[np.ndarray, " parameters"]:
-        """The part that each parameter belongs to."""
-        return np.repeat(np.arange(len(self.widths)), [width or 1 for width in self.widths])
+        """The part that each parameter belongs to. Those of random effects have the number after the last part's."""
+        lengths = [width or 1 for width in self.widths]
+        return np.repeat(np.arange(len(lengths) + 1), [*lengths, self.size - sum(lengths)])
+
+    @cached_property
+    def spreads(self) -> range:
+        """The positions of the random effects' standard deviations. Their correlations follow."""
+        return range(self.fixed.size, self.fixed.size + (self.random.dimension if self.random else 0))
 
     def positions(self, parts: Iterable[int]) -> Int[np.ndarray, " chosen"]:
         """Return the positions of these parts' parameters in the parameter vector."""
@@ -129,7 +149,7 @@ class Structure:
         parts = [part for part in self.base_parts if parameters[part].reaches_zero and not self.widths[part]]
         if self.kind != MODIFY:
             parts += self.constant_masses
-        return self.mask(parts)
+        return self.mask(parts) | np.isin(np.arange(self.size), self.spreads)
 
     @cached_property
     def sets_series_length(self) -> Bool[np.ndarray, " parameters"]:

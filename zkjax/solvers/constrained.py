@@ -16,8 +16,10 @@ from zkjax.data.rows import Rows
 from zkjax.likelihood.coordinates import Vector
 from zkjax.likelihood.hurdle import hurdle_from_signed, signed_from_hurdle
 from zkjax.likelihood.louis import Evaluation
+from zkjax.likelihood.mixed.running import run_with_own_nodes
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import MODIFY, Structure
+from zkjax.solvers.mixed.search import MOST_STEPS, Pull, search_mixed
 from zkjax.solvers.rounds import STEP_LIMITS, overwrite, rerun_index
 from zkjax.solvers.search import Search
 from zkjax.solvers.solution import Solution, solution_at
@@ -78,6 +80,13 @@ def _search_pulled(
     return search_with_pull(structure, rows, points, start, lambda params: matrix @ params - centre, has_loops=False)
 
 
+def _pulled(problem: Problem, start: Float[np.ndarray, "datasets parameters"], pull: Pull) -> Solution[np.ndarray]:
+    """Return the end of each dataset's search under this penalty."""
+    if problem.structure.random:
+        return run_with_own_nodes(problem, search_mixed, start, None, pull, np.array([MOST_STEPS]))[0]
+    return problem.run(_search_pulled, start, *pull)
+
+
 def constrained_maximum(
     problem: Problem,
     start: Float[np.ndarray, "datasets parameters"],
@@ -96,7 +105,7 @@ def constrained_maximum(
         root = np.sqrt(stiffness)
         centre = values[index] - multipliers[index] / stiffness
         last = start if solution is None else solution.params[index]
-        ends = problem.take(index).run(_search_pulled, last, root * matrix[index], root * centre)
+        ends = _pulled(problem.take(index), last, Pull(root * matrix[index], root * centre))
         solution = jax.tree.map(np.array, ends) if solution is None else solution
         overwrite(solution, index, ends)
         gaps[index] = (matrix[index] @ ends.params[:, :, None])[:, :, 0] - values[index]

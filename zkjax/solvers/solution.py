@@ -42,6 +42,19 @@ class Solution(NamedTuple, Generic[ArrayT]):
         return Solution(*(np.asarray(array)[index] for array in self))
 
 
+class Curvature(NamedTuple, Generic[ArrayT]):
+    """The information at the end of a search, on the working scale, with the way from there to the parameters."""
+
+    x: Float[ArrayT, "*datasets parameters"]
+    information: Float[ArrayT, "*datasets parameters parameters"]
+    unwhitening: Float[ArrayT, "*datasets parameters parameters"]
+    """The derivatives in `x` of the parameters, each on the scale of its link."""
+    link_slopes: Float[ArrayT, "*datasets parameters"]
+    column_sizes: Float[ArrayT, "*datasets parameters"]
+    reach: Float[ArrayT, "*datasets parameters"]
+    """Like `column_sizes`, of the reported columns."""
+
+
 def solution_at(maximum: Maximum, params: Vector, on_boundary: Bool[Array, " parameters"]) -> Solution[Array]:
     """Return the solution for a search's end, given its natural parameters and which of them are on a bound."""
     status = jnp.where((maximum.status == CONVERGED) & on_boundary.any(), BOUNDARY, maximum.status)

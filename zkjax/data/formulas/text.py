@@ -103,7 +103,7 @@ def require_one_part(text: str) -> None:
     if "|" in words:
         before = words[: words.index("|")]
         if before.count("(") > before.count(")"):
-            raise InputError(f"the formula {text!r} has a random effect, which zkjax does not fit: see cluster= of se")
+            raise InputError(f"the formula {text!r} can have no random effect here, or its brackets do not match")
         raise InputError(f"the formula {text!r} has two parts: give the second as inflation='~ ...'")
     if "~" in words:
         raise InputError(f"the formula {text!r} has more than one '~'")

@@ -10,6 +10,7 @@ from zkjax.data.columns import is_sparse, require_aligned
 from zkjax.data.dataset import Dataset, by_role
 from zkjax.data.formulas.scope import NO_SCOPE, Scope
 from zkjax.data.inputs import arrays, frames, tables
+from zkjax.data.inputs.random_effects import with_quadrature
 from zkjax.data.inputs.tables import BatchData, Data
 from zkjax.data.merging import tabulated
 from zkjax.errors import InputError, warn_of_fit
@@ -31,6 +32,7 @@ def dataset_of(
     upper: Column | None = None,
     sampling_weights: Column | None = None,
     trials: str | None = None,
+    quadrature: int | None = None,
     scope: Scope = NO_SCOPE,
 ) -> Dataset:
     """Return the checked dataset for the arguments of `fit` or, if `batch`, of `fit_batch`.
@@ -47,7 +49,7 @@ def dataset_of(
     if frequencies is not None:
         if vectors or any(argument is not None for argument in (data, by, formula, X, inflation, dispersion)):
             raise InputError("frequencies stands alone: it takes no counts, covariates or weights")
-        return tables.from_frequencies(frequencies)
+        return with_quadrature(tables.from_frequencies(frequencies), quadrature)
 
     covariates = by_role(X, inflation, dispersion)
     if formula is not None and X is not None:
@@ -66,8 +68,8 @@ def dataset_of(
     else:
         dataset = tables.many_tables(data, weights) if batch else tables.counts_or_frame(data, weights)
         _warn_of_fractions(dataset, weights)
-        return dataset
-    return finished(dataset, weights, is_sampled)
+        return with_quadrature(dataset, quadrature)
+    return with_quadrature(finished(dataset, weights, is_sampled), quadrature)
 
 
 def row_vectors(weights: Column | None, sampling_weights: Column | None, **others: Column | None) -> dict[str, Column]:

@@ -14,9 +14,11 @@ from zkjax.data.columns import numbers, one_column, require_aligned
 from zkjax.data.counts import as_array
 from zkjax.data.dataset import BASE, SINGLE_LABEL, Dataset, Design, Role
 from zkjax.data.formulas.columns import Columns, Formula, with_callers_columns
+from zkjax.data.formulas.random_terms import split_random_terms
 from zkjax.data.formulas.scope import Scope
 from zkjax.data.formulas.text import require_no_cbind, split, split_offsets, with_every_column, words_of
 from zkjax.data.frames import as_frame, column
+from zkjax.data.inputs import random_effects
 from zkjax.data.inputs.stacked import StackedRows
 from zkjax.errors import InputError, warn_of_fit
 
@@ -89,12 +91,12 @@ def _groups(frame: pd.DataFrame, by: str | list[str] | None) -> tuple[Int[np.nda
     return grouped.ngroup().to_numpy(), grouped.size().index
 
 
-def _terms_of(formula: Covariates, unused_columns: list[str]) -> str:
-    """Return the right side of a formula that has no response, with "." written out."""
+def _terms_of(formula: Covariates) -> str:
+    """Return the right side of a formula that has no response."""
     left, right = split(formula)
     if right is not None and left:
         raise InputError(f"the formula {formula!r} takes no response: write it as '~ {right}'")
-    return with_every_column(left if right is None else right, unused_columns)
+    return left if right is None else right
 
 
 def _warn_of_dropping_first(columns: Columns, frame: pd.DataFrame) -> None:
@@ -162,16 +164,22 @@ def _with_response(
     """Return the dataset of these counts, with the covariates that the `given` formulas find in the frame."""
     sources = {name: vector if isinstance(vector, str) else None for name, vector in vectors.items()}
 
+    separated = {role: split_random_terms(_terms_of(text)) for role, text in given.items()}
+    random_terms = {role: of_groups for role, (_, of_groups) in separated.items()}
+    factor = random_effects.factor_of(random_terms)
+
     response_variables = response.columns.variables if response.columns else [response.name]
-    taken = [*response_variables, *_names_in(by), *sources.values()]
+    taken = [*response_variables, *_names_in(by), *sources.values(), *factor]
     unused_columns = [name for name in frame.columns if name not in taken]
-    terms = {role: _terms_of(text, unused_columns) for role, text in given.items()}
+    terms = {role: with_every_column(fixed, unused_columns) for role, (fixed, _) in separated.items()}
     offset_terms = {}
     for role, text in terms.items():
         terms[role], of_offsets = split_offsets(text)
         if of_offsets:
             offset_terms[role] = of_offsets
-    frame = with_callers_columns(frame, [*terms.values(), *offset_terms.values()], scope)
+    terms |= random_effects.formulas_of(random_terms)
+    of_factor = [f"`{name}`" for name in factor]
+    frame = with_callers_columns(frame, [*terms.values(), *offset_terms.values(), *of_factor], scope)
     formulas = {role: Formula.of(text, frame, scope) for role, text in terms.items()}
     offsets = {role: Formula.of(text, frame, scope) for role, text in offset_terms.items()}
     variables = [name for parsed in (*formulas.values(), *offsets.values()) for name in parsed.variables]
@@ -179,13 +187,13 @@ def _with_response(
     values = {name: one_column(vector_of(name, vector, frame)) for name, vector in vectors.items()}
     groups, labels = _groups(frame, by)
     stacked = StackedRows(response.counts, values, groups, labels, frame.index)
-    kept = stacked.drop_incomplete(~complete_rows(frame, variables))
+    kept = stacked.drop_incomplete(~complete_rows(frame, [*variables, *factor]))
     kept_frame = frame.iloc[kept] if terms and len(kept) < len(frame) else frame
     designs = {role: _design_of(parsed, kept_frame, frame) for role, parsed in formulas.items()}
     for role, parsed in offsets.items():
         designs[role] = replace(designs[role], offset=_offset_design_of(parsed, kept_frame, frame))
     return replace(
-        stacked.dataset(kept, designs),
+        random_effects.with_groups(stacked.dataset(kept, designs), random_terms, frame, kept),
         frame=frame.copy(),
         origin=frame.attrs.get("source", ""),
         sources={**sources, "response": response.name},

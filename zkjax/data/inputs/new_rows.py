@@ -15,6 +15,7 @@ from zkjax.data.dataset import BASE, DISPERSION, INFLATION, Dataset, Design, Rol
 from zkjax.data.frames import as_frame
 from zkjax.data.inputs.arrays import matrix_of
 from zkjax.data.inputs.frames import complete_rows, vector_of
+from zkjax.data.inputs.random_effects import groups_of_new_rows
 from zkjax.data.inputs.stacked import total_offset
 from zkjax.data.rows import Rows
 from zkjax.errors import InputError
@@ -179,6 +180,8 @@ def rows_to_predict(
     length = _common_length(frame, matrices, vectors)
     intercept = np.ones((length, 1))
     rows = Rows(np.full((1, length), np.nan), np.ones((1, length)))
+    if dataset.grouping and frame is not None:
+        rows = rows._replace(group=groups_of_new_rows(dataset.grouping, frame))
     return Dataset(
         rows._replace(offset=_new_offset(vectors, length), trials=_new_trials(dataset, frame)),
         dataset.labels,
@@ -188,6 +191,7 @@ def rows_to_predict(
         frame=frame,
         sources=dataset.sources,
         response=dataset.response,
+        grouping=dataset.grouping,
     )
 
 

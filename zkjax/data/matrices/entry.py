@@ -15,6 +15,7 @@ from zkjax.data.formulas.scope import NO_SCOPE, Scope
 from zkjax.data.frames import as_frame
 from zkjax.data.inputs.entry import finished, row_vectors
 from zkjax.data.inputs.frames import without_counts
+from zkjax.data.inputs.random_effects import with_quadrature
 from zkjax.data.matrices.alignment import Match, matching_rows, require_length
 from zkjax.data.matrices.containers import CountMatrix, matrix_in
 from zkjax.data.sparse_counts import with_counts
@@ -115,6 +116,7 @@ def columns_dataset(
     exposure: Column | None = None,
     sampling_weights: Column | None = None,
     trials: str | None = None,
+    quadrature: int | None = None,
     scope: Scope = NO_SCOPE,
     totals_are_exposure: bool = False,
 ) -> Dataset:
@@ -145,4 +147,4 @@ def columns_dataset(
     if match:
         facts += [shared.origin and f"covariates from {shared.origin}", f"covariates matched {match.words}"]
     dataset = replace(dataset, origin="; ".join(filter(None, facts)))
-    return finished(dataset, weights, is_sampled=sampling_weights is not None)
+    return with_quadrature(finished(dataset, weights, is_sampled=sampling_weights is not None), quadrature)

@@ -10,7 +10,7 @@ from zkjax.data.dataset import Dataset
 from zkjax.data.inputs.new_rows import rows_to_predict
 from zkjax.distributions.model import Model
 from zkjax.fitting.binding import parameter_names
-from zkjax.fitting.results import coefficients, diagnostics, effects, prediction, uncertainty
+from zkjax.fitting.results import coefficients, diagnostics, effects, prediction, random_effects, uncertainty
 from zkjax.fitting.results.outcomes import LouisMatrices, TestResult
 from zkjax.fitting.results.quantities import refusing_type
 from zkjax.fitting.results.state import FitState
@@ -469,7 +469,8 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         Args:
             hypothesis: A term in all parts, as "education"; in one, as "pi_0:education" or "base:education"; a whole
                 mass or `alpha`; or an equation in parameters, as "a = 2 * b". A list, or commas, join several.
-            method: "wald"; or "lr" or "score", which fit the null model.
+            method: "wald"; or "lr" or "score", which fit the null model. The hypothesis that a random effect does
+                not vary, as "sd:site", always gets "lr".
             se: For "wald", the method of `se` that gives the covariance.
             cluster: For "wald", as in `se`.
             strata: For "wald", as in `se`.
@@ -525,6 +526,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         which: str = "mean",
         *,
         at: prediction.At | None = None,
+        group: str | None = None,
         level: float | None = None,
         se: str | None = None,
         inflation: Matrix | Mapping[int, Matrix] | None = None,
@@ -544,6 +546,8 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
                 mass's name, an event such as "P(Y > 0)", "quantile", "pmf", "cdf", or "posterior" for the probability
                 that a count came from each mass.
             at: The probabilities of "quantile"; or the counts or bins of the last three, by default each row's own.
+            group: With random effects, whose prediction it is: "known", the default, for each row's own group at its
+                predicted effects; "typical" for a group whose effects are 0; or "population" for all groups together.
             level: If given, the result also has delta-method errors, and limits on the log or logit scale.
             se: The method of `se` behind them.
             inflation: The new rows' covariates of the masses, if the fit got them as arrays.
@@ -569,7 +573,38 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             1     4.758  1.549  2.513  9.008
         """
         rows = rows_to_predict(self._state.dataset, new, inflation, dispersion, offset, exposure)
-        return prediction.predict(self._state, rows, which, at, level, SeOptions(se, cluster, strata, resamples, seed))
+        options = SeOptions(se, cluster, strata, resamples, seed)
+        return prediction.predict(self._state, rows, which, at, level, options, group)
+
+    def random_effects(
+        self, level: float = 0.95, *, se: str | None = None, resamples: int = 1000, seed: int = 0
+    ) -> pd.DataFrame:
+        """Return each group's predicted effects, which are their most likely values given its counts.
+
+        Args:
+            level: The level of the Wald limits.
+            se: The method of `se` behind the uncertainty of the parameters, which the errors include.
+            resamples: As in `se`.
+            seed: As in `se`.
+
+        Returns:
+            A row for each group and effect, with the columns `estimate`, `se`, `lower` and `upper`.
+
+        Raises:
+            InputError: If no formula has a random effect.
+
+        Examples:
+            >>> import zkjax as zk
+            >>> frame = {"site": list("aaabbbccc"), "y": [0, 1, 1, 3, 2, 4, 9, 7, 8]}
+            >>> fit = zk.fit(zk.Model("poisson"), frame, formula="y ~ 1 + (1 | site)", quadrature=1)
+            >>> fit.random_effects()[["estimate", "se"]].round(2)
+                            estimate    se
+            site effect
+            a    Intercept     -0.95  0.66
+            b    Intercept      0.08  0.60
+            c    Intercept      1.02  0.59
+        """
+        return random_effects.predicted_effects(self._state, level, SeOptions(se, None, None, resamples, seed))
 
     def marginal_effects(
         self,
@@ -578,6 +613,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         which: str = "mean",
         at: effects.Values | None = None,
         by: effects.By | None = None,
+        group: str | None = None,
         variables: str | Sequence[str] | None = None,
         discrete: bool = False,
         se: str | None = None,
@@ -598,6 +634,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             at: Values to which some variables are set in every row, as in {"age": [30, 60]}. Each combination has
                 its own effects.
             by: A column's name, a list of names, or a label for each row. Effects are averaged within each group.
+            group: With random effects, as in `predict`, but by default "population".
             variables: The variables whose effects are wanted; by default, all.
             discrete: Whether a number that is only 0 or 1 has the change from 0 to 1, in place of a slope.
             se: A method of `se`.
@@ -621,7 +658,7 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
             [-0.14, -0.004]
         """
         options = SeOptions(se, cluster, strata, resamples, seed)
-        request = effects.Request(which, at, by)
+        request = effects.Request(which, at, by, group)
         return effects.marginal_effects(self._state, request, variables, discrete, level, options)
 
     # Diagnostics

@@ -94,4 +94,8 @@ def sections(state: FitState, exp: bool) -> dict[str, list[str]]:
             ratios = "odds ratios" if link == "log-odds" else "ratios" if part else "rate ratios"
             heading += f"; shown as {ratios}"
         by_heading.setdefault(heading, []).extend(state.names[place])
+    if grouping := state.dataset.grouping:
+        what = "standard deviations and correlations" if structure.effects.pairs else "standard deviations"
+        heading = f"Random effects of {grouping.name}: {what}, on the scale of the links"
+        by_heading[heading] = state.names[structure.fixed.size :]
     return by_heading

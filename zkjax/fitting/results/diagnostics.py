@@ -47,6 +47,7 @@ def chi_square(
     state: FitState, min_expected: float, tail: bool, last: int | None, cluster: Labels | None, strata: Labels | None
 ) -> TestResult:
     """Return Pearson's test of the frequencies, corrected for any weights, clusters or strata of a survey."""
+    state.fitted.require_independent_rows("Pearson's test", "look at frequencies, or at the quantile residuals")
     tables = frequency_tables(state, tail, last)
     name = "Pearson chi-square"
     if state.dataset.is_sampled or cluster is not None or strata is not None:

@@ -14,9 +14,12 @@ from zkjax.data.inputs.grouping import groups_of
 from zkjax.errors import InputError, warn_of_fit
 from zkjax.fitting.binding import problem_of
 from zkjax.fitting.results.quantities import single_quantity_of
+from zkjax.fitting.results.random_effects import chosen_group
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.uncertainty import SeOptions, delta_table
 from zkjax.inference.intervals import wald
+from zkjax.inference.predictions.mixed import POPULATION, MixedPredictor
+from zkjax.inference.predictions.over_groups import Change
 from zkjax.inference.predictions.values import Averages, event_averages, group_averages, range_of
 
 Values = Mapping[str, object]
@@ -31,6 +34,8 @@ class Request(NamedTuple):
     which: str
     at: Values | None
     by: By | None
+    group: str | None = None
+    """With random effects, whose they are."""
 
 
 class _Averager:
@@ -39,6 +44,7 @@ class _Averager:
     def __init__(self, state: FitState, request: Request) -> None:
         self.state = state
         self.quantity = single_quantity_of(state, request.which)
+        self.group = chosen_group(state, request.group, default=POPULATION)
         self.rows = FittedRows.of(state.dataset)
         self.grid = self.rows.grid(request.at)
         for settings in self.grid:
@@ -56,6 +62,11 @@ class _Averager:
         kind, mass, event = self.quantity
         problem = problem_of(self.state.model, dataset)
         changed = None if other is None else problem_of(self.state.model, other)
+        if self.group is not None:
+            change = Change.NONE if changed is None else Change.SLOPE if is_slope else Change.DIFFERENCE
+            at_event = problem.at_counts(*(event or (0, 0)))
+            predictor = MixedPredictor(self.state.fitted, at_event, kind, self.group, changed, change)
+            return predictor.averages(self.groups.of_row, mass)
         arguments = (self.state.fitted.point, self.groups.of_row, changed, is_slope)
         if event is not None:
             return event_averages(problem, event, *arguments)
@@ -66,7 +77,8 @@ class _Averager:
         """Return the average effect of one contrast under the settings."""
         name = contrast.variable
         if not contrast.has_value:
-            return Averages(*(np.nan * array for array in self.average(self.rows.at(settings))))
+            shaped = self.average(self.rows.at(settings))
+            return shaped._replace(value=np.nan * shaped.value, gradient=np.nan * shaped.gradient)
         if contrast.values is not None:
             reference, other = (self.rows.at({**settings, name: value}) for value in contrast.values)
             return self.average(reference, other)
@@ -86,7 +98,10 @@ class _Averager:
             index = pd.MultiIndex.from_tuples(labels, names=[first_level, *self.level_names])
         values = np.concatenate([averages.value for _, _, averages in results], 1)
         gradients = np.concatenate([averages.gradient for _, _, averages in results], 1)
-        return delta_table(self.state, index, values, gradients, level, options)
+        own_variance = None
+        if self.group is not None:
+            own_variance = np.concatenate([averages.own_variance for _, _, averages in results], 1)
+        return delta_table(self.state, index, values, gradients, level, options, own_variance)
 
 
 def marginal_effects(

@@ -9,7 +9,9 @@ from zkjax.distributions.model import Model
 from zkjax.fitting.results.runaways import beyond_in_words, limit_in_words
 from zkjax.fitting.results.state import FitState
 from zkjax.inference.covariance_kernels import drift_kernel
+from zkjax.inference.groups.covariance import drift
 from zkjax.solvers import status
+from zkjax.solvers.mixed.accuracy import TOLERANCE
 
 # A parameter is named if the flat direction moves it at least this much, relative to the one it moves most.
 _NAMED_SHARE = 0.2
@@ -48,10 +50,34 @@ def collinearity(dataset: Dataset) -> str | None:
     return None
 
 
+def group_counts(state: FitState) -> list[int]:
+    """Return the number of groups in each dataset of a fit with random effects."""
+    rows = state.dataset.rows
+    groups, weights = np.broadcast_arrays(np.asarray(rows.group), rows.weight)
+    return [len(np.unique(group[weight > 0])) for group, weight in zip(groups, weights)]
+
+
+def inaccuracy(state: FitState) -> str | None:
+    """Return words for default quadratures that did not reach their accuracy, if there are any."""
+    integration = state.fitted.integration
+    if integration is None or not (is_inaccurate := integration.error > TOLERANCE).any():
+        return None
+    place = "" if state.is_single else f"in {is_inaccurate.sum():,} of the datasets, "
+    worst = np.nanargmax(integration.error)
+    return (
+        f"{place}the quadrature did not reach its accuracy of {TOLERANCE}: with {integration.nodes[worst]} nodes the "
+        f"log-likelihood may be off by {integration.error[worst]:.2g}. Large variances do this in groups whose counts "
+        "say little; see whether the estimates change with a larger quadrature"
+    )
+
+
 def _runaways(state: FitState) -> str:
     """Return the names of the parameters that the flat direction of the likelihood moves most."""
     fitted = state.fitted
-    moves = np.nan_to_num(fitted.problem.run(drift_kernel, fitted.solution.params, fitted.on_boundary)[0])
+    if fitted.integration:
+        moves = np.nan_to_num(drift(fitted))
+    else:
+        moves = np.nan_to_num(fitted.problem.run(drift_kernel, fitted.solution.params, fitted.on_boundary)[0])
     return ", ".join(name for name, move in zip(state.names, moves) if move >= _NAMED_SHARE * moves.max())
 
 
@@ -63,6 +89,8 @@ def _not_identified(state: FitState) -> str:
         return f"{n:g} observation{'' if n == 1 else 's'} cannot determine {', '.join(state.names)}"
     if words := collinearity(state.dataset):
         return words
+    if state.dataset.grouping and group_counts(state)[0] < 2:
+        return f"{state.dataset.grouping.name} has a single group, from which no variance can be estimated"
     counts = rows.count[0][rows.weight[0] > 0]
     if not rows.is_binned and np.isin(counts, state.model.points).all():
         what = "every count is an inflated point" if counts.any() else "every count is 0"
@@ -99,7 +127,10 @@ def _too_large(state: FitState) -> str | None:
 def _still_running(state: FitState) -> str:
     """Return why the steps ran out."""
     steps = state.fitted.solution.steps[0]
-    return f"no maximum was found in {steps} steps; the likelihood was flattest in {_runaways(state)}"
+    words = f"no maximum was found in {steps} steps; the likelihood was flattest in {_runaways(state)}"
+    if state.dataset.grouping and state.dataset.grouping.quadrature:
+        words += ". Few nodes make the likelihood jump where a group has two modes, so try the default quadrature"
+    return words
 
 
 def _invalid(state: FitState) -> str:
@@ -118,6 +149,8 @@ def explain(state: FitState) -> str:
     words = _cause(state)
     if beyond := beyond_in_words(state):
         words = f"{words}. But {beyond}"
+    if inaccurate := inaccuracy(state):
+        words = f"{words}. But {inaccurate}"
     if state.penalty:
         words = f"{words}. The fit is {state.penalty}"
     return words
@@ -130,7 +163,10 @@ def _cause(state: FitState) -> str:
         case status.CONVERGED:
             return "the optimality conditions hold"
         case status.BOUNDARY:
-            held = ", ".join(name for name, is_held in zip(state.names, solution.on_boundary[0]) if is_held)
+            is_held_at_a_value = solution.on_boundary[0] & state.fitted.identified[0]
+            held = ", ".join(name for name, is_held in zip(state.names, is_held_at_a_value) if is_held)
+            if not held:
+                return "the maximum is on a boundary: one random effect is a combination of the other two"
             return f"the maximum is on the boundary of {held}; the other standard errors hold it there"
         case status.NOT_IDENTIFIED:
             return _not_identified(state)

@@ -17,11 +17,13 @@ from zkjax.distributions.model import Model
 from zkjax.errors import InputError, warn_of_fit, whole_number
 from zkjax.fitting.binding import mass_names, problem_of
 from zkjax.fitting.results.quantities import quantity_of
+from zkjax.fitting.results.random_effects import chosen_group, require_known_groups
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.uncertainty import SeOptions, covariance_of
 from zkjax.inference.covariance import Covariance
 from zkjax.inference.fitted import Purpose
-from zkjax.inference.predictions.values import Prediction, limit_factor, predict_with_limits
+from zkjax.inference.predictions.mixed import KNOWN, MixedPredictor
+from zkjax.inference.predictions.values import Prediction, RowPredictor
 from zkjax.likelihood.drawing.host import draw_like
 from zkjax.likelihood.problem import Problem
 
@@ -98,10 +100,15 @@ def _without_missing(problem: Problem) -> tuple[Problem, Float[np.ndarray, "#dat
 
 
 def _predicted_columns(
-    state: FitState, dataset: Dataset, which: str, at: At | None, level: float | None, covariance: Covariance | None
+    state: FitState,
+    dataset: Dataset,
+    which: str,
+    at: At | None,
+    level: float | None,
+    covariance: Covariance | None,
+    group: str | None,
 ) -> dict[Hashable, Float[np.ndarray, "datasets rows"]]:
     """Return the columns of `predict`, for one of `QUANTITIES`."""
-    params = state.fitted.point
     masses = mass_names(state.model, bool(dataset.designs))
     at_is_list = at is not None and np.ndim(at) > 0
     whole = problem_of(state.model, dataset)
@@ -110,22 +117,29 @@ def _predicted_columns(
         if which == "cdf":
             # The cdf of a bin is that of its upper end.
             rows = rows._replace(count=rows.upper_ends, upper=None)
-        problem, if_complete = _without_missing(whole.with_rows(rows.with_covariates_of(whole.rows)))
-        factor = limit_factor(problem, which, state.fitted) * (
-            if_complete[:, None] if which in _FOR_EACH_MASS else if_complete
-        )
+        rows = rows.with_covariates_of(whole.rows)
+        problem, if_complete = _without_missing(whole.with_rows(rows if group == KNOWN else rows._replace(group=None)))
+        subject = (state.fitted, problem, which)
+        predictor = MixedPredictor(*subject, group) if group else RowPredictor(*subject)
+        factor = predictor.limit_factor() * (if_complete[:, None] if which in _FOR_EACH_MASS else if_complete)
         named_value = value if at_is_list else None
         if covariance is None or level is None:
-            columns |= _by_column(masses, which, named_value, factor * problem.quantity(which, params))
+            columns |= _by_column(masses, which, named_value, factor * predictor.values())
             continue
-        prediction = predict_with_limits(problem, which, params, covariance.values, level)
+        prediction = predictor.with_limits(covariance.values, level)
         parts = [_by_column(masses, which, named_value, factor * values) for values in prediction]
         columns |= {(name, field): part[name] for name in parts[0] for field, part in zip(Prediction._fields, parts)}
     return columns
 
 
 def predict(
-    state: FitState, dataset: Dataset, which: str, at: At | None, level: float | None, options: SeOptions
+    state: FitState,
+    dataset: Dataset,
+    which: str,
+    at: At | None,
+    level: float | None,
+    options: SeOptions,
+    group: str | None = None,
 ) -> pd.Series | pd.DataFrame:
     """Return a prediction for each row of `dataset`; with `level`, also its standard error and limits."""
     kind, mass, event = quantity_of(state, which)
@@ -137,10 +151,13 @@ def predict(
         # A table's rows all have the same distribution, so one row says it all.
         dataset = replace(dataset, rows=placeholder_rows(), positions=np.zeros((1, 1), int))
     _check_request(state.model, kind, at, with_limits=level is not None)
+    group = chosen_group(state, group, default=KNOWN)
+    if group == KNOWN:
+        require_known_groups(state, dataset)
     if level is None and (options.method is not None or options.has_design):
         warn_of_fit("a prediction has standard errors only if you give level=, such as 0.95")
     covariance = None if level is None else covariance_of(state, options)
-    columns = _predicted_columns(state, dataset, kind, at, level, covariance)
+    columns = _predicted_columns(state, dataset, kind, at, level, covariance, group)
 
     used = np.broadcast_to(dataset.given_rows.weight > 0, (len(state.fitted), dataset.given_rows.length))
     result = state.stacked(_row_labels(dataset, used), {name: values[used] for name, values in columns.items()})

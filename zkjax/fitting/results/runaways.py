@@ -32,6 +32,9 @@ def _without_idle_runs(state: FitState) -> tuple[Float[np.ndarray, " parameters"
     used = problem.rows.weight[0] > 0
     point = fitted.point[0]
     limits = fitted.limits._replace(heading=fitted.limits.heading.copy())
+    if structure.random:
+        limits.heading[0, structure.fixed.size :] = 0
+        return point, limits
     for position in np.flatnonzero(~limits.identified[0])[::-1]:
         if structure.widths[structure.part_of[position]] is None:
             continue
@@ -128,7 +131,7 @@ def limit_in_words(state: FitState) -> str:
     point, limits = _without_idle_runs(state)
     structure = fitted.problem.structure
     sentences = [f"the likelihood keeps rising as {_headings(state, limits)}"]
-    running_parts = set(structure.part_of[~limits.identified[0]].tolist())
+    running_parts = set(structure.part_of[~limits.identified[0]].tolist()) - {len(structure.widths)}
     ends = []
     if _is_log_series(state, limits):
         ends.append("the base is a log-series distribution")

@@ -7,6 +7,7 @@ from zkjax.data.dataset import dropped_rows
 from zkjax.data.inputs.grouping import sampling_units
 from zkjax.errors import probability
 from zkjax.fitting.results.coefficients import sections, tidy
+from zkjax.fitting.results.explanation import group_counts, inaccuracy
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.uncertainty import SeOptions, standard_errors
 from zkjax.report.estimates import in_sections
@@ -21,7 +22,7 @@ def _notes(state: FitState, message: str) -> list[str]:
     """Return what a reader must know about a single fit's status and data."""
     dataset = state.dataset
     notes = []
-    if state.statuses[0] != "converged" or state.fitted.has_higher_supremum[0] or state.penalty:
+    if state.statuses[0] != "converged" or state.fitted.has_higher_supremum[0] or state.penalty or inaccuracy(state):
         notes.append(f"{message[0].upper()}{message[1:]}.")
     is_from_file = dataset.origin and dataset.frame is not None
     if state.dropped[0] or is_from_file:
@@ -53,10 +54,21 @@ def _design_note(state: FitState, options: SeOptions) -> list[str]:
     return [note]
 
 
+def _quadrature_note(state: FitState) -> list[str]:
+    """Return a line on how a single fit's random effects were integrated out, if it has any."""
+    if state.fitted.integration is None:
+        return []
+    nodes = state.fitted.integration.nodes[0]
+    each = " for each effect" if state.fitted.problem.structure.effects.dimension > 1 else ""
+    way = "Laplace's method" if nodes == 1 else f"adaptive quadrature with {nodes} nodes{each}"
+    return [f"Likelihood: {way}."]
+
+
 def fit_summary(state: FitState, message: str, level: float, exp: bool, options: SeOptions) -> Report:
     """Return a single fit's summary. `message` is the cause of its status."""
     fitted = state.fitted
-    title = f"{state.model}\nn = {state.sizes.item(0):,}, status: {state.statuses[0]}"
+    groups = f" in {group_counts(state)[0]:,} groups" if state.dataset.grouping else ""
+    title = f"{state.model}\nn = {state.sizes.item(0):,}{groups}, status: {state.statuses[0]}"
     notes = _notes(state, message)
     methods = f"Standard errors: {options.method_for(state)}. Limits: {100 * probability('level', level):g}% Wald."
     if not fitted.has_estimates[0]:
@@ -70,7 +82,9 @@ def fit_summary(state: FitState, message: str, level: float, exp: bool, options:
     table = tidy(state, level, exp, options)
     if fitted.problem.structure.is_table:
         table = table.drop(columns=["z", "p"])
-    return in_sections(title, table, sections(state, exp), [methods, *_design_note(state, options), *notes])
+    return in_sections(
+        title, table, sections(state, exp), [methods, *_quadrature_note(state), *_design_note(state, options), *notes]
+    )
 
 
 def batch_summary(state: FitState, options: SeOptions) -> pd.DataFrame:
@@ -78,6 +92,8 @@ def batch_summary(state: FitState, options: SeOptions) -> pd.DataFrame:
     facts = {"status": state.statuses.astype(str), "n": state.sizes, "dropped": state.dropped, "loglik": state.suprema}
     if state.fitted.problem.prior_sd is not None:
         facts["prior_sd"] = np.full(len(state.fitted), state.fitted.problem.prior_sd)
+    if integration := state.fitted.integration:
+        facts |= {"nodes": integration.nodes, "quadrature_error": integration.error}
     errors = standard_errors(state, options).add_prefix("se:")
     return pd.concat([pd.DataFrame(facts, state.labels), state.vector(state.fitted.params), errors], axis=1)
 

@@ -18,6 +18,7 @@ from zkjax.fitting.results.outcomes import LouisMatrices
 from zkjax.fitting.results.state import FitState
 from zkjax.inference import bias, covariance, delta, intervals, resampling
 from zkjax.inference.covariance import Covariance
+from zkjax.inference.groups.covariance import MIXED_SE_METHODS
 from zkjax.inference.resampling import Resampling
 from zkjax.inference.separation import is_unsettled, vanishes
 from zkjax.inference.survey.sandwich import design_covariance
@@ -70,6 +71,11 @@ def covariance_of(state: FitState, options: SeOptions, diagonal_only: bool = Fal
     fitted = state.fitted
     method = options.method_for(state)
     covariance.check_se_method(fitted.problem.structure, fitted.method, method)
+    if options.has_design and state.dataset.grouping:
+        raise InputError(
+            f"with random effects the groups of {state.dataset.grouping.name} are the independent units, so there is "
+            "no cluster= or strata=: the method 'sandwich' gives errors that are clustered by them"
+        )
     if method != "sandwich":
         fitted.require_simple_sample(f"the standard-error method {method!r}")
         if options.has_design:
@@ -97,6 +103,8 @@ def _applicable_methods(state: FitState) -> list[str]:
     """Return every standard-error method that applies to this model and estimator."""
     if state.dataset.is_sampled:
         return ["sandwich"]
+    if state.dataset.grouping:
+        return list(MIXED_SE_METHODS)
     if state.fitted.method == "moments":
         return list(covariance.RESAMPLING_METHODS)
     has_latent_mixture = state.fitted.problem.structure.kind == INFLATE
@@ -177,10 +185,13 @@ def delta_table(
     jacobian: Float[np.ndarray, "datasets values parameters"],
     level: float,
     options: SeOptions,
+    own_variance: Float[np.ndarray, "datasets values"] | None = None,
 ) -> pd.DataFrame:
     """Return functions of the parameters with their delta-method standard errors, Wald limits and tests of 0."""
     parameter_covariance = covariance_of(state, options)
     errors = delta.delta_errors(jacobian, parameter_covariance.values, state.fitted.on_boundary)
+    if own_variance is not None:
+        errors = np.sqrt(errors**2 + own_variance)
     if state.fitted.has_limits:
         flat_variance = ((jacobian @ state.fitted.limits.flat) * jacobian).sum(2)
         is_unknown = is_unsettled(values, flat_variance)

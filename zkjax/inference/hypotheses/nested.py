@@ -1,6 +1,5 @@
 """The tests of nested fits: which null law gives each dataset its p-value."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -11,7 +10,8 @@ from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses import chi_bar
 from zkjax.inference.hypotheses.bounds import Bound, bound_on
 from zkjax.inference.hypotheses.nesting import Nesting, nest, only_loses_rows
-from zkjax.inference.hypotheses.outcome import TIE, Outcome, bootstrap_p_value
+from zkjax.inference.hypotheses.outcome import NULL_LAWS, TIE, Outcome, ProgressBar, bootstrap_p_value
+from zkjax.inference.hypotheses.random_effects import mixed_test
 from zkjax.inference.hypotheses.refitting import resampled_statistics
 from zkjax.inference.hypotheses.same_data import require_same_data
 from zkjax.inference.hypotheses.sequential import sequential_bootstrap
@@ -20,7 +20,6 @@ from zkjax.inference.resampling import Resampling
 from zkjax.runtime.batching import Progress
 
 NESTED_TESTS = ("lr", "wald", "score", "gradient")
-NULL_LAWS = ("auto", "asymptotic", "bootstrap")
 
 # A p-value that is known to lie above this level needs no resamples.
 _LEVEL = 0.05
@@ -28,9 +27,6 @@ _LEVEL = 0.05
 _CLOSE_ENOUGH = 1.5
 
 _ByDataset = Float[np.ndarray, " datasets"]
-
-ProgressBar = Callable[[int], AbstractContextManager[Progress]]
-"""Given the most resamples that a job may need, it opens a callback for each further number that is dealt with."""
 
 
 def no_bar(total: int) -> AbstractContextManager[Progress]:
@@ -45,6 +41,8 @@ def nested_test(
     null.require_likelihood("a test")
     full.require_likelihood("a test")
     require_same_data(null, full)
+    if null.integration or full.integration:
+        return mixed_test(test, null, full, law, resampling, bar)
     nesting = nest(null, full.problem)
     check_law(test, nesting, law)
     statistic = np.where(null.has_estimates, statistic_of(test, null, full, nesting), np.nan)

@@ -80,7 +80,7 @@ class _PartUnderNull(NamedTuple):
     is_regular: bool = True
 
 
-def nest(null: Fitted, full: Problem) -> Nesting:
+def nest(null: Fitted, full: Problem, may_be_equal: bool = False) -> Nesting:
     """Return the null fit in the terms of the full model, or raise `NotNested`."""
     counterparts = _counterparts(null.problem, full)
     estimates = _estimates_in_full_form(null, full.structure)
@@ -91,7 +91,7 @@ def nest(null: Fitted, full: Problem) -> Nesting:
         else:
             parts.append(_estimated_part(full, part, null, counterpart, estimates))
     nesting = _joined(parts, full.structure, len(null))
-    if not nesting.df:
+    if not nesting.df and not may_be_equal:
         raise NotNested("the second has no further parameter")
     return nesting
 

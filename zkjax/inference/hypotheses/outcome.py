@@ -1,12 +1,20 @@
 """What tests share: the form of their outcome, the p-value of a bootstrap, and the adjustment for many tests."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from zkjax.runtime.batching import Progress
+
+NULL_LAWS = ("auto", "asymptotic", "bootstrap")
 TIE = 1e-8
 """Statistics that differ by no more than this count as equal."""
+
+ProgressBar = Callable[[int], AbstractContextManager[Progress]]
+"""Given the most resamples that a job may need, it opens a callback for each further number that is dealt with."""
 
 
 class Outcome(NamedTuple):

@@ -46,6 +46,8 @@ def _check(first: Fitted, second: Fitted, correction: str | None) -> None:
     require_choice("correction", correction, (None, "aic", "bic"))
     first.require_likelihood("a test")
     second.require_likelihood("a test")
+    for fitted in (first, second):
+        fitted.require_independent_rows("Vuong's test", "use compare, which ranks fits by AIC")
     require_same_data(first, second)
     if is_nested(first, second) or is_nested(second, first):
         raise InputError(

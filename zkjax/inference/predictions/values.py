@@ -1,5 +1,6 @@
 """Predictions for rows, with delta-method errors, and their averages and average changes."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ class Averages(NamedTuple):
 
     value: Float[np.ndarray, "datasets *masses groups"]
     gradient: Float[np.ndarray, "datasets *masses groups parameters"]
+    own_variance: Float[np.ndarray, "datasets groups"] | float = 0.0
+    """What the uncertainty of predicted random effects adds to that of the parameters."""
 
 
 def range_of(problem: Problem, which: str) -> tuple[float, float]:
@@ -43,34 +46,43 @@ def range_of(problem: Problem, which: str) -> tuple[float, float]:
     return float(which == "positive_mean"), 1 if which in _PROBABILITIES else np.inf
 
 
-def predict_with_limits(
-    problem: Problem,
-    which: str,
-    params: Float[np.ndarray, "datasets parameters"],
-    covariance: Float[np.ndarray, "datasets parameters parameters"],
-    level: float,
-) -> Prediction:
-    """Return `Problem.quantity` with Wald limits, on the log or logit scale so that they stay in its range."""
-    estimate = problem.quantity(which, params)
-    marks_held = True
-    variance = problem.run_by_row(quantity_variance, params, covariance, static=(which, marks_held))
-    se = np.sqrt(variance)
-    limits = wald(estimate, se, level, *range_of(problem, which))
-    return Prediction(estimate, se, limits.lower, limits.upper)
+@dataclass(frozen=True)
+class RowPredictor:
+    """One of `rowwise.quantity` on the rows of `problem`, for fits without random effects."""
 
+    fitted: Fitted
+    problem: Problem
+    which: str
 
-def limit_factor(problem: Problem, which: str, fitted: Fitted) -> Float[np.ndarray, "datasets *points rows"] | int:
-    """Return what turns a prediction at `Fitted.point` into its limit: 1, 0 if it vanishes, or NaN if it has none."""
-    if not fitted.has_limits:
-        return 1
-    # A quantile has no gradient, but has a limit if the mean does.
-    smooth = "mean" if which == "quantile" else which
-    value = problem.quantity(smooth, fitted.point)
-    # Here a variance of 0 is the answer for a settled value.
-    marks_held = False
-    flat_variance = problem.run_by_row(quantity_variance, fitted.point, fitted.limits.flat, static=(smooth, marks_held))
-    is_zero = vanishes(value, flat_variance) & (which == smooth)
-    return np.where(is_unsettled(value, flat_variance), np.nan, ~is_zero)
+    def values(self) -> Float[np.ndarray, "datasets *points rows"]:
+        """Return each row's value."""
+        return self.problem.quantity(self.which, self.fitted.point)
+
+    def with_limits(self, covariance: Float[np.ndarray, "datasets parameters parameters"], level: float) -> Prediction:
+        """Return each row's value with Wald limits, on the log or logit scale so that they stay in its range."""
+        estimate = self.values()
+        marks_held = True
+        static = (self.which, marks_held)
+        se = np.sqrt(self.problem.run_by_row(quantity_variance, self.fitted.point, covariance, static=static))
+        limits = wald(estimate, se, level, *range_of(self.problem, self.which))
+        return Prediction(estimate, se, limits.lower, limits.upper)
+
+    def with_flat_variance(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's value, and its delta-method variance under `Limits.flat`."""
+        # Here a variance of 0 is the answer for a settled value.
+        marks_held = False
+        arguments = (self.fitted.point, self.fitted.limits.flat)
+        return self.values(), self.problem.run_by_row(quantity_variance, *arguments, static=(self.which, marks_held))
+
+    def limit_factor(self) -> Float[np.ndarray, "datasets *points rows"] | int:
+        """Return what turns a value at `Fitted.point` into its limit: 1, 0 if it vanishes, or NaN if it has none."""
+        if not self.fitted.has_limits:
+            return 1
+        # A quantile has no gradient, but has a limit if the mean does.
+        smooth = "mean" if self.which == "quantile" else self.which
+        value, flat_variance = replace(self, which=smooth).with_flat_variance()
+        is_zero = vanishes(value, flat_variance) & (self.which == smooth)
+        return np.where(is_unsettled(value, flat_variance), np.nan, ~is_zero)
 
 
 def group_averages(
@@ -113,7 +125,9 @@ def event_averages(
     counts = range(int(lower)) if is_tail else range(int(lower), int(upper) + 1)
     if not 0 < len(counts) <= _MOST_SUMMED:
         return of_range(lower, upper)
-    value, gradient = (np.sum(arrays, axis=0) for arrays in zip(*(of_range(count, count) for count in counts)))
+    of_counts = [of_range(count, count) for count in counts]
+    value = np.sum([averages.value for averages in of_counts], axis=0)
+    gradient = np.sum([averages.gradient for averages in of_counts], axis=0)
     # With `other` the value is a change, and the complement changes by the opposite.
     complement = 1 - value if other is None else -value
     if (np.abs(complement) < _LEAST_FROM_SUM).any():

@@ -105,7 +105,10 @@ class _LimitSearch:
         self.sign = SIGNS[side]
         self.estimate = fitted.point[self.dataset, self.parameter]
         self.end = ranges[side, self.parameter]
-        self.end_is_closed = structure.bounded[self.parameter] & (side == 0)
+        # The seeds have settled whether a random effect's standard deviation reaches 0.
+        is_closed_below = structure.fixed.size > self.parameter
+        is_correlation = self.parameter >= structure.spreads.stop
+        self.end_is_closed = (structure.bounded[self.parameter] & is_closed_below & (side == 0)) | is_correlation
         self.cutoff = fitted.loglik - z**2 / 2
         self.column_size = _column_sizes(fitted)[self.dataset, self.parameter]
         self.unit = np.where(self.column_size > 0, self.column_size, 1)
@@ -120,7 +123,8 @@ class _LimitSearch:
         seeds = seeds_of(fitted, self.cutoff)
         self._set_out(searches, seeds.params.reshape(len(side), -1), seeds.loglik.ravel())
 
-        is_at_end = (self.end_is_closed & (self.start[searches, self.parameter] == 0)) | seeds.is_endless.ravel()
+        starts_at_end = self.end_is_closed & (self.start[searches, self.parameter] == self.end)
+        is_at_end = starts_at_end | seeds.is_endless.ravel()
         self.limit = np.where(is_at_end, self.end, np.nan)
         self.running = np.flatnonzero(np.isnan(self.limit) & np.isfinite(self.estimate))
 

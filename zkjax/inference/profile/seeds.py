@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from zkjax.inference.fitted import Fitted
+from zkjax.inference.profile.random_effects import reaches_end
 from zkjax.inference.profile.values import for_trials
 from zkjax.inference.separation import limits_of
 from zkjax.solvers.rivals.ends import Ends
@@ -48,6 +49,9 @@ def seeds_of(fitted: Fitted, cutoff: Float[np.ndarray, " datasets"]) -> Seeds:
     shape = (*fitted.point.shape, 2)
     params = np.broadcast_to(fitted.point[:, None, None], (*shape, shape[1])).copy()
     seeds = Seeds(params, np.broadcast_to(fitted.loglik[:, None, None], shape).copy(), np.zeros(shape, bool))
+    if fitted.integration:
+        runs_there = fitted.limits.heading[:, :, None] * SIGNS > 0
+        return seeds._replace(is_endless=reaches_end(fitted, cutoff) | runs_there)
     ends = _high_ends(fitted, cutoff)
     if not len(ends.dataset):
         return seeds

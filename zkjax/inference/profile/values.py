@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from zkjax.inference.profile.random_effects import pulled_maximum
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import MODIFY, Structure
 from zkjax.solvers.rivals.exploring import explore, may_have_rivals
@@ -71,6 +72,8 @@ def moved_maximum(
     A signed mass may come to rest a little short of it, by a small share of its `distance` from the estimate.
     """
     structure = trials.structure
+    if structure.random:
+        return pulled_maximum(trials, last, held, value[:, None], distance[:, None])
     if structure.kind == MODIFY:
         return trials.run(search_towards, last, held, value, distance / _TIGHTNESS)
     solution = held_maximum(trials, np.where(held, value[:, None], last), held)
@@ -132,4 +135,8 @@ def held_supremum(trials: Problem, start: Params, held: Held) -> Solution[np.nda
 
 def profile_loglik(problem: Problem, start: Params, held: Held) -> Float[np.ndarray, " trials"]:
     """Return one dataset's profile at each of the `held` values in `start`, or NaN where no maximum is found."""
-    return loglik_of(held_supremum(for_trials(problem, np.zeros(len(start), int)), start, held))
+    trials = for_trials(problem, np.zeros(len(start), int))
+    if problem.structure.random:
+        values = start[held].reshape(len(start), -1)
+        return loglik_of(pulled_maximum(trials, start, held, values, np.ptp(values, 0, keepdims=True)))
+    return loglik_of(held_supremum(trials, start, held))

@@ -3,6 +3,7 @@
 A sampler branches on the last bits of its probabilities, so the kernels here are always compiled.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from zkjax import limits
 from zkjax.data.merging import merge
 from zkjax.data.rows import Rows, expanded, placeholder_rows
 from zkjax.errors import InputError
+from zkjax.likelihood.drawing.groups import effects_at
 from zkjax.likelihood.expectation import coarsen
+from zkjax.likelihood.mixed.conditioning import conditioned
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.rowwise import NoDraw, peak
 from zkjax.runtime.choice import always_compiled
@@ -155,10 +158,17 @@ def require_drawn(counts: Float[np.ndarray, "datasets rows"]) -> None:
 def draw_like(
     problem: Problem, params: Float[np.ndarray, "1 parameters"], size: int, generator: np.random.Generator
 ) -> Rows[np.ndarray]:
-    """Return `size` new datasets, with a count for each observation of a single dataset."""
+    """Return `size` new datasets, with a count for each observation of a single dataset, and new groups' effects."""
     rows = expanded(problem.rows)._replace(upper=None)
-    counts = draw_responses(problem.with_rows(rows), params, generator.random((size, rows.length)))
-    return rows._replace(count=counts)
+    problem = problem.with_rows(rows)
+    if problem.structure.random is None:
+        return rows._replace(count=draw_responses(problem, params, generator.random((size, rows.length))))
+    labels, group = np.unique(np.asarray(rows.group), return_inverse=True)
+    shape = (problem.structure.effects.dimension, len(labels))
+    # One array holds all of a dataset's numbers, so a longer run extends a shorter one.
+    of_rows, of_groups = np.hsplit(generator.random((size, rows.length + math.prod(shape))), [rows.length])
+    given_effects = conditioned(problem, effects_at(problem, params, of_groups.reshape(size, *shape), group))
+    return rows._replace(count=draw_responses(given_effects, params[:, : given_effects.structure.size], of_rows))
 
 
 def recorded_in_bins(rows: Rows[np.ndarray], bins: Float[np.ndarray, "2 bins"] | None) -> Rows[np.ndarray]:

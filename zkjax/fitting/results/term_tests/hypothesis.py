@@ -104,6 +104,8 @@ def _positions_named(state: FitState, text: str) -> list[int]:
     """Return the positions of a term's parameters, in all parts or the one before its colon, or of one parameter."""
     if found := _term_positions(state, text, range(len(state.fitted.problem.structure.widths))):
         return found
+    if state.dataset.grouping and text.strip("`") == state.dataset.grouping.name:
+        return list(state.fitted.problem.structure.spreads)
     prefix, _, rest = map(str.strip, text.partition(":"))
     part = _parts_by_name(state).get(prefix)
     if part is not None and rest and (found := _term_positions(state, rest, [part])):

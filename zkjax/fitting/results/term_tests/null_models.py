@@ -8,7 +8,7 @@ from zkjax.data.dataset import BASE, DISPERSION, Design, Role
 from zkjax.data.merging import tabulated
 from zkjax.distributions.bases.registry import NAMED
 from zkjax.distributions.model import Model
-from zkjax.fitting.binding import BASE_ROLES, designs_by_part, problem_of
+from zkjax.fitting.binding import BASE_ROLES, designs_by_part, effects_by_part, problem_of
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.term_tests.hypothesis import Hypothesis
 from zkjax.inference.constraints.linear import Constraints
@@ -46,7 +46,7 @@ def null_problem(state: FitState, hypothesis: Hypothesis) -> Problem | None:
     structure = state.fitted.problem.structure
     matrix, values = hypothesis.constraints
     part_of_row = hypothesis.constraints.parts(structure)
-    if values.any() or part_of_row is None:
+    if values.any() or part_of_row is None or matrix[:, structure.fixed.size :].any():
         return None
     removed = [
         part for part in np.unique(part_of_row) if part in hypothesis.removed_parts or not structure.widths[part]
@@ -69,9 +69,15 @@ def null_problem(state: FitState, hypothesis: Hypothesis) -> Problem | None:
 
     # Without its intercept's link, a mass or dispersion can end exactly at 0.
     of_masses = [role for role in designs if role not in (BASE, DISPERSION)]
+    effects = effects_by_part(model, state.dataset)
+    if any(part for part, _ in effects):
+        of_masses = []
     for group in (of_masses, [DISPERSION]):
         if all(role in designs and _is_intercept(designs[role]) for role in group):
             designs = {role: design for role, design in designs.items() if role not in group}
+    designs |= {effect.term: state.dataset.designs[effect.term] for _, effect in effects}
     rows = state.dataset.rows
-    dataset = replace(state.dataset, designs=designs, rows=rows if designs or structure.is_table else tabulated(rows))
+    if not designs and not structure.is_table:
+        rows = tabulated(rows._replace(group=None))
+    dataset = replace(state.dataset, designs=designs, rows=rows)
     return problem_of(model, dataset)

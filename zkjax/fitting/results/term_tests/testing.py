@@ -13,12 +13,13 @@ from zkjax.fitting.results.outcomes import TEST_TITLES, TestResult, result_of
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.term_tests.hypothesis import Hypothesis, hypothesis_of
 from zkjax.fitting.results.term_tests.null_models import null_problem
+from zkjax.fitting.results.term_tests.variances import dropped_effects, without_dropped_effects
 from zkjax.fitting.results.uncertainty import SeOptions, covariance_of
 from zkjax.inference.constraints.likelihood import constrained_test
 from zkjax.inference.constraints.wald import wald_test
 from zkjax.inference.fitted import Fitted
-from zkjax.inference.hypotheses.nested import ProgressBar, nested_test, no_bar
-from zkjax.inference.hypotheses.outcome import Outcome
+from zkjax.inference.hypotheses.nested import nested_test, no_bar
+from zkjax.inference.hypotheses.outcome import Outcome, ProgressBar
 from zkjax.inference.resampling import Resampling
 from zkjax.report.progress import progress_bar
 
@@ -34,6 +35,15 @@ _NO_VALUE = {
 
 def require_testable(state: FitState, hypothesis: Hypothesis, method: str) -> None:
     """Raise `InputError` if the hypothesis lies on a boundary where the method has no null law."""
+    if method == "score" and state.dataset.grouping:
+        raise InputError(
+            "the score test needs the expected information, which random effects put out of reach: use method='lr'"
+        )
+    if dropped_effects(state, hypothesis):
+        if method == "wald":
+            raise InputError("a standard deviation of 0 has no Wald test: use method='lr'")
+        without_dropped_effects(state, hypothesis)
+        return
     if method == "wald":
         if hypothesis.removed_parts:
             raise InputError("without this part its coefficients have no value, so only method='lr' applies")
@@ -53,7 +63,8 @@ def by_likelihood(
     fitted = state.fitted
     fitted.require_likelihood(f"method={method!r}")
     require_testable(state, hypothesis, method)
-    problem = null_problem(state, hypothesis)
+    drops_effects = dropped_effects(state, hypothesis)
+    problem = without_dropped_effects(state, hypothesis) if drops_effects else null_problem(state, hypothesis)
     if problem is None:
         return constrained_test(method, fitted, hypothesis.constraints)
     problem = replace(problem, workload=fitted.problem.workload)
@@ -65,6 +76,9 @@ def test_of(state: FitState, given: str | Sequence[str], method: str, options: S
     """Return the test of a hypothesis by one of `TEST_METHODS`, and warn if a single fit's has no value."""
     require_choice("test", method, TEST_METHODS)
     hypothesis = hypothesis_of(state, given)
+    if method == "wald" and dropped_effects(state, hypothesis):
+        # The Wald statistic of a standard deviation has no valid law at 0.
+        method = "lr"
     title = TEST_TITLES[method]
     if method == "wald":
         require_testable(state, hypothesis, method)

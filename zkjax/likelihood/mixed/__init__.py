@@ -1,0 +1,1 @@
+"""The likelihood of a model with random effects, which adaptive Gauss-Hermite quadrature integrates out."""
