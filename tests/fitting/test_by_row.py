@@ -153,6 +153,7 @@ def test_rows_without_trials_are_left_out_and_missing_values_dropped():
     assert fit.loglik == pytest.approx(loglik_of(HURDLE, fit.params, FRAME))
 
 
+@pytest.mark.slow
 def test_batches_and_columns_fit_each_dataset_alone():
     frame = pd.concat([FRAME.assign(g="all"), FRAME[:9].assign(g="bad", s=13), FRAME[:99].assign(g="some")])
     batch = zk.fit_batch(ZIB, frame, by="g", formula="s ~ x", inflation=MASS)
@@ -218,7 +219,7 @@ def test_equal_trials_give_the_errors_and_tests_of_a_fixed_number():
     fixed, by_row = (fit_of(zk.Model(base, inflate=[0]), FRAME.assign(n=12)) for base in (zk.Binomial(12), TRIALS))
     for result in (
         lambda fit: fit.se("expected"),
-        lambda fit: fit.bootstrap(10),
+        lambda fit: fit.bootstrap(10, parametric=False),
         lambda fit: fit.residuals(),
         lambda fit: fit.predict(which="cdf", at=3, level=0.9),
     ):
