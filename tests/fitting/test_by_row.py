@@ -37,14 +37,14 @@ def pmf_of(model, params, frame):
     x, t, n = (frame[name].to_numpy() for name in "xtn")
     base = stats.binom.pmf(COUNTS, n, expit(params[0] + params[1] * x))
     lowest, highest = model.support or (0, 99)
-    base = base * (COUNTS >= lowest) * (COUNTS <= highest) * ~np.isin(COUNTS, model.modify)
+    base = base * (lowest <= COUNTS) * (highest >= COUNTS) * ~np.isin(COUNTS, model.modify)
     odds = [t * np.exp(intercept + slope * x) for intercept, slope in params[2:].reshape(-1, 2)]
-    masses = sum(of_point * (COUNTS == point) for of_point, point in zip(odds, model.points))
+    masses = sum(of_point * (point == COUNTS) for of_point, point in zip(odds, model.points))
     return (masses + base / base.sum(0)) / (1 + sum(odds))
 
 
 def loglik_of(model, params, frame):
-    is_recorded = (COUNTS >= frame["s"].to_numpy()) & (COUNTS <= frame.get("top", frame["s"]).to_numpy())
+    is_recorded = (frame["s"].to_numpy() <= COUNTS) & (frame.get("top", frame["s"]).to_numpy() >= COUNTS)
     return np.log((pmf_of(model, params, frame) * is_recorded).sum(0)).sum()
 
 
