@@ -20,11 +20,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from zkjax.distributions.derivatives import pairs
+from zkjax.distributions.derivatives import Derivatives, pairs
 from zkjax.likelihood.cells import Cells, holds
 from zkjax.likelihood.coordinates import Matrix, Vector
 from zkjax.likelihood.loglik import base_terms
-from zkjax.likelihood.predictors import in_parameter_order, points_of, predictors, softmax_against_base, stacked
+from zkjax.likelihood.predictors import Predictors, in_parameter_order, points_of, predictors, softmax_against_base, stacked
 from zkjax.likelihood.structure import Structure
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.linear import total
@@ -139,6 +139,36 @@ def _add_constant_masses(
     return terms._replace(value=value, constant_masses=of_masses)
 
 
+def _row_terms(structure: Structure, cells: Cells, points: Float[Array, " points"], eta: Predictors) -> _RowTerms:
+    """Return each row's terms under the whole mixture."""
+    rows = cells.rows
+    base = base_terms(structure, cells, points, eta, derive=True)
+    complete: dict[tuple[int, int], Array | float] = {pair: -entry for pair, entry in base.hessian.items()}
+    terms = _RowTerms(base.value, list(base.score), complete, missing=dict.fromkeys(complete, 0.0))
+    if varying := structure.varying_masses:
+        terms = _add_varying_masses(
+            terms, stacked(eta, varying), holds(rows, points_of(structure, points, varying))
+        )
+    if constant := structure.constant_masses:
+        terms = _add_constant_masses(
+            terms, stacked(eta, constant), holds(rows, points_of(structure, points, constant))
+        )
+    return terms
+
+
+def in_predictors(
+    structure: Structure, cells: Cells, points: Float[Array, " points"], eta: Predictors, parts: list[int]
+) -> Derivatives:
+    """Return each row's log-probability with its derivatives in these parts, none of which is a constant mass."""
+    terms = _row_terms(structure, cells, points, eta)
+    place = [[*structure.base_parts, *structure.varying_masses].index(part) for part in parts]
+    hessian = {
+        (i, j): jnp.asarray(terms.missing[place[i], place[j]] - terms.complete[place[i], place[j]])
+        for i, j in pairs(len(parts))
+    }
+    return Derivatives(terms.value, tuple(terms.score[position] for position in place), hessian)
+
+
 class Louis:
     """The log-likelihood of some cells at `x`, with its derivatives. What is not asked for is never computed.
 
@@ -148,20 +178,9 @@ class Louis:
 
     def __init__(self, structure: Structure, cells: Cells, points: Float[Array, " points"], x: Vector) -> None:
         rows = cells.rows
-        eta = predictors(structure, rows, x)
-        base = base_terms(structure, cells, points, eta, derive=True)
-        complete: dict[tuple[int, int], Array | float] = {pair: -entry for pair, entry in base.hessian.items()}
-        terms = _RowTerms(base.value, list(base.score), complete, missing=dict.fromkeys(complete, 0.0))
-        if varying := structure.varying_masses:
-            terms = _add_varying_masses(
-                terms, stacked(eta, varying), holds(rows, points_of(structure, points, varying))
-            )
-        if constant := structure.constant_masses:
-            terms = _add_constant_masses(
-                terms, stacked(eta, constant), holds(rows, points_of(structure, points, constant))
-            )
+        varying, constant = structure.varying_masses, structure.constant_masses
         self._structure = structure
-        self._terms = terms
+        self._terms = _row_terms(structure, cells, points, predictors(structure, rows, x))
         self._weight = rows.weight
         self._designs = [rows.design(part) for part in (*structure.base_parts, *varying)]
         self._block_count = len(self._designs) + bool(constant)

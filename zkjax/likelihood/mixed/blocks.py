@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from zkjax.likelihood import louis
 from zkjax.distributions.derivatives import Derivatives, pairs
 from zkjax.distributions.second_order import second_order
 from zkjax.likelihood.cells import Cells
@@ -19,6 +20,8 @@ from zkjax.likelihood.random_effects import RandomEffects
 from zkjax.likelihood.structure import Structure
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.sums import Product, grams, symmetric_from_blocks
+
+_UNROLLED_UP_TO = 6
 
 RowHessians = dict[tuple[int, int], Float[Array, "*nodes rows"]]
 """Each row's weight times its second derivative in a pair of predictors."""
@@ -41,7 +44,9 @@ class Expansion(NamedTuple):
         """Return the sums after the fixed parameters have taken this step, and the effects have made these moves."""
 
         def along_step(slopes: Array) -> Array:
-            return jnp.tensordot(step, slopes, (0, slopes.ndim - 2))
+            if len(step) > _UNROLLED_UP_TO:
+                return jnp.tensordot(step, slopes, (0, slopes.ndim - 2))
+            return add_up([entry * slopes[..., position, :] for position, entry in enumerate(step)])
 
         terms = [self.value, along_step(self.in_fixed)]
         for move, slope, mixed in zip(moves, self.in_effects, self.in_both):
@@ -115,11 +120,9 @@ class Block:
             eta[part] = eta[part] + column * spread_to_rows(self.layout, effect)
         return compute_once(eta)
 
-    def _in_effects(self, eta: Predictors) -> list[Float[Array, " rows"]]:
-        """Return each row's log-probability, then its slope in each effect, then its curvature in each pair."""
-        parts = self.effects.shifted_parts
-        by_row = row_derivatives(self.structure, self._cells, self.points, eta, parts)
-        place = [parts.index(part) for part in self.effects.parts]
+    def _in_effects(self, by_row: Derivatives) -> list[Float[Array, " rows"]]:
+        """Return the rows' values, slopes in each effect and curvatures in each pair, from those in the shifted parts."""
+        place = [self.effects.shifted_parts.index(part) for part in self.effects.parts]
         slopes = [by_row.score[place[j]] * column for j, column in enumerate(self._columns)]
         curvatures = [
             by_row.hessian[place[j], place[k]] * (self._columns[j] * self._columns[k])
@@ -132,8 +135,10 @@ class Block:
         return self.sums(row_loglik(self.structure, self._cells, self.points, self._predictors_at(b)))
 
     def loglik_in_effects(self, b: ByEffect) -> Derivatives:
-        """Return `loglik`, with its derivatives in the effects."""
-        value, *derivatives = map(self.sums, self._in_effects(self._predictors_at(b)))
+        """Return `loglik`, with its hand-derived derivatives in the effects."""
+        eta = self._predictors_at(b)
+        by_row = louis.in_predictors(self.structure, self._cells, self.points, eta, self.effects.shifted_parts)
+        value, *derivatives = map(self.sums, self._in_effects(by_row))
         dimension = self.effects.dimension
         return Derivatives(value, tuple(derivatives[:dimension]), dict(zip(pairs(dimension), derivatives[dimension:])))
 
@@ -174,8 +179,12 @@ class Block:
 
     def expanded_in_effects(self, b: ByEffect) -> list[tuple[Expansion, RowHessians]]:
         """Return the expansions of the value, each slope and each curvature of `loglik_in_effects`."""
-        by_row = second_order(lambda *eta: self._in_effects(list(eta)), self._predictors_at(b))
-        return list(map(self._expanded, by_row))
+        parts = self.effects.shifted_parts
+
+        def by_row(*eta: Array) -> list[Array]:
+            return self._in_effects(row_derivatives(self.structure, self._cells, self.points, list(eta), parts))
+
+        return list(map(self._expanded, second_order(by_row, self._predictors_at(b))))
 
     def fixed_hessian(self, hessians: RowHessians) -> Float[Array, "fixed fixed"]:
         """Return the Hessian in the fixed parameters of a sum over rows, given the rows' Hessians in the predictors."""

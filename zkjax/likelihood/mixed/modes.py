@@ -19,7 +19,7 @@ _MOST_STEPS = 200
 _LONGEST_STEP = 2.0
 _TRUSTED_STEP = 1e-2
 # Twice the gain that a step predicts. That step is still taken, so the error left in u is about this.
-_SETTLED_GAIN = 1e-8
+_SETTLED_GAIN = 1e-6
 _LEAST_PIVOT = 1e-2
 _PIVOT_IF_CONVEX = 0.5
 # Above this log-density a second mode would lie so near 0 that it would be the first.

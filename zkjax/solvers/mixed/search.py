@@ -1,5 +1,6 @@
 """The kernel that maximises a marginal likelihood, by the same loop and Newton steps as any regression."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -27,7 +28,10 @@ from zkjax.solvers.steps.runaway import RunawayMemory
 
 MOST_STEPS = 150
 
-_FIRST_SPREAD = 0.5
+_FIRST_SPREAD = 0.4
+# The share of its value by which a standard deviation may fall in a step, unless that predicts so small a gain.
+_LARGEST_FALL = 0.6
+_NEAR_THE_TOP = 0.5
 # The likelihood is even in each column of the root, so no step leads away from 0. A start near it is moved off.
 _NEAR_ZERO = 1e-3
 _OFF_ZERO = 0.05
@@ -53,10 +57,20 @@ class _Memory(NamedTuple):
     information: Matrix
 
 
-def _step(objective: Objective, x: Vector, at_x: Evaluation, memory: _Memory) -> Proposal[_Memory]:
-    """Return `regression_step`, and keep the information."""
+def _step(
+    spreads: range, objective: Objective, x: Vector, at_x: Evaluation, memory: _Memory
+) -> Proposal[_Memory]:
+    """Return `regression_step`, and keep the information. The root's diagonal has the positions `spreads`.
+
+    Above its maximum the likelihood is nearly linear in a standard deviation, so a full step would overshoot far past 0.
+    """
     last = RunawayMemory(memory.gain, memory.variance, memory.length, memory.stride)
     step, fallback, status, kept, trusted = runaway.regression_step(objective, x, at_x, last)
+    is_spread = np.isin(np.arange(len(x)), spreads)
+    overshoots = is_spread & (step * x < -_LARGEST_FALL * x**2) & (kept.gain > _NEAR_THE_TOP)
+    shortening = jnp.where(overshoots, _LARGEST_FALL * jnp.abs(x / step), 1).min()
+    fallback = jnp.where(overshoots.any(), shortening * step / 2, fallback)
+    step = jnp.where(overshoots, -_LARGEST_FALL * x, step)
     return Proposal(step, fallback, status, _Memory(*kept, at_x.information), trusted)
 
 
@@ -154,7 +168,7 @@ def search_mixed(
         objective = objective.plus(lambda x: Evaluation(*jax.value_and_grad(penalty)(x), -jax.hessian(penalty)(x)))
     memory = _Memory(*runaway.first_memory(), jnp.zeros((structure.size, structure.size)))
     first = first_state(_first_x(marginal, search, start), _first_status(marginal, search, rows), memory)
-    state = maximise(objective, _step, first, max_steps)
+    state = maximise(objective, partial(_step, structure.spreads), first, max_steps)
 
     memory = state.proposal.memory
     maximum = newton.end_of(objective, state)
