@@ -9,8 +9,8 @@ from scipy import optimize, special, stats
 
 import zkjax as zk
 from tests.support import numeric_hessian, quickly
-from zkjax.distributions.bases import cmp_series
-from zkjax.distributions.bases.quadrature import Window, log_quadrature
+from zkjax.distributions.bases.cmp_sums import series as cmp_series
+from zkjax.distributions.bases.cmp_sums.quadrature import Window, log_quadrature
 from zkjax.distributions.derivatives import value_only
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.xdist_group("cmp series")]
@@ -177,7 +177,7 @@ def test_a_window_holds_the_terms_that_matter_and_little_more():
     rng = np.random.default_rng(0)
     nu, mode = 10 ** rng.uniform(-6, 2, 500), 10 ** rng.uniform(-3, 6, 500)
     eta = np.minimum(nu * np.log(mode), 600)
-    window, _ = quickly(cmp_series._window)(np.zeros(500), np.full(500, np.inf), (np.exp(eta), nu))
+    window, _ = quickly(cmp_series.window_of)(np.zeros(500), np.full(500, np.inf), eta, nu)
     first, last, anchor = map(np.asarray, window)
 
     def fall(y):

@@ -46,7 +46,10 @@ Scheduler = Annotated[str | None, option("Run on the Dask cluster at this addres
 Out = Annotated[Path | None, option("A folder to store the results in, and to resume from.", "DIR")]
 Base = Annotated[
     str,
-    Option(metavar="NAME", help="poisson, negbin, geometric, cmp, poisson_lindley, logseries or binomial."),
+    Option(
+        metavar="NAME",
+        help="poisson, negbin, negbin1, genpoisson, geometric, cmp, cmp_mean, poisson_lindley, logseries or binomial.",
+    ),
 ]
 Inflate = Annotated[list[str] | None, option("Counts with extra mass, as in 0,2 or 0-3.", "COUNTS")]
 Modify = Annotated[list[str] | None, option("Counts whose mass may be negative; a hurdle in a regression.", "COUNTS")]

@@ -1,10 +1,11 @@
 """The contract that a base distribution fulfils."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,12 +15,20 @@ from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.derivatives import Derivatives, Params, pairs, partials, value_only
 from zkjax.distributions.links import IDENTITY, LOG, LOGIT, Link
 from zkjax.errors import require_choice
+from zkjax.runtime.hints import Tree
 
 Statistics = tuple[Elementwise, ...]
 """The functions of a count that a base's kernel needs."""
+RelativeTo = Callable[[Elementwise], Derivatives]
+"""Gives the terms of a block of counts, along a first axis, less those at an anchor."""
 
 _LINKS = {"positive": LOG, "nonnegative": IDENTITY, "unit": LOGIT, "real": IDENTITY}
 _BOUNDS = {"positive": (0, math.inf), "nonnegative": (0, math.inf), "unit": (0, 1), "real": (-math.inf, math.inf)}
+
+
+def with_block_axis(tree: Tree) -> Tree:
+    """Return the arrays with a first axis of length 1, so that they broadcast against a block of counts."""
+    return jax.tree.map(lambda array: array[None] if array.ndim else array, tree)
 
 
 class Tails(NamedTuple):
@@ -128,6 +137,8 @@ class Base:
     """True if the kernel is affine in the statistics, so that their means stand for a whole sample."""
     _exact_at_zero: ClassVar[bool] = False
     """True if log f(0) keeps its relative precision as it nears 0, so that 1 - f(0) can be had by subtraction."""
+    _holds_series: ClassVar[bool] = False
+    """True if the base is `normalised` only because it sums a series itself."""
     _meanings: ClassVar[Mapping[str, str]] = {}
     """What each parameter is, by its name, for a summary."""
     _regressed: ClassVar[str | None] = None
@@ -310,6 +321,12 @@ class Base:
     def _terms_from(self, y: Elementwise, anchor: Elementwise, at_anchor: Derivatives, params: Params) -> Derivatives:
         """Return the terms at `y` relative to those at `anchor`, with derivatives if those have any."""
         return self._terms(y, params, derive=bool(at_anchor.score)).minus(at_anchor)
+
+    def _terms_about(self, anchor: Elementwise, params: Params, derive: bool) -> tuple[Derivatives, RelativeTo]:
+        """Return the terms at the anchor of a sum, and a function for the others. What they share is done here."""
+        at_anchor = self._terms(anchor, params, derive)
+        shared = with_block_axis((anchor, at_anchor, params))
+        return at_anchor, lambda y: self._terms_from(y, *shared)
 
     def _m_step(self, newton_step: Elementwise) -> Elementwise:
         """Return EM's update of a lone parameter on its link scale. A closed form may beat the Newton step."""

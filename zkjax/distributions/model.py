@@ -44,8 +44,8 @@ class Model:
     parameters raise `InputError`, or give NaN (-1 from `sample`) under `jit`, `vmap` or `grad`.
 
     Args:
-        base: The base f: "poisson", "negbin", "geometric", "cmp", "poisson_lindley" or "logseries", or an instance
-            of `Binomial`, `PowerSeries` or another subclass of `Base`.
+        base: The base f: "poisson", "negbin", "negbin1", "genpoisson", "geometric", "cmp", "cmp_mean",
+            "poisson_lindley" or "logseries", or an instance of `Binomial`, `PowerSeries` or another subclass of `Base`.
         inflate: Counts whose mass is at least 0.
         modify: Counts whose mass may be negative, down to P(Y = k) = 0. It does not go with `inflate`.
         support: The lowest and the highest count, to which the base is truncated. The highest may be None.

@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float, Num
 from zkjax import limits
 from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import Base, Statistics
-from zkjax.distributions.bases import cmp_series
 from zkjax.distributions.bases.cmp import ConwayMaxwellPoisson
+from zkjax.distributions.bases.cmp_sums import series as cmp_series
 from zkjax.distributions.derivatives import Derivatives, Params, by_forward_mode, log_difference, value_only
 from zkjax.distributions.series import Span, first_count, log_series
 from zkjax.runtime.hints import compute_once
@@ -62,7 +62,7 @@ class TruncatedBase:
     max_terms: int | Num[Array, ""] = field(default=limits.SERIES_TERMS, compare=False)
     """The most terms that a sum may take."""
     by_quadrature: bool = field(default=False, compare=False)
-    """Whether sums are those of `cmp_series`, which need no such limit."""
+    """Whether sums are those of `cmp_sums.series`, which need no such limit."""
     may_collapse: bool = field(default=False, compare=False)
     """Whether a lone hole may take all but a rounding error of the probability, as under separation."""
 
@@ -126,12 +126,11 @@ class TruncatedBase:
     def relative_terms(self, span: Span, params: Params, derive: bool) -> RelativeTerms:
         """Return the terms of a sum over the span, relative to those at its anchor."""
         anchor = self.clip(jnp.where(jnp.isfinite(span.anchor), span.anchor, self.lower))
-        at_anchor = self.base._terms(anchor, params, derive)
-        with_block_axis = jax.tree.map(lambda array: array[None] if array.ndim else array, (anchor, at_anchor, params))
+        at_anchor, relative = self.base._terms_about(anchor, params, derive)
 
         @jax.jit
         def of_block(y: Elementwise) -> Derivatives:
-            return self.base._terms_from(self.clip(y), *with_block_axis)
+            return relative(self.clip(y))
 
         return RelativeTerms(anchor, at_anchor, of_block)
 

@@ -24,7 +24,7 @@ def least_cells(structure: Structure, binned: bool = False) -> int:
 def cost_of(structure: Structure, rows: Rows[np.ndarray], length: int | None = None) -> Cost:
     """Return the cost of a kernel that evaluates this model on one dataset like these rows, padded to `length`."""
     single_pass = structure.reduces_to_sums(rows.is_binned)
-    sums_a_series = structure.truncated.needs_normaliser
+    sums_a_series = structure.truncated.needs_normaliser or structure.base._holds_series
     length = length or rows.padded_length(least_cells(structure, rows.is_binned))
     # With many parameters, the work and the memory follow the entries of the information matrix.
     entries = structure.size**2

@@ -46,7 +46,8 @@ _INFORMATION_USED_BY = {"newton": OBSERVED, "em": COMPLETE, "lbfgs": None}
 
 def far_predictor(structure: Structure, part: int) -> float:
     """Return the predictor above which a part is at the top of its range. A series' dispersion acts as an exponent."""
-    is_exponent = part in structure.base_parts[1:] and not structure.base.normalised
+    is_series = structure.base._holds_series or not structure.base.normalised
+    is_exponent = is_series and part in structure.base_parts[1:]
     return math.log(FAR_PREDICTOR) if is_exponent and structure.widths[part] else FAR_PREDICTOR
 
 

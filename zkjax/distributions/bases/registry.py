@@ -2,17 +2,32 @@
 
 from zkjax.distributions.base import Base, Parameter
 from zkjax.distributions.bases.cmp import ConwayMaxwellPoisson
+from zkjax.distributions.bases.cmp_mean import MeanConwayMaxwellPoisson
+from zkjax.distributions.bases.genpoisson import GeneralisedPoisson
 from zkjax.distributions.bases.geometric import Geometric
 from zkjax.distributions.bases.logseries import LogSeries
 from zkjax.distributions.bases.negbin import NegativeBinomial
+from zkjax.distributions.bases.negbin1 import LinearNegativeBinomial
 from zkjax.distributions.bases.poisson import Poisson
 from zkjax.distributions.bases.poisson_lindley import PoissonLindley
 from zkjax.errors import InputError, require_choice
 
 NAMED: dict[str, Base] = {
     base.name: base
-    for base in (Poisson(), NegativeBinomial(), Geometric(), ConwayMaxwellPoisson(), PoissonLindley(), LogSeries())
+    for base in (
+        Poisson(),
+        NegativeBinomial(),
+        Geometric(),
+        ConwayMaxwellPoisson(),
+        PoissonLindley(),
+        LogSeries(),
+        LinearNegativeBinomial(),
+        MeanConwayMaxwellPoisson(),
+        GeneralisedPoisson(),
+    )
 }
+OVERDISPERSED = (NAMED["negbin"], NAMED["negbin1"], NAMED["genpoisson"])
+"""The bases whose `alpha` adds variance to the Poisson, which they are at 0."""
 
 
 def _require_contract(base: Base) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from zkjax.distributions.bases.registry import NAMED
+from zkjax.distributions.bases.registry import NAMED, OVERDISPERSED
 from zkjax.fitting.binding import designs_by_part, part_names
 from zkjax.fitting.results.state import FitState
 from zkjax.inference.separation import Limits, limits_of
@@ -115,7 +115,7 @@ def _ends_of_part(state: FitState, part: int, point: Float[np.ndarray, " paramet
         phrases.append(f"{highest} in {_rows_in_words(state, part, is_high)}")
     if (is_low := has_no_limit & (predictor < -FAR_PREDICTOR)).any():
         phrases.append(f"{lowest} in {_rows_in_words(state, part, is_low)}")
-        if part == 1 and structure.base == NAMED["negbin"]:
+        if part == 1 and structure.base in OVERDISPERSED:
             phrases[-1] += ", where there is no overdispersion"
     return f"{name} is {' and '.join(phrases)}" if phrases else None
 

@@ -18,9 +18,13 @@ from zkjax.likelihood.structure import HURDLE, INFLATE, MODIFY, Structure
 # The dispersion at which the second base is the first.
 _SPECIAL_CASES: dict[tuple[Base, Base], float] = {
     (NAMED["poisson"], NAMED["negbin"]): 0.0,
+    (NAMED["poisson"], NAMED["negbin1"]): 0.0,
+    (NAMED["poisson"], NAMED["genpoisson"]): 0.0,
     (NAMED["poisson"], NAMED["cmp"]): 1.0,
+    (NAMED["poisson"], NAMED["cmp_mean"]): 1.0,
     (NAMED["geometric"], NAMED["negbin"]): 1.0,
     (NAMED["geometric"], NAMED["cmp"]): 0.0,
+    (NAMED["geometric"], NAMED["cmp_mean"]): 0.0,
 }
 # The largest error, relative to a column, with which other columns count as rebuilding it.
 _SPAN_TOLERANCE = 1e-7

@@ -6,7 +6,7 @@ import numpy as np
 
 from zkjax.data.dataset import BASE, DISPERSION, Design, Role
 from zkjax.data.merging import tabulated
-from zkjax.distributions.bases.registry import NAMED
+from zkjax.distributions.bases.registry import NAMED, OVERDISPERSED
 from zkjax.distributions.model import Model
 from zkjax.fitting.binding import BASE_ROLES, designs_by_part, problem_of
 from zkjax.fitting.results.state import FitState
@@ -20,7 +20,7 @@ def _without(state: FitState, parts: list[int]) -> Model | None:
     structure = state.fitted.problem.structure
     model = state.model
     of_base = [part for part in parts if part in structure.base_parts]
-    if of_base and (of_base != [1] or model.base != NAMED["negbin"]):
+    if of_base and (of_base != [1] or model.base not in OVERDISPERSED):
         return None
     points = [point for point, part in zip(model.points, structure.mass_parts) if part not in parts]
     masses = {"modify" if model.modify else "inflate": points}

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.bases.cmp import ConwayMaxwellPoisson
-from zkjax.distributions.bases.quadrature import Window, log_quadrature
+from zkjax.distributions.bases.cmp_sums.quadrature import Window, log_quadrature
 from zkjax.distributions.derivatives import Derivatives, Params, by_forward_mode, value_only
 from zkjax.distributions.series import WHOLE_NUMBERS_END
 from zkjax.distributions.special import smooth_log_factorial_ratio
@@ -30,27 +30,27 @@ _Distances = Float[Array, " 2 *shape"]
 """Numbers of counts below the anchor, and above it."""
 
 
-def _slope(y: Elementwise, params: Params) -> Elementwise:
+def _slope(y: Elementwise, log_rate: Elementwise, nu: Elementwise) -> Elementwise:
     """Return, very nearly, the derivative in y of the log of a term."""
-    lam, nu = params
-    return log(lam) - nu * log(y + 0.5)
+    return log_rate - nu * log(y + 0.5)
 
 
 def ends_within(reach: Elementwise, anchor: Elementwise, params: Params) -> Bool[Array, "..."]:
     """Return whether the terms are negligible from `reach` counts above the anchor."""
+    lam, nu = params
     # The slope a little short of halfway is about the mean slope, and costs less than the fall itself.
-    fall = -reach * _slope(anchor + 0.4 * reach, params)
+    fall = -reach * _slope(anchor + 0.4 * reach, log(lam), nu)
     return (reach > 0) & (fall > _NEGLIGIBLE_FALL)
 
 
-def _distances_that_matter(whole: Window, params: Params) -> _Distances:
+def _distances_that_matter(whole: Window, log_rate: Elementwise, nu: Elementwise) -> _Distances:
     """Return how far from the anchor the terms become negligible, or the window ends.
 
     The first guess is from a parabola. As the log of the terms is concave, no Newton step from there ends too near.
     """
-    nu = params[1][None]
+    slope_at_anchor = _slope(whole.anchor, log_rate, nu)[None]
+    nu = nu[None]
     centre = whole.anchor[None] + 0.5
-    slope_at_anchor = _slope(whole.anchor, params)[None]
     direction = jnp.array([-1, 1], nu.dtype).reshape((2,) + (1,) * whole.anchor.ndim)
     room = jnp.stack([whole.anchor - whole.first, whole.last - whole.anchor])
     is_needed = (whole.first <= whole.last).any()
@@ -77,18 +77,19 @@ def _distances_that_matter(whole: Window, params: Params) -> _Distances:
     return distances
 
 
-def _window(lower: Elementwise, upper: Elementwise, params: Params) -> tuple[Window, Bool[Array, "..."]]:
+def window_of(
+    lower: Elementwise, upper: Elementwise, log_rate: Elementwise, nu: Elementwise
+) -> tuple[Window, Bool[Array, "..."]]:
     """Return the counts whose terms matter, and where they lie beyond all whole numbers. There the window is empty."""
-    lam, nu = params
-    never_falls = (nu == 0) & (lam >= 1)
-    mode = jnp.where(lam < 1, 0, jnp.exp(log(lam) / nu))
+    never_falls = (nu == 0) & (log_rate >= 0)
+    mode = jnp.where(log_rate < 0, 0, jnp.exp(log_rate / nu))
     mode = jnp.where(never_falls, jnp.inf, mode)
     anchor = jnp.maximum(jnp.minimum(jnp.floor(mode), upper), lower)
     escapes = anchor >= WHOLE_NUMBERS_END
     anchor = compute_once(jnp.where(escapes, lower, anchor))
     is_empty = escapes | (upper < lower)
     whole = Window(lower, jnp.where(is_empty, lower - 1, upper), anchor)
-    below, above = _distances_that_matter(whole, params)
+    below, above = _distances_that_matter(whole, log_rate, nu)
     last = jnp.where(is_empty, lower - 1, anchor + above)
     first = jnp.where(is_empty, lower, anchor - below)
     return compute_once((Window(first, last, anchor), escapes))
@@ -112,5 +113,6 @@ def log_sum(lower: Elementwise, upper: Elementwise, params: Params, derive: bool
         infinite = sums.zero()._replace(value=jnp.full_like(sums.value, jnp.inf))
         return sums.unless(escapes, infinite)
 
-    constants = _window(*lax.stop_gradient((lower, upper, params)))
+    lower, upper, (lam, nu) = lax.stop_gradient((lower, upper, params))
+    constants = window_of(lower, upper, log(lam), nu)
     return over_window(params, constants) if derive else by_forward_mode(over_window)(params, constants)

@@ -19,7 +19,7 @@ from jaxtyping import Float, Int
 from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.derivatives import Derivatives
 from zkjax.distributions.series import log_of_sums
-from zkjax.runtime.hints import compute_once
+from zkjax.runtime.hints import Tree, compute_once
 from zkjax.runtime.logarithm import polynomial
 
 _FIRST_COUNTS = 32
@@ -130,26 +130,40 @@ def _node(window: Window, root_growth: Elementwise, index: Int[Array, ""]) -> tu
     return compute_once(first - anchor + past_first), weight
 
 
-def log_quadrature(terms: Callable[[Elementwise], Derivatives], window: Window) -> Derivatives:
-    """Return the log of the sum of exp(terms) over the window. If all windows are empty, it costs no term.
+def quadrature(summands: Callable[[Elementwise, Elementwise], Tree], window: Window) -> Tree:
+    """Return the sums of `summands(offset, weight)` over the nodes. If all windows are empty, it costs no term.
 
-    `terms` takes offsets from the anchor, and gives terms relative to the anchor's. An offset is whole unless its
-    count is above 23. The window must not reach far beyond the terms that matter.
+    An offset from the anchor is whole unless its count is above 23. The window must not reach far beyond the terms
+    that matter, and the sums of an empty one have no meaning.
     """
     width = window.last - window.first
     root_growth = _root_growth(window)
     # A window that is NaN takes all nodes, and so gives NaN.
     nodes_needed = jnp.where(width < _NODES, width + 1, _NODES).max(initial=0)
 
-    def add_node(state: tuple[Int[Array, ""], Derivatives]) -> tuple[Int[Array, ""], Derivatives]:
+    def add_node(state: tuple[Int[Array, ""], Tree]) -> tuple[Int[Array, ""], Tree]:
         index, sums = state
-        offset, weight = _node(window, root_growth, index)
+        at_node = summands(*_node(window, root_growth, index))
+        return index + 1, jax.tree.map(jnp.add, sums, at_node)
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(summands, width, width))
+    _, sums = lax.while_loop(lambda state: state[0] < nodes_needed, add_node, (jnp.zeros((), int), zeros))
+    return sums
+
+
+def log_quadrature(terms: Callable[[Elementwise], Derivatives], window: Window) -> Derivatives:
+    """Return the log of the sum of exp(terms) over the window.
+
+    `terms` takes offsets from the anchor, and gives terms relative to the anchor's.
+    """
+
+    def summands(offset: Elementwise, weight: Elementwise) -> Derivatives:
         term = terms(offset)
         weighted = compute_once(weight * jnp.exp(term.value))
         score = tuple(weighted * entry for entry in term.score)
         curvatures = {pair: weighted * term.curvature(*pair) for pair in term.hessian}
-        return index + 1, sums.plus(Derivatives(weighted, score, curvatures))
+        return Derivatives(weighted, score, curvatures)
 
-    zeros = jax.tree.map(lambda _: jnp.zeros_like(width), jax.eval_shape(terms, width))
-    _, sums = lax.while_loop(lambda state: state[0] < nodes_needed, add_node, (jnp.zeros((), int), zeros))
-    return compute_once(log_of_sums(sums.unless(width < 0, zeros), failed=jnp.zeros(width.shape, bool)))
+    sums = quadrature(summands, window)
+    is_empty = window.last < window.first
+    return compute_once(log_of_sums(sums.unless(is_empty, sums.zero()), failed=jnp.zeros(is_empty.shape, bool)))

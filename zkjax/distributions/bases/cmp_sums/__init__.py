@@ -1,0 +1,1 @@
+"""The sums behind the two forms of the Conway-Maxwell-Poisson base."""
