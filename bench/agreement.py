@@ -23,12 +23,12 @@ def _shortfalls(mine, other):
             yield index, status, ours, theirs
 
 
-def agree_on_small_regressions(mine, other, family, columns=3):
+def agree_on_small_regressions(mine, other, family):
     """Raise `AssertionError` unless the independent multi-start explains each fit that is below the peer's."""
     counts, designs = data.small_regressions(family, len(other.answer["loglik"]))
     for index, status, ours, theirs in _shortfalls(mine, other):
         design = designs[index]
-        found = multi_start(Dataset(family, counts[index], design[:, :columns], design[:, :2]))
+        found = multi_start(Dataset(family, counts[index], design, design[:, :2]))
         stands = status in OK and not overturn(status, ours, found)
         if not (stands and found.infinite >= theirs - TOLERANCE):
             raise AssertionError(f"dataset {index}: {status} at {ours}, below the peer's {theirs}")

@@ -53,17 +53,17 @@ def _table_frames(tables):
     return [pd.DataFrame({"y": np.flatnonzero(table), "w": table[table > 0]}) for table in np.array(tables)]
 
 
-def _row_frames(family, size, columns=3):
+def _row_frames(family, size):
     return [
-        pd.DataFrame({"y": y, **{f"x{j}": x[:, j] for j in range(1, columns)}})
+        pd.DataFrame({"y": y, **{f"x{j}": x[:, j] for j in range(1, x.shape[1])}})
         for y, x in zip(*data.regressions(family, size))
     ]
 
 
-def _small_frames(family, size, columns=3):
+def _small_frames(family, size):
     """Return the first small regressions as frames for R, whose mass has the covariate z1."""
     return [
-        pd.DataFrame({"y": y, "z1": x[:, 1], **{f"x{j}": x[:, j] for j in range(1, columns)}})
+        pd.DataFrame({"y": y, "z1": x[:, 1], **{f"x{j}": x[:, j] for j in range(1, x.shape[1])}})
         for y, x in zip(*data.small_regressions(family, size))
     ]
 
@@ -72,9 +72,10 @@ def _drawing(truth, n):
     return peer("numpy_draws", family="zkip", settings=[[list(truth.values()), n]], size=100_000)
 
 
-def _regressions(family, *others, rounds=5):
+def _regressions(family, *others, rounds=5, size=2000):
     """zkjax's timing, the time of one exponential on all cores, and the timings of the other sides."""
-    mine, exponential, *rest = timed(ours("regression", family=family), ours("exponentials", 1), *others, rounds=rounds)
+    regression = ours("regression", family=family, size=size)
+    mine, exponential, *rest = timed(regression, ours("exponentials", 1), *others, rounds=rounds)
     return mine, exponential.warm / len(ALL_CORES), *rest
 
 
@@ -167,14 +168,14 @@ def zinb_regression():
 
 
 @benchmark
-def zicmp_regression():
-    # glmmTMB puts covariates on the mean and zkjax on the rate, so they share a maximum only without covariates.
-    reached = r_peer("glmmTMB_zicmp", _row_frames("zicmp", 1, columns=1), 1, 1)
-    agree(*timed(ours("one_regression", family="zicmp", n=1000, columns=3, intercept_only=True), rounds=0), reached)
-    other = r_peer("glmmTMB_zicmp", _row_frames("zicmp", 2), repeats=1)
-    mine, exponential = _regressions("zicmp", rounds=1)
-    floor = _exponential_floor(mine, exponential, 1000, 32)
-    yield Race("ZICMP regression, the same size", "glmmTMB (mean form)", mine, other, 200, floor=floor, units=2000)
+def zicmp_regression(size=2000, peer_size=2):
+    other = r_peer("glmmTMB_zicmp", _row_frames("zicmp_mean", peer_size), repeats=1)
+    mine, exponential = _regressions("zicmp_mean", rounds=2, size=size)
+    agree(mine, other)
+    agree(mine, other, "coefficients")
+    # A row's sums take an exponential for each of about three tries at the rate, and for the moments.
+    floor = _exponential_floor(mine, exponential, 1000, 6)
+    yield Race("ZICMP (mean form) regression, the same size", "glmmTMB", mine, other, 200, floor=floor, units=size)
 
 
 SMALL_REGRESSIONS = "regression, 2,000 of 100 x 3 with a covariate on the mass, per fit"
@@ -191,13 +192,10 @@ def small_regressions(size=2000, peer_size=100):
 
 @benchmark
 def small_zicmp_regressions(size=2000, peer_size=6):
-    # The mean form and the rate form are one model only if the base has no covariates. The mass keeps its own.
-    reached = r_peer("glmmTMB_zicmp", _small_frames("zicmp", peer_size, columns=1), 1, 1)
-    (plain,) = timed(ours("small_regressions", family="zicmp", size=peer_size, columns=1), rounds=0)
-    agree_on_small_regressions(plain, reached, "zicmp", columns=1)
-    other = r_peer("glmmTMB_zicmp", _small_frames("zicmp", peer_size), repeats=1)
-    (mine,) = timed(ours("small_regressions", family="zicmp", size=size), rounds=2)
-    yield Race(f"ZICMP {SMALL_REGRESSIONS}", "glmmTMB (mean form)", mine, other, 200, units=size)
+    other = r_peer("glmmTMB_zicmp", _small_frames("zicmp_mean", peer_size), repeats=1)
+    (mine,) = timed(ours("small_regressions", family="zicmp_mean", size=size), rounds=2)
+    agree(mine, other)
+    yield Race(f"ZICMP (mean form) {SMALL_REGRESSIONS}", "glmmTMB", mine, other, 200, units=size)
 
 
 @benchmark

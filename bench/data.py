@@ -13,6 +13,7 @@ FAMILIES = {
     "zkip": {"base": "poisson", "inflate": [0, 2]},
     "zinb": {"base": "negbin", "inflate": [0]},
     "zicmp": {"base": "cmp", "inflate": [0]},
+    "zicmp_mean": {"base": "cmp_mean", "inflate": [0]},
     "zkinb": {"base": "negbin", "inflate": [0, 2]},
     "zkicmp": {"base": "cmp", "inflate": [0, 2]},
     "zmpl": {"base": "poisson_lindley", "modify": [0]},
@@ -48,8 +49,8 @@ def tables(family, values, n, size):
 
 
 def _base_counts(family, eta, rng):
-    """Return counts from a family's base, with alpha = 0.5 or nu = 1.3."""
-    if family == "zicmp":
+    """Return counts from a family's base, with alpha = 0.5 or nu = 1.3. Both forms of the CMP get the same counts."""
+    if family.startswith("zicmp"):
         chance = special.softmax(eta[:, None] * COUNTS[:40] - 1.3 * special.gammaln(COUNTS[:40] + 1), 1)
         return (chance.cumsum(1) < rng.random((len(eta), 1))).sum(1)
     return rng.poisson(np.exp(eta) * (rng.gamma(2, 0.5, len(eta)) if family == "zinb" else 1))
@@ -73,7 +74,7 @@ def regressions(family, size, n=1000, columns=3):
 def _small_regression(family, rng, n=100):
     """Return counts and their design. The base's mean is about 2.5, and the mass has the log-odds -1 + 0.5 x1."""
     design = np.column_stack([np.ones(n), rng.normal(size=(n, 2))])
-    intercept = 1.3 if family == "zicmp" else 0.9
+    intercept = 1.3 if family.startswith("zicmp") else 0.9
     counts = _base_counts(family, design @ [intercept, 0.3, -0.2], rng)
     is_inflated = rng.random(n) < special.expit(design[:, :2] @ [-1, 0.5])
     return np.where(is_inflated, 0, counts), design

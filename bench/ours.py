@@ -73,12 +73,12 @@ def regression(family, size=2000, n=1000, columns=3, hard=0.0):
     return run, size
 
 
-def small_regressions(family, size=2000, columns=3):
+def small_regressions(family, size=2000):
     """Return the job of fitting datasets of 100 rows, with a covariate on the mass."""
     counts, designs = data.small_regressions(family, size)
 
     def run():
-        batch = zk.fit_batch(model(family), counts, X=designs[:, :, :columns], inflation=designs[:, :, :2])
+        batch = zk.fit_batch(model(family), counts, X=designs, inflation=designs[:, :, :2])
         batch.se()
         return {"loglik": batch.loglik.tolist(), "status": batch.status.tolist()}
 
@@ -107,11 +107,11 @@ def hard_tables(share, size=200_000):
     return lambda: zk.fit_batch(model("zkip"), frequencies=frequencies).se("louis").size, size
 
 
-def one_regression(family, n, columns, intercept_only=False):
+def one_regression(family, n, columns):
     (counts,), (design,) = data.regressions(family, 1, n, columns)
 
     def run():
-        fit = zk.fit(model(family), counts, X=design[:, :1] if intercept_only else design)
+        fit = zk.fit(model(family), counts, X=design)
         return {
             "params": [fit.params.tolist()],
             "loglik": [fit.loglik],

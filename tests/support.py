@@ -115,6 +115,17 @@ def _normalised(log_terms):
     return log_terms - special.logsumexp(log_terms, axis=-1, keepdims=True)
 
 
+def _cmp_by_mean(y, mean, nu):
+    def log_pmf(log_rate):
+        return _normalised(y * log_rate - nu * special.gammaln(y + 1))
+
+    return log_pmf(optimize.brentq(lambda log_rate: np.exp(log_pmf(log_rate)) @ y - mean, -99, 99, xtol=1e-15))
+
+
+def _consul(y, theta, delta):
+    return np.log(theta) + (y - 1) * np.log(theta + delta * y) - theta - delta * y - special.gammaln(y + 1)
+
+
 def base_log_pmf(name, y, a, b=None):
     """`y` must run from 0 far into the tail."""
     if name == "negbin":
@@ -123,6 +134,9 @@ def base_log_pmf(name, y, a, b=None):
         "poisson": lambda: stats.poisson.logpmf(y, a),
         "geometric": lambda: stats.geom.logpmf(y + 1, 1 / (1 + a)),
         "cmp": lambda: _normalised(y * np.log(a) - b * special.gammaln(y + 1)),
+        "negbin1": lambda: stats.nbinom.logpmf(y, a / b, 1 / (1 + b)),
+        "genpoisson": lambda: _consul(y, a / (1 + b), b / (1 + b)),
+        "cmp_mean": lambda: _cmp_by_mean(y, a, b),
         "poisson_lindley": lambda: np.log(a**2 * (y + a + 2)) - (y + 3) * np.log1p(a),
         "binomial": lambda: stats.binom.logpmf(y, 9, a),
         "logseries": lambda: stats.logser.logpmf(y, a),

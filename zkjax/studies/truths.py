@@ -6,22 +6,27 @@ import numpy as np
 
 from zkjax.data.dataset import BASE
 from zkjax.data.formulas.columns import Columns
+from zkjax.distributions.bases.registry import OVERDISPERSED
 from zkjax.distributions.model import Model
 from zkjax.fitting.binding import mass_names
 from zkjax.studies.specification import BoundModel
 
 # The first parameter of these is the mean.
-_MEAN_BASES = {"poisson", "negbin", "geometric"}
+_MEAN_BASES = {"poisson", "negbin", "negbin1", "genpoisson", "geometric", "cmp_mean"}
 # These put the same link on their first parameter, so that their coefficients correspond.
 _LOG_LINK_BASES = _MEAN_BASES | {"cmp"}
-# The dispersions at which the negative binomial and the CMP become a simpler base.
-_IMPLIED_DISPERSIONS = {"poisson": {"alpha": 0.0, "nu": 1.0}, "geometric": {"alpha": 1.0}}
+# The dispersions at which a base becomes the Poisson, and at which each of two becomes the geometric.
+_POISSON_DISPERSIONS = {"alpha": 0.0, "nu": 1.0}
+_GEOMETRIC_DISPERSIONS = {"negbin": {"alpha": 1.0}, "cmp_mean": {"nu": 0.0}}
 
 
 def _implied_values(truth: Model, params: Mapping[str, float], bound: BoundModel) -> dict[str, float]:
     """Return the values at which the parameters that the truth lacks reduce a fitted model to the truth."""
     implied = {f"pi_{point}": 0.0 for point in bound.model.points if point not in truth.points}
-    implied |= _IMPLIED_DISPERSIONS.get(truth.base.name, {})
+    if truth.base.name == "poisson":
+        implied |= _POISSON_DISPERSIONS
+    elif truth.base.name == "geometric":
+        implied |= _GEOMETRIC_DISPERSIONS.get(bound.model.base.name, {})
     same_link = truth.base == bound.model.base or {truth.base.name, bound.model.base.name} <= _LOG_LINK_BASES
     if same_link and BASE in bound.columns:
         for name in bound.columns[BASE].names:
@@ -32,14 +37,25 @@ def _implied_values(truth: Model, params: Mapping[str, float], bound: BoundModel
     return implied
 
 
+def _namesakes(truth: Model, params: Mapping[str, float], model: Model) -> set[str]:
+    """Return the truth's parameters whose names stand for other quantities in a model with a related base."""
+    if {truth.base.name, model.base.name} == {"cmp", "cmp_mean"}:
+        return {"lam"}
+    has_other_variance = truth.base != model.base and truth.base in OVERDISPERSED and model.base in OVERDISPERSED
+    if not has_other_variance or params.get("alpha") == 0:
+        return set()
+    return {name for name in params if name.partition(":")[0] == "alpha"}
+
+
 def true_values(truth: BoundModel | None, params: Mapping[str, float], bound: BoundModel) -> dict[str, float | None]:
     """Return the true value of each parameter of a fitted model, or None where no value corresponds.
 
     Values are matched by name. What the truth leaves out is 0, or 1 for nu.
     """
     implied = _implied_values(truth.model, params, bound) if truth else {}
+    namesakes = _namesakes(truth.model, params, bound.model) if truth else set()
     known = {**implied, **params}
-    return {name: known.get(name) for name in bound.names}
+    return {name: None if name in namesakes else known.get(name) for name in bound.names}
 
 
 def true_values_by_name(

@@ -25,17 +25,19 @@ Sums = Float[Array, " powers *shape"]
 """The sums of the terms times those powers. If the anchor is 0, the first leaves out the anchor's own term of 1."""
 
 _BLOCK = 8
-_MOST_BLOCKS = 40
+_MOST_BLOCKS = 128
 _COUNTS = np.arange(_BLOCK * _MOST_BLOCKS, dtype=float)
 _LOG_FACTORIALS = np.array([math.lgamma(y + 1) for y in _COUNTS])
 # A term whose log is this far below the mean's adds nothing, even if the tilt is only a first guess.
 _NEGLIGIBLE_FALL = 42
 
 
-def is_short(lam: Elementwise, nu: Elementwise) -> Bool[Array, "..."]:
+def is_short(lam: Elementwise, nu: Elementwise, order: int) -> Bool[Array, "..."]:
     """Return where `polynomial_sums` serves: the terms end within its counts, and moments about 0 keep their digits."""
-    is_narrow = lam <= 4 + 100 * nu
-    return is_narrow & (lam * jnp.maximum(nu, 1) <= 40) & (nu <= 5)
+    ends_in_time = lam <= 18 + 1200 * nu
+    # The squared mean is about lam nu times the variance. Higher moments cancel by a higher power of that.
+    keeps_digits = (lam * nu <= (40 if order <= 3 else 20)) & (nu <= 5)
+    return ends_in_time & keeps_digits
 
 
 def blocks_needed(lam: Float[Array, ""], nu: Float[Array, ""], log_rate: Float[Array, ""]) -> Int[Array, ""]:

@@ -160,7 +160,7 @@ def _solved(order: int, lam: Elementwise, nu: Elementwise) -> Solved:
     if lam.dtype != jnp.float64:
         # The polynomials need the range and the digits of float64.
         return _by_windows(powers, lam, nu, is_valid)
-    short = is_valid & is_short(lam, nu)
+    short = is_valid & is_short(lam, nu, order)
 
     def with_windows(state: tuple[Bool[Array, "..."], Solved]) -> tuple[Bool[Array, "..."], Solved]:
         left, solved = state
