@@ -4,7 +4,6 @@ No derivative passes through the search. A CMP is an exponential family, so the 
 moments up to one order are formulas in the moments up to the next. `moments` explains the anchor, tilt and bend.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -96,29 +95,26 @@ def _two_count_tilt(lam: Elementwise, nu: Elementwise, anchor: Elementwise) -> E
     return jnp.clip(jnp.log(fraction / (1 - fraction)), centred_on_anchor, centred_on_next)
 
 
-def _root(sums_at: Callable[[_Search], Sums], search: _Search, lam: Elementwise, anchor: Elementwise) -> Elementwise:
-    """Return the tilt that gives the mean, by Halley's method. A step that leaves the bounds bisects them instead."""
+def _advanced(search: _Search, sums: Sums, lam: Elementwise, anchor: Elementwise) -> _Search:
+    """Return the search after a step of Halley's method, given sums that begin with those of `_OF_OFFSET`.
+
+    A step that leaves the bounds bisects them instead. A search that has used up its steps ends at NaN.
+    """
+    mean, square, cube = sums[1:4] / (sums[:1] + (anchor == 0)[None])
+    variance = square - mean**2
+    skew = (cube - mean * (3 * variance + mean**2)) / variance
+    newton = (lam - anchor - mean) / variance
+    step = compute_once(newton / jnp.maximum(1 + newton * skew / 2, 0.5))
+
+    low = jnp.where(step > 0, search.tilt, search.low)
+    high = jnp.where(step < 0, search.tilt, search.high)
     # The error after a step is about the cube of its length.
-    small_step = jnp.finfo(lam.dtype).eps ** (1 / 3)
-
-    def advance(search: _Search) -> _Search:
-        sums = sums_at(search)
-        mean, square, cube = sums[1:] / (sums[:1] + (anchor == 0)[None])
-        variance = square - mean**2
-        skew = (cube - mean * (3 * variance + mean**2)) / variance
-        newton = (lam - anchor - mean) / variance
-        step = compute_once(newton / jnp.maximum(1 + newton * skew / 2, 0.5))
-
-        low = jnp.where(step > 0, search.tilt, search.low)
-        high = jnp.where(step < 0, search.tilt, search.high)
-        is_long = step**2 * (1 + variance) > small_step**2
-        tilt = search.tilt + step
-        tilt = jnp.where(is_long & ((tilt < low) | (tilt > high)), (low + high) / 2, tilt)
-        tilt = jnp.where(search.is_open, tilt, search.tilt)
-        return _Search(tilt, low, high, search.is_open & is_long, search.steps + 1)
-
-    end = lax.while_loop(lambda search: search.is_open.any() & (search.steps < _MOST_STEPS), advance, search)
-    return jnp.where(end.is_open, jnp.nan, end.tilt)
+    is_long = step**2 * (1 + variance) > jnp.finfo(lam.dtype).eps ** (2 / 3)
+    tilt = search.tilt + step
+    tilt = jnp.where(is_long & ((tilt < low) | (tilt > high)), (low + high) / 2, tilt)
+    tilt = jnp.where(search.steps < _MOST_STEPS, tilt, jnp.nan)
+    stays_open = search.is_open & is_long & ~jnp.isnan(tilt)
+    return _Search(jnp.where(search.is_open, tilt, search.tilt), low, high, stays_open, search.steps + 1)
 
 
 def _by_polynomials(powers: Powers, lam: Elementwise, nu: Elementwise, wanted: Bool[Array, "..."]) -> Solved:
@@ -131,7 +127,11 @@ def _by_polynomials(powers: Powers, lam: Elementwise, nu: Elementwise, wanted: B
 
     zeros = jnp.zeros_like(lam)
     first = _first_search(lam, nu, zeros, wanted)
-    tilt = _root(lambda search: polynomial_sums(_OF_OFFSET, search.tilt, nu, blocks), first, lam, zeros)
+
+    def advance(search: _Search) -> _Search:
+        return _advanced(search, polynomial_sums(_OF_OFFSET, search.tilt, nu, blocks), lam, zeros)
+
+    tilt = lax.while_loop(lambda search: search.is_open.any(), advance, first).tilt
     sums = polynomial_sums(powers, tilt, nu, blocks)
     moments = sums[1:] / (1 + sums[:1])
     return Solved(zeros, zeros, tilt, log1p(sums[0]), dict(zip(powers[1:], moments)))
@@ -144,11 +144,20 @@ def _by_windows(powers: Powers, lam: Elementwise, nu: Elementwise, wanted: Bool[
     first = _first_search(lam, nu, anchor, wanted)
     has_two_counts = nu > _TWO_COUNTS_FROM * (anchor + 1.5)
     first = first._replace(tilt=jnp.where(has_two_counts, _two_count_tilt(lam, nu, anchor), first.tilt))
-    tilt = _root(lambda search: window_sums(_OF_OFFSET, search.tilt, nu, anchor, search.is_open), first, lam, anchor)
-    sums = window_sums(powers, tilt, nu, anchor, wanted)
+    summed = [*_OF_OFFSET, *(pair for pair in powers if pair not in _OF_OFFSET)]
+
+    # The search takes all the sums, and turns once more when it has ended. So their long code is compiled only once.
+    def advance(state: tuple[_Search, Sums, Bool[Array, ""]]) -> tuple[_Search, Sums, Bool[Array, ""]]:
+        search, _, _ = state
+        sums = window_sums(summed, search.tilt, nu, anchor, wanted)
+        return _advanced(search, sums, lam, anchor), sums, search.is_open.any()
+
+    start = (first, jnp.zeros((len(summed), *lam.shape), lam.dtype), jnp.array(True))
+    end, sums, _ = lax.while_loop(lambda state: state[2], advance, start)
     total = sums[0] + (anchor == 0)
     log_sum = jnp.log1p(sums[0] - (anchor > 0))
-    return Solved(anchor, jnp.log1p(anchor), tilt, log_sum, dict(zip(powers[1:], sums[1:] / total[None])))
+    moments = {pair: sums[summed.index(pair)] / total for pair in powers[1:]}
+    return Solved(anchor, jnp.log1p(anchor), end.tilt, log_sum, moments)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
