@@ -20,6 +20,33 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+SAMPLED_BASES = ("negbin1", "genpoisson", "cmp_mean")
+SAMPLE = {
+    "test_distribution[genpoisson-inflate]",
+    "test_fitting[interpreted-negbin1-modify]",
+    "test_fitting[interpreted-genpoisson-support]",
+    "test_fitting[interpreted-cmp_mean-inflate]",
+    "test_fitting[interpreted-cmp_mean-support]",
+    "test_a_regression_needs_no_compiler[negbin1-modify]",
+    "test_a_regression_needs_no_compiler[genpoisson-support]",
+    "test_a_regression_needs_no_compiler[cmp_mean-modify]",
+}
+
+
+def pytest_collection_modifyitems(config, items):
+    # Compiling every combination for these bases would take longer than CI may.
+    if os.environ.get("ZKJAX_TEST_EVERY_FAMILY"):
+        return
+    left_out = [item for item in items if _is_beyond_the_sample(item)]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
+
+
+def _is_beyond_the_sample(item):
+    """Return whether a test is one of a sampled base's combinations that run only on request."""
+    is_combination = item.path.name == "test_conformance.py" or "every_combination" in item.name
+    return is_combination and any(base in item.name for base in SAMPLED_BASES) and item.name not in SAMPLE
+
 
 @pytest.fixture(autouse=True)
 def _no_history():

@@ -96,6 +96,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("base", BASES)
 def test_the_terms_have_exact_derivatives_of_their_own(base, x64):
     """A Laplace approximation differentiates the value, the score and the curvature twice more."""
@@ -227,3 +228,11 @@ def test_huge_counts_are_fitted_as_a_normal_sample_is(base):
     assert fit.status == "converged"
     assert fit.params.iloc[0] == pytest.approx(counts.mean(), rel=1e-12)
     assert fit.params.iloc[1] == pytest.approx(dispersion, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_study_gives_alpha_a_true_value_only_in_its_own_base():
+    models = {base: zk.Model(base) for base in ("negbin1", "genpoisson")}
+    study = zk.Study(models["negbin1"], {"lam": 3.0, "alpha": 1.0}, 100, 4, models=models)
+    truths = study.run().summary(measure="bias", labelled=True).set_index(["model", "parameter"])["truth"]
+    assert truths.dropna().to_dict() == {("negbin1", "lam"): 3, ("negbin1", "alpha"): 1, ("genpoisson", "lam"): 3}

@@ -9,7 +9,7 @@ from jaxtyping import Int
 from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import ClosedTails, Parameter, Statistics, Tails
 from zkjax.distributions.bases.negbin import NegativeBinomial
-from zkjax.distributions.derivatives import Derivatives, Params
+from zkjax.distributions.derivatives import Derivatives, Params, value_only
 from zkjax.distributions.links import LOG, LOG1P, Link
 from zkjax.distributions.special import log1p_ratio, log1p_ratio_slopes, log_factorial, log_rising, log_rising_slopes
 from zkjax.runtime.hints import compute_once
@@ -76,6 +76,12 @@ class LinearNegativeBinomial(ClosedTails):
             (1, 1): rising_second / lam / lam + y * shrink**2 - lam * ratio_second,
         }
         return Derivatives(self._kernel(statistics, *params), score, hessian)
+
+    def _terms(self, y: Elementwise, params: Params, derive: bool) -> Derivatives:
+        """Return the terms of a sum from the kernel alone. Autodiff of the beta density is slow to compile."""
+        if derive:
+            return super()._terms(y, params, derive)
+        return value_only(super().log_pmf(y, *params))
 
     def _tails(self, y: Elementwise, *params: Elementwise) -> Tails:
         return _QUADRATIC._tails(y, *_as_quadratic(params))
