@@ -173,8 +173,8 @@ def zicmp_regression(size=2000, peer_size=2):
     mine, exponential = _regressions("zicmp_mean", rounds=2, size=size)
     agree(mine, other)
     agree(mine, other, "coefficients")
-    # A row's sums take an exponential for each of about three tries at the rate, and for the moments.
-    floor = _exponential_floor(mine, exponential, 1000, 6)
+    # A row takes an exponential for each of about three tries at its rate, and one for its moments.
+    floor = _exponential_floor(mine, exponential, 1000, 4)
     yield Race("ZICMP (mean form) regression, the same size", "glmmTMB", mine, other, 200, floor=floor, units=size)
 
 

@@ -28,7 +28,7 @@ SAMPLE = {
     "test_fitting[interpreted-cmp_mean-inflate]",
     "test_fitting[interpreted-cmp_mean-support]",
     "test_a_regression_needs_no_compiler[negbin1-modify]",
-    "test_a_regression_needs_no_compiler[genpoisson-support]",
+    "test_a_regression_needs_no_compiler[genpoisson-inflate]",
     "test_a_regression_needs_no_compiler[cmp_mean-modify]",
 }
 

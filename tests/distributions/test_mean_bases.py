@@ -236,3 +236,13 @@ def test_a_study_gives_alpha_a_true_value_only_in_its_own_base():
     study = zk.Study(models["negbin1"], {"lam": 3.0, "alpha": 1.0}, 100, 4, models=models)
     truths = study.run().summary(measure="bias", labelled=True).set_index(["model", "parameter"])["truth"]
     assert truths.dropna().to_dict() == {("negbin1", "lam"): 3, ("negbin1", "alpha"): 1, ("genpoisson", "lam"): 3}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("base", ["negbin1", "cmp_mean"])
+def test_the_upper_tail_sums_the_pmf(base, x64):
+    model = zk.Model(base)
+    counts = np.array([0, 4, 60])
+    found = interpreted(lambda values: model.sf(counts, dict(zip(model.parameter_names, values))), [3.0, 0.7])
+    pmf = np.exp(base_log_pmf(base, np.arange(400), 3.0, 0.7))
+    np.testing.assert_allclose(found, [pmf[count + 1 :].sum() for count in counts], rtol=1e-10)
