@@ -25,7 +25,6 @@ SAMPLE = {
     "test_distribution[genpoisson-inflate]",
     "test_fitting[interpreted-negbin1-modify]",
     "test_fitting[interpreted-genpoisson-support]",
-    "test_fitting[interpreted-cmp_mean-inflate]",
     "test_fitting[interpreted-cmp_mean-support]",
     "test_a_regression_needs_no_compiler[negbin1-modify]",
     "test_a_regression_needs_no_compiler[genpoisson-inflate]",

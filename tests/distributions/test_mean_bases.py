@@ -134,7 +134,7 @@ def test_the_pmf_keeps_its_digits_near_the_poisson_and_at_huge_counts(base, x64)
         for z in (0, 0.5, 3)
     ]
     y, lam, alpha = np.array(cases).T
-    found = zk.Model(base).logpmf(y, {"lam": lam, "alpha": alpha})
+    found = interpreted(lambda y, lam, alpha: zk.Model(base).logpmf(y, {"lam": lam, "alpha": alpha}), y, lam, alpha)
     expected = [float(EXACT[base](count, mp.mpf(mean), mp.mpf(extra))) for count, mean, extra in cases]
     np.testing.assert_allclose(found, expected, rtol=1e-11)
 
