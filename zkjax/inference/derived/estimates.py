@@ -41,7 +41,9 @@ class DerivedEstimates:
         self._derived = derived
         self._resampling = resampling
         self._bootstraps: dict[bool, _ByResample] = {}
-        self.values, self._jacobian = derived.linearised(fitted.params)
+        # The correlation of an effect that does not vary has no estimate, yet the fit describes a distribution.
+        params = np.where(fitted.ok[:, None], fitted.point, fitted.params)
+        self.values, self._jacobian = derived.linearised(params)
 
     def _bootstrap(self, method: str) -> _ByResample:
         """Return the values from each of the resamples that a method rests on."""
