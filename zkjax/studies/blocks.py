@@ -1,5 +1,6 @@
 """Blocks of replicates, the unit in which a study is computed and stored, and the layout that says how to read them."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, NotRequired, TypedDict
 
@@ -14,6 +15,7 @@ Key = tuple[str | float, ...]
     ("se", model, method, parameter)
     ("lower", model, method, level, parameter), and the same for "upper"
     ("failed_resamples", model)
+    ("quadrature_error", model), for a model with random effects and the default quadrature
     ("statistic", test), ("pvalue", test) and ("test_failed_resamples", test)
     ("picked", criterion), for the position of the chosen model
     ("user", name), for one of the user's statistics
@@ -29,6 +31,9 @@ Block = dict[Key, Column]
 
 Truths = dict[str, dict[str, float | None]]
 """A scenario's true values by model and parameter; None where the truth gives none."""
+
+GROUP_FACTORS = ("groups", "group_size", "group_size_cv")
+"""What the table of scenarios says of a grouped design. The last is left out if all groups have equal sizes."""
 
 
 class Cell(NamedTuple):
@@ -76,6 +81,22 @@ class Layout(TypedDict):
     estimands: NotRequired[list[str]]
     methods: NotRequired[list[str]]
     """The names of the user's own."""
+    n_by_scenario: NotRequired[list[int]]
+    """Only in a grouped design, where each scenario runs at one n, and has its `GROUP_FACTORS` among `scenarios`."""
+
+
+def cells_in(layout: Layout) -> list[Cell]:
+    """Return each scenario at each of its sample sizes."""
+    if "n_by_scenario" in layout:
+        return list(itertools.starmap(Cell, enumerate(layout["n_by_scenario"])))
+    return [Cell(scenario, n) for scenario in range(len(layout["scenarios"])) for n in layout["n"]]
+
+
+def group_factors_in(layout: Layout) -> list[str]:
+    """Return the columns of the table of scenarios that describe the groups; none if there are no groups."""
+    if "n_by_scenario" not in layout:
+        return []
+    return [name for name in GROUP_FACTORS if name in layout["scenarios"][0]]
 
 
 def draws_of(record: Mapping[str, object]) -> str:

@@ -15,13 +15,16 @@ from zkjax.errors import InputError, require_choice
 from zkjax.fitting.results.state import FitState
 from zkjax.inference.covariance import check_se_method
 from zkjax.inference.fitted import Fitted
-from zkjax.inference.hypotheses.nesting import nest
+from zkjax.solvers.mixed.route import check_mixed_method
 from zkjax.solvers.routes import check_method
+from zkjax.studies.blocks import GROUP_FACTORS, Cell
 from zkjax.studies.columns import Methods
 from zkjax.studies.covariates import Covariates, CovariatesArgument
 from zkjax.studies.estimands.definitions import Estimand
 from zkjax.studies.estimands.evaluation import check_estimands
-from zkjax.studies.hypotheses import PlannedTest, check_applies, stand_in
+from zkjax.studies.groups.plan import Groups
+from zkjax.studies.groups.refusals import check_mixed_methods
+from zkjax.studies.hypotheses import PlannedTest, check_applies, check_nested, stand_in
 from zkjax.studies.own.definitions import OwnMethod
 from zkjax.studies.own.vmapped import check_traceable
 from zkjax.studies.scenario import CountGenerator, Scenario
@@ -64,9 +67,25 @@ class StudyDesign:
     scenarios: list[Scenario]
 
 
+def has_groups(design: StudyDesign) -> bool:
+    """Return whether the design's rows come in groups."""
+    return design.scenarios[0].groups is not None
+
+
+def sample_sizes(design: StudyDesign, scenario: Scenario) -> list[int]:
+    """Return each n at which a scenario runs. With groups there is one, which is the number of their rows."""
+    return [scenario.groups.n] if scenario.groups else design.n
+
+
+def cells_of(design: StudyDesign) -> list[Cell]:
+    """Return each scenario at each of its sample sizes."""
+    numbered = enumerate(design.scenarios)
+    return [Cell(position, n) for position, scenario in numbered for n in sample_sizes(design, scenario)]
+
+
 def dataset_count(design: StudyDesign) -> int:
     """Return the number of datasets that the whole study draws."""
-    return design.replicates * len(design.scenarios) * len(design.n)
+    return design.replicates * len(design.scenarios) * len(sample_sizes(design, design.scenarios[0]))
 
 
 def methods_of(design: StudyDesign) -> Methods:
@@ -143,13 +162,20 @@ def scenarios_of(
     design: StudyDesign,
     params: TrueValues | Sequence[TrueValues] | None,
     covariates: CovariatesArgument | list[CovariatesArgument | None] | None,
+    all_groups: Sequence[Groups],
     scope: Scope,
 ) -> list[Scenario]:
-    """Return a scenario for each combination of covariates and true values. The true values vary fastest."""
+    """Return a scenario for each combination of any groups, covariates and true values. The last vary fastest."""
     arguments = covariates if isinstance(covariates, list) else [covariates]
     all_covariates = [None if argument is None else Covariates.of(argument) for argument in arguments]
     if params is None and design.generator:
         params = {}
+    grid = _grid(params)
+    if all_groups:
+        limits.require_within("the number of scenarios", len(all_groups) * len(grid), limits.SCENARIOS)
+        if taken := [name for true_params in grid for name in true_params if name in GROUP_FACTORS]:
+            raise InputError(f"{taken[0]!r} is a factor of a grouped design, so no parameter can have that name")
+    groups_or_none: Sequence[Groups | None] = all_groups or [None]
     return [
         Scenario(
             true_params,
@@ -161,13 +187,17 @@ def scenarios_of(
             fixed_covariates=design.fixed_covariates,
             largest_n=max(design.n),
             scope=scope,
+            groups=groups,
         )
-        for scenario_covariates, true_params in itertools.product(all_covariates, _grid(params))
+        for groups, scenario_covariates, true_params in itertools.product(groups_or_none, all_covariates, grid)
     ]
 
 
 def _check_model(design: StudyDesign, bound: BoundModel, fitted: Fitted) -> None:
     """Raise `InputError` unless each estimator and each method for standard errors applies to one model."""
+    if fitted.problem.structure.random:
+        check_mixed_method(bound.specification.method)
+        check_mixed_methods(fitted, methods_of(design), design.criteria, bool(design.estimands))
     check_method(fitted.problem, bound.specification.method)
     for estimator in design.estimators:
         if estimator in ("moments", "conditional"):
@@ -182,7 +212,7 @@ def _check_own_methods(design: StudyDesign, stand_ins: Mapping[str, FitState], p
         if name in design.models:
             raise InputError(f"{method.label} has the name of a model: give it another")
         if method.vmap:
-            check_traceable(method, design.levels, stand_ins, pilot, design.n[0])
+            check_traceable(method, design.levels, stand_ins, pilot, sample_sizes(design, design.scenarios[0])[0])
 
 
 def check_methods(design: StudyDesign) -> None:
@@ -200,6 +230,6 @@ def check_methods(design: StudyDesign) -> None:
         check_applies(test, states)
     if "stepwise" in design.criteria:
         for null, full in itertools.pairwise(states.values()):
-            nest(null.fitted, full.fitted.problem)  # raises unless each model is nested in the next
+            check_nested("lr", null.fitted, full.fitted)
     check_estimands(design.estimands.values(), scenario, pilot)
     _check_own_methods(design, states, pilot)

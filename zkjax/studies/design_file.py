@@ -13,12 +13,17 @@ from zkjax.errors import InputError, require_choice
 from zkjax.studies.covariates import CovariatesArgument
 from zkjax.studies.design import TrueValues
 from zkjax.studies.estimands.definitions import EstimandArgument
+from zkjax.studies.groups.sizes import SizesArgument
 from zkjax.studies.specification import OFFSET_KEYS, ModelArgument
 
-# Version 2 adds the key `draws`. Version 3 adds estimands, exposures, offsets and tests of terms.
-FORMATS = (1, 2, 3)
-_REQUIRED_KEYS = ("truth", "params", "n")
+# Version 2 adds the key `draws`. Version 3 adds estimands, exposures, offsets and tests of terms. Version 4 adds groups.
+FORMATS = (1, 2, 3, 4)
+_REQUIRED_KEYS = ("truth", "params")
 _OPTIONAL_KEYS = (
+    "n",
+    "groups",
+    "group_size",
+    "group_covariates",
     "format",
     "replicates",
     "seed",
@@ -38,9 +43,11 @@ _OPTIONAL_KEYS = (
     *OFFSET_KEYS,
 )
 _FORMULA_KEYS = ("formula", "inflation", "dispersion")
-_MODEL_KEYS = ("base", "trials", "inflate", "modify", "support", "method", *_FORMULA_KEYS, *OFFSET_KEYS)
+_MODEL_KEYS = ("base", "trials", "inflate", "modify", "support", "method", "quadrature", *_FORMULA_KEYS, *OFFSET_KEYS)
 # Words joined by +, -, * and :, perhaps after a response and a "~". Without brackets, nothing can be called.
 _PLAIN_FORMULA = re.compile(r"\s*(?:\w+\s*)?~[\w\s+*:-]+|[\w\s+*:-]+")
+# A term such as (1 + x | site). Its bracket follows no word, so it is no call.
+_RANDOM_TERM = re.compile(r"(?P<before>^|[~+])\s*\((?P<effects>[\w\s+*:-]+)\|\|?\s*\w+\s*\)(?=\s*(?:[+-]|$))")
 
 
 class StudyArguments(TypedDict, total=False):
@@ -66,6 +73,9 @@ class StudyArguments(TypedDict, total=False):
     estimands: dict[str, EstimandArgument]
     exposure: str
     offset: str
+    groups: int | list[int]
+    group_size: SizesArgument | list[SizesArgument]
+    group_covariates: CovariatesArgument
 
 
 def _parsed(path: str | os.PathLike[str]) -> dict[str, object]:
@@ -100,11 +110,13 @@ def _checked_formula(formula: object, covariates: set[str]) -> object:
             point = int(key) if key.isdigit() else key  # TOML's keys are always text
             by_point[point] = _checked_formula(text, covariates)
         return by_point
-    if not isinstance(formula, str) or not _PLAIN_FORMULA.fullmatch(formula):
+    unbracketed = _RANDOM_TERM.sub(r"\g<before>\g<effects>", formula) if isinstance(formula, str) else ""
+    if not _PLAIN_FORMULA.fullmatch(unbracketed):
         raise InputError(
-            f"the formula {formula!r} may only join covariates with +, -, * and :, since a design file runs no code"
+            f"the formula {formula!r} may only join covariates with +, -, * and :, since a design file runs no code; "
+            "it may also have terms such as (1 + x | site)"
         )
-    terms = formula.rpartition("~")[2]
+    terms = unbracketed.rpartition("~")[2]
     for word in re.findall(r"\w+", terms):
         require_choice(f"covariate in {formula!r}:", word, [*sorted(covariates), "0", "1"])
     return formula
@@ -122,8 +134,8 @@ def _model_argument(where: str, table: object, covariates: set[str]) -> dict[str
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     formulas = {key: _checked_formula(table[key], covariates) for key in _FORMULA_KEYS if key in table}
-    offsets = {key: table[key] for key in OFFSET_KEYS if key in table}
-    return {"model": model, "method": table.get("method", "auto"), **formulas, **offsets}
+    others = {key: table[key] for key in (*OFFSET_KEYS, "quadrature") if key in table}
+    return {"model": model, "method": table.get("method", "auto"), **formulas, **others}
 
 
 def arguments_of(path: str | os.PathLike[str]) -> StudyArguments:
@@ -134,9 +146,11 @@ def arguments_of(path: str | os.PathLike[str]) -> StudyArguments:
     for key in _REQUIRED_KEYS:
         if key not in design:
             raise InputError(f"{path} lacks the key {key!r}")
+    if "n" not in design and "groups" not in design:
+        raise InputError(f"{path} lacks the key 'n'")
     if design.pop("format", FORMATS[-1]) not in FORMATS:
         raise InputError(f"{path} is not in design format {FORMATS[0]} to {FORMATS[-1]}, which this zkjax reads")
-    covariates = _covariate_names(design.get("covariates", []))
+    covariates = _covariate_names(design.get("covariates", [])) | _covariate_names(design.get("group_covariates", []))
     models = _require_table(design.get("models", {}))
     if "formula" in design:
         _checked_formula(design["formula"], covariates)

@@ -21,11 +21,13 @@ from zkjax.inference.fitted import Fitted
 from zkjax.inference.hypotheses import nested, theta
 from zkjax.inference.hypotheses.inflation import search_step
 from zkjax.inference.hypotheses.nesting import is_nested, nest
-from zkjax.inference.hypotheses.outcome import Outcome
+from zkjax.inference.hypotheses.outcome import NULL_LAWS, Outcome
+from zkjax.inference.hypotheses.random_effects import restrictions_of
 from zkjax.inference.hypotheses.vuong import vuong
 from zkjax.inference.resampling import Resampling
 from zkjax.runtime.array_kinds import EitherArray, namespace
 from zkjax.solvers.solution import Solution
+from zkjax.studies.groups.refusals import require_valid_with_groups
 from zkjax.studies.specification import BoundModel
 
 CRITERIA = ("aic", "bic", "abe", "chi_square", "stepwise")
@@ -127,21 +129,42 @@ def _check_term_test(test: PlannedTest, state: FitState) -> None:
         return
     check_se_method(state.fitted.problem.structure, "auto", test["se"])
     if test["cluster"] is not None:
+        if state.dataset.grouping:
+            raise InputError("with random effects there is no cluster: se='sandwich' is clustered by their groups")
         frame = state.dataset.frame
         require_choice("covariate for cluster:", test["cluster"], [] if frame is None else frame.columns)
         if test["se"] != "sandwich":
             raise InputError(f"cluster goes with the 'sandwich' errors, not with {test['se']!r}")
 
 
+def check_nested(kind: str, null: Fitted, full: Fitted, law: str | None = None) -> None:
+    """Raise `InputError` unless the first model is nested in the second, and the test has any `law` that is named."""
+    if not (null.problem.structure.random or full.problem.structure.random):
+        nesting = nest(null, full.problem)
+        if law is not None:
+            nested.check_law(kind, nesting, law)
+        return
+    require_choice("null law", law or "auto", NULL_LAWS)
+    if kind != "lr":
+        raise InputError(
+            f"the {kind} test of two models needs the expected information, which random effects put out of reach: "
+            "use 'lr', or a Wald test of a term"
+        )
+    if not restrictions_of(null, full.problem).is_regular and law == "asymptotic":
+        raise InputError("the null removes a part that has covariates, so there is no limiting law: use method='auto'")
+
+
 def check_applies(test: PlannedTest, states: Mapping[str, FitState]) -> None:
     """Raise `InputError` unless the test applies to the models that it names."""
     kind = test["test"]
     fits = {name: state.fitted for name, state in states.items()}
+    for key in _KEYS_THAT_NAME_MODELS:
+        if key in test:
+            require_valid_with_groups(fits[str(test.get(key))], [kind])
     if "term" in test:
         _check_term_test(test, states[test["model"]])
     elif kind in nested.NESTED_TESTS:
-        nesting = nest(fits[test["null"]], fits[test["full"]].problem)
-        nested.check_law(kind, nesting, test["method"])
+        check_nested(kind, fits[test["null"]], fits[test["full"]], test["method"])
     elif kind == "theta":
         theta.check(fits[test["model"]], test["theta"], test["method"], test["pi_0"])
     elif kind == "vuong":

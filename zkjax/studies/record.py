@@ -1,9 +1,10 @@
 """What a folder records of a design: its description, the version of its format, and its layout."""
 
-from zkjax.studies.blocks import Layout, Truths, draws_of
+from zkjax.studies.blocks import GROUP_FACTORS, Layout, Truths, draws_of
 from zkjax.studies.describing import Json, digest, plain_dict
-from zkjax.studies.design import StudyDesign
+from zkjax.studies.design import StudyDesign, cells_of, has_groups
 from zkjax.studies.estimands.definitions import Estimand
+from zkjax.studies.groups.plan import Groups
 from zkjax.studies.own.definitions import OwnMethod
 from zkjax.studies.own.fingerprints import fingerprint
 from zkjax.studies.scenario import Scenario
@@ -13,6 +14,12 @@ from zkjax.studies.truths import other_meanings, true_values
 def _covariates_digest(scenario: Scenario) -> str | None:
     """Return what identifies a scenario's covariates, whose values may be too many to write out."""
     return digest(scenario.covariates.recipe) if scenario.covariates else None
+
+
+def _described_groups(groups: Groups) -> dict[str, object]:
+    """Return what a folder's manifest records of a scenario's groups."""
+    covariates = digest(groups.covariates.plain_recipe) if groups.covariates else None
+    return {"count": groups.count, "sizes": groups.sizes._asdict(), "covariates": covariates}
 
 
 def _described_estimand(estimand: Estimand) -> dict[str, object]:
@@ -30,6 +37,8 @@ def format_of(design: StudyDesign) -> int:
 
     A reader of an older one would extend the folder with other draws, or without the newer columns.
     """
+    if has_groups(design):
+        return 4
     specifications = [*design.models.values(), *([design.truth] if design.truth else [])]
     has_offsets = any(specification.offsets for specification in specifications)
     has_term_tests = any("term" in test for test in design.tests.values())
@@ -47,6 +56,7 @@ def described(design: StudyDesign) -> dict[str, Json]:
     own_objects = {name: value for model in bound for name, value in model.own_objects.items()}
     optional = {
         "formula_names": own_objects,
+        "groups": [_described_groups(scenario.groups) for scenario in design.scenarios if scenario.groups],
         "estimands": {name: _described_estimand(estimand) for name, estimand in design.estimands.items()},
         "methods": {name: _described_method(method) for name, method in design.methods.items()},
     }
@@ -78,9 +88,20 @@ def design_digest(description: dict[str, Json], layout: Layout) -> str:
     return digest([description, layout["models"], draws_of(layout)])
 
 
-def _scenario_row(scenario: Scenario) -> dict[str, float | str]:
+def _group_factors(groups: Groups, with_cv: bool) -> dict[str, float]:
+    """Return the number of groups, their mean size, and perhaps the sizes' coefficient of variation."""
+    mean = groups.sizes.mean
+    values = [groups.count, int(mean) if mean.is_integer() else mean]
+    if with_cv:
+        values.append(groups.sizes.cv)
+    return dict(zip(GROUP_FACTORS, values))
+
+
+def _scenario_row(scenario: Scenario, with_cv: bool) -> dict[str, float | str]:
     """Return a scenario's row in the table of scenarios."""
     row: dict[str, float | str] = dict(scenario.params)
+    if scenario.groups:
+        row |= _group_factors(scenario.groups, with_cv)
     if scenario.covariates:
         row["covariates"] = scenario.covariates.label()
     return row
@@ -102,8 +123,9 @@ def _other_meanings(design: StudyDesign) -> dict[str, list[str]]:
 
 def layout_of(design: StudyDesign) -> Layout:
     """Return all that is needed to summarise the study's blocks."""
-    return Layout(
-        scenarios=[_scenario_row(scenario) for scenario in design.scenarios],
+    with_cv = any(scenario.groups and scenario.groups.sizes.cv for scenario in design.scenarios)
+    layout = Layout(
+        scenarios=[_scenario_row(scenario, with_cv) for scenario in design.scenarios],
         truths=[_truths(scenario) for scenario in design.scenarios],
         models=list(design.models),
         wald="wald" in design.intervals,
@@ -116,3 +138,6 @@ def layout_of(design: StudyDesign) -> Layout:
         estimands=list(design.estimands),
         methods=list(design.methods),
     )
+    if has_groups(design):
+        layout["n_by_scenario"] = [cell.n for cell in cells_of(design)]
+    return layout

@@ -16,7 +16,7 @@ from zkjax.runtime.threads import in_parallel
 from zkjax.studies.blocks import Block, Cell, Layout, Task, first_replicates, tasks_by_cell
 from zkjax.studies.cluster.client import Cluster
 from zkjax.studies.cluster.worker import Computed, Job
-from zkjax.studies.design import StudyDesign, dataset_count
+from zkjax.studies.design import StudyDesign, cells_of, dataset_count
 from zkjax.studies.performance.tallies import Tallies, tally
 from zkjax.studies.record import described, design_digest, format_of, layout_of
 from zkjax.studies.results.result import StudyResult
@@ -61,16 +61,14 @@ class _Run:
         """Yield the stored blocks' tasks, whatever their size, and for the gaps new ones that suit the machine."""
         design = self.design
         stored_by_cell = tasks_by_cell(self.stored)
-        for position in range(len(design.scenarios)):
-            for n in design.n:
-                cell = Cell(position, n)
-                covered = 0
-                for task in stored_by_cell.get(cell, []):
-                    if task.start < design.replicates:
-                        yield from self._new_tasks(cell, covered, task.start, machine)
-                        yield task
-                        covered = task.stop
-                yield from self._new_tasks(cell, covered, design.replicates, machine)
+        for cell in cells_of(design):
+            covered = 0
+            for task in stored_by_cell.get(cell, []):
+                if task.start < design.replicates:
+                    yield from self._new_tasks(cell, covered, task.start, machine)
+                    yield task
+                    covered = task.stop
+            yield from self._new_tasks(cell, covered, design.replicates, machine)
 
     def _tallied(self, task: Task, block: Block, path: Path | None, was_damaged: bool) -> _Finished:
         """Return a block with its tallies, without any replicates that a longer run has stored in it."""
@@ -145,7 +143,7 @@ def _result_of(run: _Run, client: "Client | None", progress: bool | None) -> Stu
 
 def _is_block_of(design: StudyDesign, task: Task, block: Block) -> bool:
     """Return whether the design gives a stored block's first replicates. A hard fit may end elsewhere in a few."""
-    if task.scenario >= len(design.scenarios) or task.n not in design.n:
+    if task.cell not in cells_of(design):
         return False
     count = min(_REPLICATES_TO_COMPARE, task.stop - task.start)
     again = simulate(design, task._replace(stop=task.start + count))

@@ -3,7 +3,9 @@
 A replicate's data depend only on the seed, the scenario's content, n and the replicate's number.
 """
 
+import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -20,6 +22,7 @@ from zkjax.data.merging import joined_tables, tabulated
 from zkjax.data.rows import Rows, concatenate, placeholder_rows
 from zkjax.errors import InputError, is_number
 from zkjax.likelihood.cost import least_cells
+from zkjax.likelihood.drawing.groups import effects_at
 from zkjax.likelihood.drawing.host import (
     ProbabilityTable,
     draw_responses,
@@ -29,10 +32,13 @@ from zkjax.likelihood.drawing.host import (
     probability_table,
     seeded_generator,
 )
+from zkjax.likelihood.mixed.conditioning import conditioned
 from zkjax.likelihood.problem import Problem
 from zkjax.runtime.devices.forks import require_own_process
 from zkjax.studies.covariates import Covariates, Settings
-from zkjax.studies.describing import entropy, plain
+from zkjax.studies.describing import Json, entropy, plain
+from zkjax.studies.groups.plan import Groups
+from zkjax.studies.groups.refusals import check_true_effects, require_no_fixed_groups
 from zkjax.studies.specification import BoundModel, Specification
 
 CountGenerator = Callable[..., Array]
@@ -102,6 +108,7 @@ class Scenario:
         truth: The model that draws the counts, or None if the user's `generator` does.
         models: The models to fit, by name.
         fixed: Whether all replicates of one n share their covariates.
+        groups: None unless the rows come in groups. Those then give the scenario its one n.
     """
 
     def __init__(
@@ -116,18 +123,23 @@ class Scenario:
         fixed_covariates: bool,
         largest_n: int,
         scope: Scope,
+        groups: Groups | None = None,
     ) -> None:
         """Bind the models, and raise `InputError` unless the true values suit the truth."""
         self.params = _finite_params(params)
         self.covariates = covariates
         self.seed = seed
         self.generator = generator
-        self.fixed = covariates is not None and (fixed_covariates or covariates.is_given)
+        self.groups = groups
+        sources = [source for source in (covariates, groups) if source]
+        self.fixed = bool(sources) and (fixed_covariates or all(source.is_given for source in sources))
         pilot = self.pilot(largest_n)
         self.models = {
             name: BoundModel(specification, pilot, scope, self.fixed) for name, specification in models.items()
         }
         self.truth = BoundModel(truth, pilot, scope, self.fixed) if truth else None
+        if groups:
+            require_no_fixed_groups(groups, [*self.models.values(), *filter(None, [self.truth])])
         source = _source_of(truth) if truth else generator
         recipe = covariates.plain_recipe if covariates else None
         # This seeds the data, so its form must not change. It is made plain here, where a function's source is known.
@@ -135,6 +147,14 @@ class Scenario:
         self._streams: dict[int, tuple[int, ...]] = {}
         if self.truth:
             self._check_truth(self.truth)
+
+    def with_group_count(self, count: int) -> "Scenario":
+        """Return the same scenario with another number of groups."""
+        assert self.groups, "the scenario has no groups"
+        other = copy.copy(self)
+        other.groups = replace(self.groups, count=count)
+        other._streams = {}
+        return other
 
     # The truth
 
@@ -155,20 +175,35 @@ class Scenario:
         masses = self.true_vector[0, structure.positions(structure.constant_masses)]
         if masses.sum() > 1 or (structure.kind != "modify" and (masses < 0).any()):
             raise InputError(f"the true masses must sum to at most 1, and cannot be negative here: {self.params}")
+        if structure.random:
+            check_true_effects(truth, self.true_vector)
 
     # Covariates
 
-    def _covariate_generator(self, covariates: Covariates, n: int) -> np.random.Generator:
+    def _covariate_generator(self, n: int) -> np.random.Generator:
         """Return the generator of the fixed covariates at n, or with n = 0 that of the pilot frame."""
-        return seeded_generator(self.seed, _COVARIATES, n, *entropy(covariates.plain_recipe))
+        recipe: Json = self.covariates.plain_recipe if self.covariates else None
+        if self.groups and self.groups.covariates:
+            recipe = [recipe, self.groups.covariates.plain_recipe]
+        return seeded_generator(self.seed, _COVARIATES, n, *entropy(recipe))
+
+    def _columns(self, generator: np.random.Generator, n: int) -> dict[str, Shaped[np.ndarray, " rows"]]:
+        """Return the covariates of one dataset, with its groups if it has any."""
+        of_rows = self.covariates.draw(generator, n) if self.covariates else {}
+        return self.groups.draw(generator) | of_rows if self.groups else of_rows
 
     def pilot(self, largest_n: int) -> pd.DataFrame | None:
         """Return the frame on which formulas are built, or None if there are no covariates."""
         covariates = self.covariates
-        if covariates is None:
+        if covariates is None and self.groups is None:
             return None
-        rows = largest_n if covariates.is_given or callable(covariates.recipe) else _PILOT_ROWS
-        return pd.DataFrame(covariates.draw(self._covariate_generator(covariates, 0), rows))
+        rows = largest_n if covariates and (covariates.is_given or callable(covariates.recipe)) else _PILOT_ROWS
+        generator = self._covariate_generator(0)
+        of_rows = covariates.draw(generator, rows) if covariates else {}
+        of_groups = self.groups.pilot(generator, rows) if self.groups else {}
+        if shared := sorted(of_rows.keys() & of_groups.keys()):
+            raise InputError(f"{shared[0]!r} belongs to the groups, so it cannot be among the covariates too")
+        return pd.DataFrame(of_groups | of_rows)
 
     def drawn_settings(self) -> dict[str, Settings]:
         """Return the distribution of each covariate; none if there are no covariates, or a function draws them."""
@@ -178,9 +213,9 @@ class Scenario:
 
     def fixed_columns(self, n: int) -> CovariateColumns:
         """Return the one set of covariates that all replicates share, if they are fixed."""
-        if self.covariates is None:
+        if self.covariates is None and self.groups is None:
             return {}
-        return _stacked([self.covariates.draw(self._covariate_generator(self.covariates, n), n)])
+        return _stacked([self._columns(self._covariate_generator(n), n)])
 
     def fixed_frame(self, n: int) -> pd.DataFrame | None:
         """Return `fixed_columns` as a frame."""
@@ -191,13 +226,14 @@ class Scenario:
     def stream(self, n: int) -> tuple[int, ...]:
         """Return the words that, with a replicate's number, seed its random numbers."""
         if n not in self._streams:
-            self._streams[n] = entropy([self.seed, self._content, n])
+            of_groups = [self.groups.recipe] if self.groups else []
+            self._streams[n] = entropy([self.seed, self._content, n, *of_groups])
         return self._streams[n]
 
     @cached_property
     def true_probabilities(self) -> ProbabilityTable | None:
         """The probability of each count, if the truth is a model and there are no covariates."""
-        if self.truth is None or self.covariates is not None:
+        if self.truth is None or self.covariates or self.groups:
             return None
         return probability_table(self.truth.template, self.true_vector)
 
@@ -271,6 +307,13 @@ class Scenario:
             raise InputError(f"at the true values {self.params}, {error}") from None
         return Drawn(rows._replace(count=counts), frame)
 
+    def _given_effects(self, problem: Problem, generators: list[np.random.Generator]) -> Problem:
+        """Return the truth with newly drawn effects for the groups of each replicate."""
+        assert self.groups, "random effects need groups"
+        shape = (problem.structure.effects.dimension, self.groups.count)
+        uniforms = np.stack([generator.random(shape) for generator in generators])
+        return conditioned(problem, effects_at(problem, self.true_vector, uniforms, self.groups.of_rows[None]))
+
     def draw(self, n: int, start: int, stop: int, workload: int = 1) -> Drawn:
         """Return NumPy's replicates from `start` up to `stop`, which are part of a job of `workload` datasets."""
         if self.true_probabilities:
@@ -278,13 +321,15 @@ class Scenario:
         self.require_rows_within_limit(n)
         stream = self.stream(n)
         generators = [seeded_generator(_DATA, number, *stream) for number in range(start, stop)]
-        if self.covariates is None or self.fixed:
+        if self.fixed:
             columns = self.fixed_columns(n)
         else:
-            columns = _stacked([self.covariates.draw(generator, n) for generator in generators])
+            columns = _stacked([self._columns(generator, n) for generator in generators])
 
         def draw_counts(problem: Problem) -> Float[np.ndarray, "datasets rows"]:
             uniforms = np.stack([generator.random(n) for generator in generators])
-            return draw_responses(problem, self.true_vector, uniforms)
+            if problem.structure.random:
+                problem = self._given_effects(problem, generators)
+            return draw_responses(problem, self.true_vector[:, : problem.structure.size], uniforms)
 
         return self.with_counts(n, np.arange(start, stop), columns, workload, draw_counts)

@@ -217,6 +217,8 @@ def _analysed(
         # The estimands come first, since the parameters' errors can then be read from what they have computed.
         of_estimands = estimand_columns([*design.estimands.values()], methods, model, bound, states[model], resampling)
         columns[model] = model_columns(methods, model, bound.names, _FromHost(fitted, resampling)) | of_estimands
+        if fitted.integration and bound.specification.quadrature is None:
+            columns[model]["quadrature_error", model] = fitted.integration.error
     fits = {model: states[model].fitted for model in models}
 
     block: Block = {}

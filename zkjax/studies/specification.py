@@ -7,27 +7,30 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from zkjax.data.dataset import BASE, SINGLE_LABEL, Dataset, Design, Role, by_role
+from zkjax import limits
+from zkjax.data.dataset import BASE, SINGLE_LABEL, Dataset, Design, Grouping, Role, by_role
 from zkjax.data.formulas.columns import Columns, Formula
 from zkjax.data.formulas.factors import Values
+from zkjax.data.formulas.random_terms import RandomTerm, split_random_terms
 from zkjax.data.formulas.scope import Scope
 from zkjax.data.formulas.text import split
+from zkjax.data.inputs import random_effects
 from zkjax.data.inputs.stacked import VALID_ABOVE, total_offset
 from zkjax.data.merging import tabulated
 from zkjax.data.rows import Rows, placeholder_rows
 from zkjax.distributions.model import Model
-from zkjax.errors import InputError, require_choice
+from zkjax.errors import InputError, require_choice, whole_number
 from zkjax.fitting.binding import parameter_names, problem_of
 from zkjax.fitting.results.state import FitState
 from zkjax.inference.fitted import Fitted
 from zkjax.likelihood.problem import Problem
 from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD
 
-ModelArgument = Model | Mapping[str, Model | str | Mapping[int, str] | None]
-"""A model, or a dict of `model` and any of `formula`, `inflation`, `dispersion`, `exposure`, `offset` and `method`."""
+ModelArgument = Model | Mapping[str, Model | str | int | Mapping[int, str] | None]
+"""A model, or a dict of `model` and any of the other `_KEYS`."""
 
 OFFSET_KEYS = ("exposure", "offset")
-_KEYS = ("model", "formula", "inflation", "dispersion", *OFFSET_KEYS, "method")
+_KEYS = ("model", "formula", "inflation", "dispersion", *OFFSET_KEYS, "method", "quadrature")
 
 
 def _right_side(formula: str) -> str:
@@ -45,6 +48,7 @@ class Specification:
     method: str = "auto"
     offsets: dict[str, str] = field(default_factory=dict)
     """The covariate that is the "exposure", and the one that is the "offset", where there is one."""
+    quadrature: int | None = None
 
     @classmethod
     def of(cls, what: str, argument: object, defaults: Mapping[str, str | None]) -> "Specification":
@@ -64,11 +68,36 @@ class Specification:
         offsets = {key: given[key] for key in OFFSET_KEYS if _names_a_covariate(key, given.get(key))}
         if offsets:
             terms.setdefault(BASE, "1")
-        return cls(argument["model"], terms, method, offsets)
+        nodes = argument.get("quadrature")
+        if nodes is not None:
+            nodes = whole_number(f"the quadrature of {what}", nodes, 1, limits.NODES_FOR_AN_EFFECT)
+        specification = cls(argument["model"], terms, method, offsets, nodes)
+        if nodes and not specification.factor:
+            raise InputError(f"quadrature integrates over random effects, and {what} has none, such as (1 | site)")
+        return specification
+
+    @property
+    def random_terms(self) -> dict[Role, list[RandomTerm]]:
+        """The terms of each formula that stand for random effects."""
+        return {role: split_random_terms(text)[1] for role, text in self.terms.items()}
+
+    @property
+    def factor(self) -> tuple[str, ...]:
+        """The columns that hold the groups of its random effects; none if it has no such effects."""
+        return random_effects.factor_of(self.random_terms)
+
+    @property
+    def formulas(self) -> dict[Role, str]:
+        """The formula of each design: the fixed terms of each role, and the columns of each random term."""
+        if not self.factor:
+            return self.terms
+        fixed = {role: split_random_terms(text)[0] for role, text in self.terms.items()}
+        return fixed | random_effects.formulas_of(self.random_terms)
 
     def described(self) -> dict[str, object]:
         """Return what a folder's manifest records of it."""
-        return {"model": self.model, "terms": self.terms, "method": self.method, **self.offsets}
+        nodes = {"quadrature": self.quadrature} if self.quadrature else {}
+        return {"model": self.model, "terms": self.terms, "method": self.method, **self.offsets, **nodes}
 
 
 def _names_a_covariate(key: str, value: object) -> bool:
@@ -101,6 +130,14 @@ def _design_of(columns: Columns, by_factor: Mapping[str, Values], frame: pd.Data
     return Design(columns.names, values.transpose(0, 2, 1), columns)
 
 
+def _with_groups(dataset: Dataset, grouping: Grouping, frame: pd.DataFrame) -> Dataset:
+    """Return the batch with its groups. The frame numbers them from 0, and alike in each dataset, so they are shared."""
+    group = frame[grouping.name].to_numpy()[: dataset.rows.length]
+    labels = pd.RangeIndex(group.max() + 1, name=grouping.name)
+    rows = dataset.rows._replace(group=group[None].astype(float))
+    return replace(dataset, rows=rows, grouping=replace(grouping, labels=labels))
+
+
 class BoundModel:
     """A specification whose formulas have been built on a scenario's covariates.
 
@@ -125,12 +162,16 @@ class BoundModel:
         self.model = specification.model
         self._is_fixed = is_fixed
         self.columns = {
-            role: Formula.of(text, pilot, scope).fitted_to(pilot)[0] for role, text in specification.terms.items()
+            role: Formula.of(text, pilot, scope).fitted_to(pilot)[0] for role, text in specification.formulas.items()
         }
         designs = {
             role: Design(columns.names, np.ones((1, len(columns.names), 1))) for role, columns in self.columns.items()
         }
-        placeholder = Dataset(placeholder_rows(), SINGLE_LABEL, designs)
+        self._grouping = None
+        if specification.factor:
+            effects = random_effects.effects_of(specification.random_terms, designs)
+            self._grouping = Grouping(specification.factor, SINGLE_LABEL, effects, specification.quadrature)
+        placeholder = Dataset(placeholder_rows(), SINGLE_LABEL, designs, grouping=self._grouping)
         self.names = parameter_names(self.model, placeholder)
         self.template = problem_of(self.model, placeholder)
 
@@ -167,7 +208,8 @@ class BoundModel:
         offsets = self.specification.offsets
         rows = rows._replace(offset=_offset_on(frame, offsets, rows.length))
         designs = {role: self._design_on(columns, frame, rows.length) for role, columns in self.columns.items()}
-        return Dataset(rows, labels, designs, positions=positions, frame=frame, sources=offsets)
+        dataset = Dataset(rows, labels, designs, positions=positions, frame=frame, sources=offsets)
+        return _with_groups(dataset, self._grouping, frame) if self._grouping else dataset
 
     def problem_on(self, dataset: Dataset, workload: int) -> Problem:
         """Return the problem of fitting the model to a `dataset`, which is part of a job of `workload` datasets."""

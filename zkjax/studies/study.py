@@ -3,7 +3,7 @@
 import copy
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -29,11 +29,15 @@ from zkjax.studies.design import (
     checked_list,
     checked_names,
     dataset_count,
+    sample_sizes,
     scenarios_of,
 )
 from zkjax.studies.design_file import arguments_of
 from zkjax.studies.device.reach import check_reach
 from zkjax.studies.estimands.definitions import EstimandArgument, checked_estimand
+from zkjax.studies.groups.arguments import grid_of_groups, require_no_groups
+from zkjax.studies.groups.plan import FEWEST_GROUPS, Groups
+from zkjax.studies.groups.sizes import GroupSizes, SizesArgument
 from zkjax.studies.hypotheses import CRITERIA, checked_test
 from zkjax.studies.own.definitions import MethodArgument, checked_method
 from zkjax.studies.own.replicates import Replicate, Replicates
@@ -52,7 +56,8 @@ class SampleSize(NamedTuple):
 
     Attributes:
         n: The smallest sample size at which the simulated power reaches its goal.
-        tried: A row for each `n` of the search, with its `power` and that power's Monte Carlo error, `mcse`.
+        tried: A row for each `n` of the search, with its `power` and that power's Monte Carlo error, `mcse`. In a
+            grouped design, its first column is the number of `groups`.
 
     Examples:
         >>> import zkjax as zk
@@ -68,6 +73,52 @@ class SampleSize(NamedTuple):
 
     n: int
     tried: pd.DataFrame
+
+    @property
+    def groups(self) -> int | None:
+        """The number of groups that hold the `n` observations, or None if the design has no groups.
+
+        Examples:
+            >>> import pandas as pd
+            >>> import zkjax as zk
+            >>> tried = pd.DataFrame({"groups": [18, 20], "n": [180, 200], "power": [0.78, 0.82], "mcse": 0.01})
+            >>> zk.SampleSize(200, tried).groups
+            20
+        """
+        if "groups" not in self.tried:
+            return None
+        return int(self.tried["groups"][self.tried["n"] == self.n].iloc[0])
+
+
+def _least_that_is_enough(is_enough: Callable[[int], bool], first: int, too_small: int, most: int) -> int | None:
+    """Return the least number above `too_small` that is enough, by doubling and bisection, or None if `most` is not."""
+    large_enough = math.inf
+    trial = first
+    while large_enough - too_small > 1:
+        if is_enough(trial):
+            large_enough = trial
+        else:
+            too_small = trial
+        if too_small >= most:
+            return None
+        trial = min(2 * too_small, most) if math.isinf(large_enough) else int(too_small + large_enough) // 2
+    return int(large_enough)
+
+
+def _checked_groups(
+    groups: object, group_size: object, covariates: CovariatesArgument | None, specifications: list[Specification]
+) -> list[Groups]:
+    """Return the groups of each cell of the design's grid; none if its rows are not grouped."""
+    if groups is None:
+        require_no_groups(specifications, group_size, covariates)
+        return []
+    if group_size is None:
+        raise InputError("groups needs group_size, the number of observations in each")
+    counts = checked_list(
+        "groups", groups, lambda count: whole_number("groups", count, FEWEST_GROUPS, limits.ARRAY_CELLS), least=1
+    )
+    sizes = checked_list("group_size", group_size, GroupSizes.of, least=1)
+    return grid_of_groups(counts, sizes, covariates, specifications)
 
 
 def _specifications(
@@ -98,15 +149,15 @@ class Study(StudyDesign):
     """A Monte Carlo study: draw `replicates` datasets at each of `params` and `n`, and fit all `models` to each.
 
     A replicate's data depend only on the seed, the content of its scenario, n and its number. The arguments are
-    checked at once, and nothing is drawn until `run`. Except for `params`, `formula`, `exposure`, `offset` and
-    `covariates`, each stays readable, in its checked form, as the attribute of the same name.
+    checked at once, and nothing is drawn until `run`. Except for `params`, `formula`, `exposure`, `offset`,
+    `covariates` and those of groups, each stays readable, in its checked form, as the attribute of the same name.
 
     Args:
         truth: The model that draws the data: a `Model`, or a dict with `model` and any of `formula`, `inflation`,
-            `dispersion`, `exposure`, `offset` and `method`.
+            `dispersion`, `exposure`, `offset`, `method` and `quadrature`.
         params: The true values by name. A dict gives one scenario, or with lists as values all their combinations;
             a list of dicts gives those of each.
-        n: A sample size, or several.
+        n: A sample size, or several. A grouped design has `groups` and `group_size` in its place.
         replicates: The number of datasets for each scenario at each n.
         seed: The seed of the data and of every bootstrap.
         models: The models to fit, by name, each in the form of `truth`. By default it is the truth, named "model".
@@ -143,9 +194,15 @@ class Study(StudyDesign):
             and `pvalue`. An exception counts as a failure. `{"function": ..., "vmap": True}` compiles one in JAX.
         exposure: The covariate that is the exposure of the truth, and of each model that gives none of its own.
         offset: The same for an offset.
+        groups: A number of groups, or several, for formulas with random effects such as "y ~ trt + (1 | site)". The
+            data then have the column that follows the bar, or else one named "group".
+        group_size: The number of observations in each group, or a list of alternatives. For unequal sizes, an
+            alternative is a list that is repeated over the groups, or a dict of their `mean` and `cv`.
+        group_covariates: Covariates that are constant within a group, in the form of `covariates`. Given values are
+            shared out evenly, so `{"trt": [0, 1]}` puts half of the groups in each arm.
 
     Attributes:
-        scenarios: An entry for each combination of covariates and true values. Its `params` are those values.
+        scenarios: An entry for each combination of groups, covariates and true values. Its `params` are those values.
 
     Raises:
         InputError: If an argument is wrong, or a method does not apply to one of the models.
@@ -187,6 +244,9 @@ class Study(StudyDesign):
         methods: Mapping[str, MethodArgument] | None = None,
         exposure: str | None = None,
         offset: str | None = None,
+        groups: int | Iterable[int] | None = None,
+        group_size: SizesArgument | Iterable[SizesArgument] | None = None,
+        group_covariates: CovariatesArgument | None = None,
     ) -> None:
         """Check the arguments, which the class's docstring describes."""
         if (truth is None) == (generator is None) or (truth is None and not models):
@@ -195,6 +255,14 @@ class Study(StudyDesign):
         defaults = {"formula": formula, "exposure": exposure, "offset": offset}
         true_model = None if truth is None else Specification.of("truth", truth, defaults)
         fitted_models = _specifications(models, truth, defaults)
+        specifications = [*fitted_models.values(), *filter(None, [true_model])]
+        all_groups = _checked_groups(groups, group_size, group_covariates, specifications)
+        if all_groups:
+            if n is not None:
+                raise InputError("groups and group_size decide n, so leave it out")
+            if draws == "device":
+                raise InputError('draws="device" does not draw groups: use draws="numpy"')
+            n = sorted({of_cell.n for of_cell in all_groups})
         super().__init__(
             truth=true_model,
             models=fitted_models,
@@ -225,7 +293,7 @@ class Study(StudyDesign):
             functions.append(generator)
         if not all(map(callable, functions)) or not isinstance(fixed_covariates, bool):
             raise InputError("generator and statistics must be functions, and fixed_covariates true or false")
-        self.scenarios = scenarios_of(self, params, covariates, caller_scope())
+        self.scenarios = scenarios_of(self, params, covariates, all_groups, caller_scope())
         check_methods(self)
         if self.methods and formula:
             _warn_of_old_response(formula, self.scenarios[0].pilot(max(self.n)))
@@ -309,11 +377,11 @@ class Study(StudyDesign):
 
         Args:
             replicate: The replicate's number, from 0.
-            n: The sample size; by default, the study's first.
+            n: The sample size; by default, the study's first. In a grouped design, the scenario decides it.
             scenario: The scenario's number, as in `StudyResult.scenarios`.
 
         Returns:
-            A `Table`, or with covariates a frame whose counts are in the column `y`.
+            A `Table`, or with covariates a frame whose counts are in the column `y`. Groups are numbered from 0.
 
         Examples:
             >>> import zkjax as zk
@@ -322,8 +390,11 @@ class Study(StudyDesign):
             [33, 21, 24, 15, 3, 2, 2]
         """
         number = whole_number("replicate", replicate, most=limits.REPLICATES if self.draws == "device" else math.inf)
-        position = self.scenarios.index(self._scenario(scenario))
-        size = self.n[0] if n is None else whole_number("n", n, 1)
+        chosen = self._scenario(scenario)
+        position = self.scenarios.index(chosen)
+        size = sample_sizes(self, chosen)[0] if n is None else whole_number("n", n, 1)
+        if chosen.groups and size != chosen.groups.n:
+            raise InputError(f"the groups of scenario {scenario} give n = {chosen.groups.n}: choose by scenario alone")
         drawn = drawn_replicates(self, Task(position, size, number, number + 1))
         return Replicate(Replicates(drawn, np.array([number]), {}), 0).data()
 
@@ -353,6 +424,9 @@ class Study(StudyDesign):
         The search doubles the study's first n until the power is reached, and then bisects. Each step simulates
         `replicates` datasets. A replicate whose test has no value counts as not rejecting.
 
+        In a grouped design it varies the number of groups, from the scenario's own, and keeps their size. It tries only
+        numbers that keep the arms balanced, if the scenario's does.
+
         Args:
             test: The name of one of the study's `tests`, or of one of its `methods` that returns one p-value.
             power: The goal.
@@ -360,7 +434,8 @@ class Study(StudyDesign):
             most: The n past which the search gives up.
 
         Returns:
-            The sample size `n`, and in `tried` the power at each step, with its Monte Carlo standard error.
+            The sample size `n`, and in `tried` the power at each step, with its Monte Carlo standard error. In a
+            grouped design, the answer is its number of `groups`.
 
         Raises:
             InputError: If the power is still short of its goal at n = `most`.
@@ -376,19 +451,28 @@ class Study(StudyDesign):
         require_choice("test", test, [*self.tests, *self.methods])
         goal = probability("power", power)
         alternative = self._scenario(scenario)
+        groups = alternative.groups
+        # The search counts in steps: of one observation, or of as many groups as fill each arm once.
+        step = groups.balanced_step if groups else 1
         tried = {}
-        too_small = 1
-        large_enough = math.inf
-        n = self.n[0]
-        while large_enough - too_small > 1:
-            rate = self._power(test, alternative, n)
+
+        def is_enough(steps: int) -> bool:
+            trial = alternative.with_group_count(steps * step) if groups else alternative
+            n = trial.groups.n if trial.groups else steps
+            rate = self._power(test, trial, n)
             mcse = math.sqrt(rate * (1 - rate) / self.replicates)
-            tried[n] = (n, rate, mcse)
-            if rate >= goal:
-                large_enough = n
-            else:
-                too_small = n
-            if too_small >= most:
-                raise InputError(f"the power is only {rate:.3f} at n = {n:,}; raise `most` to search further")
-            n = min(2 * too_small, most) if math.isinf(large_enough) else int(too_small + large_enough) // 2
-        return SampleSize(int(large_enough), pd.DataFrame(sorted(tried.values()), columns=["n", "power", "mcse"]))
+            tried[steps] = {"groups": steps * step, "n": n, "power": rate, "mcse": mcse}
+            return rate >= goal
+
+        if groups:
+            most_steps = math.ceil(most / groups.sizes.mean / step)
+            found = _least_that_is_enough(is_enough, groups.count // step, (FEWEST_GROUPS - 1) // step, most_steps)
+        else:
+            found = _least_that_is_enough(is_enough, self.n[0], 1, most)
+        if found is None:
+            last = tried[max(tried)]
+            raise InputError(
+                f"the power is only {last['power']:.3f} at n = {last['n']:,}; raise `most` to search further"
+            )
+        table = pd.DataFrame([tried[steps] for steps in sorted(tried)])
+        return SampleSize(int(tried[found]["n"]), table if groups else table.drop(columns="groups"))

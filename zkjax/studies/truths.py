@@ -18,6 +18,19 @@ _LOG_LINK_BASES = _MEAN_BASES | {"cmp"}
 _IMPLIED_DISPERSIONS = {"poisson": {"alpha": 0.0, "nu": 1.0}, "geometric": {"alpha": 1.0}}
 
 
+def _implied_effects(params: Mapping[str, float], bound: BoundModel) -> dict[str, float]:
+    """Return 0 for each standard deviation of a model, and for each correlation of two effects that truly vary."""
+    structure = bound.template.structure
+    if structure.random is None:
+        return {}
+    spreads = [bound.names[position] for position in structure.spreads]
+    implied = dict.fromkeys(spreads, 0.0)
+    for name, pair in zip(bound.names[structure.spreads.stop :], structure.random.pairs):
+        if all(params.get(spreads[effect]) for effect in pair):
+            implied[name] = 0.0
+    return implied
+
+
 def _implied_values(truth: Model, params: Mapping[str, float], bound: BoundModel) -> dict[str, float]:
     """Return the values at which the parameters that the truth lacks reduce a fitted model to the truth."""
     implied = {f"pi_{point}": 0.0 for point in bound.model.points if point not in truth.points}
@@ -29,7 +42,7 @@ def _implied_values(truth: Model, params: Mapping[str, float], bound: BoundModel
                 implied[name] = 0.0
             elif "lam" in params:
                 implied[name] = float(np.log(params["lam"]))
-    return implied
+    return implied | _implied_effects(params, bound)
 
 
 def true_values(truth: BoundModel | None, params: Mapping[str, float], bound: BoundModel) -> dict[str, float | None]:
@@ -89,6 +102,21 @@ def _is_recoded(true_columns: Columns, columns: Columns) -> bool:
     return bool(_variables_behind(true_columns, dropped) & _variables_behind(columns, added))
 
 
+def _changed_by_lost_effects(truth: BoundModel, lacking: list[str], bound: BoundModel) -> list[str]:
+    """Return the parameters that describe the population of groups in a model, but one group in the truth."""
+    spreads = [truth.names[position] for position in truth.template.structure.spreads]
+    lost = [name for name in spreads if name in lacking]
+    if not lost:
+        return []
+    # Under a log link, averaging over a random intercept multiplies every mean alike, so rate ratios stay.
+    model = bound.model
+    has_log_mean = model.base.name in _MEAN_BASES and not model.points and not model.support
+    if has_log_mean and lost == [f"sd:{truth.specification.factor[0]}"] and BASE in bound.columns:
+        slopes = set(bound.columns[BASE].names) - {"Intercept"}
+        return [name for name in bound.names if name not in slopes]
+    return bound.names
+
+
 def other_meanings(truth: BoundModel | None, params: Mapping[str, float], bound: BoundModel) -> list[str]:
     """Return a regression's parameters that have a true value, though the model describes the counts otherwise."""
     if truth is None or not truth.columns:
@@ -101,6 +129,6 @@ def other_meanings(truth: BoundModel | None, params: Mapping[str, float], bound:
         or _loses_mass(truth.model, lacking, bound.model)
         or any(_is_recoded(truth.columns[role], bound.columns[role]) for role in roles)
     )
-    if not differs:
-        return []
-    return [name for name, value in true_values(truth, params, bound).items() if value is not None]
+    changed = bound.names if differs else _changed_by_lost_effects(truth, lacking, bound)
+    values = true_values(truth, params, bound)
+    return [name for name in changed if values[name] is not None]

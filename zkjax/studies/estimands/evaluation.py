@@ -1,6 +1,7 @@
 """The estimands of a block: their true values, and each fitted model's estimates of them."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,12 @@ def _rows_under(settings: Settings, bound: BoundModel, dataset: Dataset) -> Rows
 
 def _derived(function: EstimandsOfModel, bound: BoundModel, dataset: Dataset, problem: Problem) -> Derived:
     """Return the estimands as quantities of a model's problem on this dataset."""
-    return Derived(problem, function, tuple(_rows_under(settings, bound, dataset) for settings in function.settings))
+    other_rows = tuple(_rows_under(settings, bound, dataset) for settings in function.settings)
+    if random := problem.structure.random:
+        # A row's distribution in the population involves no other row, so the kernel may treat the rows one by one.
+        problem = replace(problem, structure=problem.structure.fixed)
+        function = replace(function, random=random)
+    return Derived(problem, function, other_rows)
 
 
 def _without_counts(bound: BoundModel, frame: pd.DataFrame | None, n: int) -> Dataset:

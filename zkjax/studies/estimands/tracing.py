@@ -1,7 +1,7 @@
 """A study's estimands as one JAX function of a model. A dry run finds the covariates that they set."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,9 +15,11 @@ from jaxtyping import Float
 from zkjax.data.rows import Rows
 from zkjax.errors import InputError, is_number
 from zkjax.likelihood.coordinates import Vector
+from zkjax.likelihood.random_effects import RandomEffects
 from zkjax.likelihood.rowwise import quantity
 from zkjax.likelihood.structure import Structure
 from zkjax.studies.estimands.definitions import Estimand, Range
+from zkjax.studies.estimands.population import population_quantity
 from zkjax.studies.estimands.view import Average, LacksParameter, ModelView, Settings
 
 # A tail and its derivatives cost more than so many single counts.
@@ -96,8 +98,10 @@ def _average_over(
     if structure.is_table:
         return quantity(structure, which, Rows(y.ravel(), jnp.ones(y.size)), points, params).reshape(y.shape)
 
+    quantity_of = population_quantity if structure.random else quantity
+
     def at_count(count: Float[Array, ""]) -> Float[Array, ""]:
-        by_row = quantity(structure, which, rows._replace(count=jnp.full(rows.length, count)), points, params)
+        by_row = quantity_of(structure, which, rows._replace(count=jnp.full(rows.length, count)), points, params)
         return (rows.weight * by_row).sum() / rows.weight.sum()
 
     return jax.lax.map(at_count, y.ravel()).reshape(y.shape) if y.ndim else at_count(y)
@@ -111,6 +115,8 @@ class EstimandsOfModel:
     parameters: tuple[str, ...]
     settings: tuple[Settings, ...]
     """Those under which the function takes the rows, after the rows as they are."""
+    random: RandomEffects | None = None
+    """The effects to average over. The structure that the function is called with lacks them."""
 
     @classmethod
     def of(cls, estimands: list[Estimand], parameters: list[str]) -> "EstimandsOfModel":
@@ -139,6 +145,7 @@ class EstimandsOfModel:
         *other_rows: Rows[Array],
     ) -> Float[Array, " values"]:
         """Return the estimands' values."""
+        structure = replace(structure, random=self.random)
         rows_by_settings = {(): rows, **dict(zip(self.settings, other_rows))}
 
         def average(which: str, y: ArrayLike, settings: Settings) -> Array:

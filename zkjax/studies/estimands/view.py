@@ -42,6 +42,7 @@ class ModelView:
     """The argument of an estimand: the truth or a fitted model, on the covariates of one dataset.
 
     Each method takes covariates as keywords, sets them to those values in every row, and averages over the rows.
+    With random effects, a row's distribution is that of the population of groups: it is averaged over the effects.
 
     Attributes:
         params: The parameters, by name.

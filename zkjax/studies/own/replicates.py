@@ -114,6 +114,7 @@ class Replicate(Mapping[str, Fit]):
             index=self._frame.index,
             frame=self._frame,
             sources={**batch.sources, "response": "y"},
+            grouping=batch.grouping,
         )
 
     def __getitem__(self, model: str) -> Fit:

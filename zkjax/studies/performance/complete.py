@@ -9,7 +9,7 @@ from zkjax.solvers.status import is_ok
 from zkjax.studies.blocks import Block, Key
 
 # These say how often methods fail, so they keep all their replicates.
-_KEPT_WHOLE = ("status", "failed", "message", "failed_resamples", "test_failed_resamples")
+_KEPT_WHOLE = ("status", "failed", "message", "failed_resamples", "test_failed_resamples", "quadrature_error")
 
 
 def _subject_of(key: Key) -> str | None:

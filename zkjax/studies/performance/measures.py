@@ -79,6 +79,8 @@ def _measures(quantity: Quantity, moments: Moments, truths: Truths) -> dict[str,
             return {"failed_resamples": moments.average()} if moments.mean[0] else {}
         case Quantity(kind="status") if not moments.mean[0] and quantity.method != Status.BOUNDARY:
             return {}
+        case Quantity(kind="inaccurate") if not moments.mean[0]:
+            return {}
         case _:
             return {quantity.kind: moments.rate()}
 

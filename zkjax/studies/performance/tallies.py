@@ -20,6 +20,7 @@ from zkjax.runtime.array_kinds import namespace
 from zkjax.runtime.choice import always_compiled
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.planning import Cost
+from zkjax.solvers.mixed.accuracy import TOLERANCE
 from zkjax.solvers.status import BOUNDARY, Status
 from zkjax.studies.blocks import Block, Key, Layout, Truths, draws_of
 from zkjax.studies.performance.moments import Moments, Values, counts_of, stacked
@@ -239,6 +240,8 @@ def _tally_column(block: Mapping[Key, Values], key: Key, truths: _Truths, wanted
             yield from _tally_choices(criterion, column, wanted.models)
         case ("failed_resamples", str(model)):
             yield Quantity("failed_resamples", model), Moments.of(column)
+        case ("quadrature_error", str(model)):
+            yield Quantity("inaccurate", model), Moments.of_rate(counts_of(column > TOLERANCE)[0], len(column))
         case ("test_failed_resamples", str(test)):
             yield Quantity("test_failed_resamples", method=test), Moments.of(column)
 

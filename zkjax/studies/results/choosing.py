@@ -40,9 +40,19 @@ def as_list(wanted: object) -> list[object]:
     return list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
 
 
-def settings_of(scenarios: pd.DataFrame) -> pd.DataFrame:
-    """Return the scenarios, with a prefix before each name that a summary uses for a column of its own."""
-    return scenarios.rename(columns=lambda name: _PREFIX + name if name in _TAKEN else name)
+def settings_of(scenarios: pd.DataFrame, of_groups: Iterable[str] = ()) -> pd.DataFrame:
+    """Return the scenarios, with a prefix before each name that a summary uses for a column of its own.
+
+    `of_groups` names the columns that are `group_factors`.
+    """
+    settings = scenarios.rename(columns=lambda name: _PREFIX + name if name in _TAKEN else name)
+    settings.attrs["group_factors"] = list(of_groups)
+    return settings
+
+
+def group_factors(settings: pd.DataFrame) -> list[str]:
+    """Return the settings that describe a design's groups, with their number first. They decide n, and stand for it."""
+    return list(settings.attrs.get("group_factors", ()))
 
 
 def column_for(name: str, settings: pd.DataFrame) -> str:

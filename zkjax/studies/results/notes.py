@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from zkjax.studies.blocks import Cell, Layout
+from zkjax.solvers.mixed.accuracy import TOLERANCE
+from zkjax.studies.blocks import Cell, Layout, group_factors_in
 from zkjax.studies.performance.tallies import Quantity, Tallies
 
 # A true value varies between datasets if its spread is more than this share of its size.
@@ -32,13 +33,29 @@ def notes_on_failures(first_failures: Mapping[str, FirstFailure], tallies: Mappi
     return notes
 
 
-def notes_on_meanings(other_meanings: Mapping[str, list[str]]) -> list[str]:
+def notes_on_quadrature(layout: Layout, tallies: Mapping[Cell, Tallies]) -> list[str]:
+    """Return a sentence for each model whose default quadrature missed its accuracy in some replicates."""
+    notes = []
+    for model in layout["models"]:
+        quantity = Quantity("inaccurate", model)
+        shares = [of_cell[quantity] for of_cell in tallies.values() if quantity in of_cell]
+        if misses := sum(share.hits for share in shares):
+            notes.append(
+                f"In the model {model!r}, the quadrature did not reach its accuracy of {TOLERANCE} in {misses:,} of "
+                f"{sum(share.used for share in shares):,} replicates. They are kept, and the measure 'inaccurate' "
+                "gives their share; see whether the results change with a larger quadrature."
+            )
+    return notes
+
+
+def notes_on_meanings(layout: Layout) -> list[str]:
     """Return a sentence for each model whose parameters share only their names with the truth's."""
+    effects = "fewer random effects, " if group_factors_in(layout) else ""
     return [
         f"In the model {model!r}, the names of {', '.join(names)} match the truth's, but their meanings differ, since "
-        "it has other masses, another base or offset, or recoded covariates. Their bias, mse and coverage compare "
-        "unlike things; compare an estimand that both models define, such as a mean."
-        for model, names in other_meanings.items()
+        f"it has {effects}other masses, another base or offset, or recoded covariates. Their bias, mse and coverage "
+        "compare unlike things; compare an estimand that both models define, such as a mean."
+        for model, names in layout.get("other_meanings", {}).items()
     ]
 
 

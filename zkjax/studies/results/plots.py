@@ -14,7 +14,14 @@ from zkjax.report.text import named
 from zkjax.studies.blocks import Cell
 from zkjax.studies.performance.series import series_of
 from zkjax.studies.performance.tallies import Quantity
-from zkjax.studies.results.choosing import as_list, column_for, telling_apart, varying, with_named_methods
+from zkjax.studies.results.choosing import (
+    as_list,
+    column_for,
+    group_factors,
+    telling_apart,
+    varying,
+    with_named_methods,
+)
 from zkjax.studies.results.replicates import Blocks
 
 if TYPE_CHECKING:
@@ -59,6 +66,8 @@ def _line_labels(rows: pd.DataFrame, x: str, settings: pd.DataFrame) -> pd.Serie
     """Return for each row the label by which a script finds its line. Against n, it has the scenario's number."""
     others = varying(settings, [name for name in settings if name != x])
     parts = rows[["scenario", "n", "model", "parameter", "method", "level"]].drop(columns=x, errors="ignore")
+    if group_factors(settings):
+        parts = parts.drop(columns="n", errors="ignore")
     if x != "n":
         parts["scenario"] = [", ".join(f"{name} {settings[name][at]}" for name in others) for at in rows["scenario"]]
     keys = [key for key in parts if parts[key].nunique(dropna=False) > 1]
@@ -103,7 +112,9 @@ def curves(
     method_keys = _method_keys(rows, facets)
     candidates = [key for key in (*settings, "n", "level", "scenario") if key != x]
     # A setting that changes only along with x, as in a list of scenarios, must not cut a line into points.
-    setting_keys = telling_apart(rows, [x, *facets, *method_keys], candidates)
+    # But n grows with both the number of groups and their size, so against n each size has a line of its own.
+    sizes = varying(rows, [key for key in group_factors(settings)[1:] if x == "n" and key not in facets])
+    setting_keys = sizes + telling_apart(rows, [x, *facets, *method_keys, *sizes], candidates)
 
     panels = []
     for panel_rows in _groups(rows, facets):
@@ -116,7 +127,7 @@ def curves(
         panels.append(Panel(tuple(_words(panel_rows.iloc[0], [key]) for key in facets), lines))
     if len(panels) > _MOST_PANELS:
         raise InputError(f"that makes {len(panels)} panels, and a figure holds {_MOST_PANELS}: choose fewer rows")
-    spec = study_figures.AxesSpec("n" if x == "n" else f"true {x}", ylabel, ideals)
+    spec = study_figures.AxesSpec(x if x in ("n", *group_factors(settings)) else f"true {x}", ylabel, ideals)
     if not facets:
         return study_figures.curves(panels[0].curves, spec, ax)
     return study_figures.facets(panels, spec, shares_y="parameter" not in facets)
@@ -126,7 +137,7 @@ def nested(rows: pd.DataFrame, order: object, settings: pd.DataFrame, ax: "Axes 
     """Return the nested-loop plot of labelled rows. The factors in `order` come first, and so change slowest."""
     measure = _only_measure(rows)
     chosen = _checked_keys("entry of order:", order, ["n", *settings], settings)
-    factors = varying(rows, dict.fromkeys([*chosen, "n", *settings]))
+    factors = varying(rows, dict.fromkeys([*chosen, *(group_factors(settings) or ["n"]), *settings]))
     factors += telling_apart(rows, factors, ["scenario"])
     rows = with_named_methods(rows)
     cells = rows[list(dict.fromkeys([*factors, *Cell._fields]))].drop_duplicates().sort_values(factors)

@@ -1,6 +1,5 @@
 """`StudyResult`: the summary, the replicates and the plots of a study."""
 
-import itertools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from zkjax.report.export import FORMATS
 from zkjax.report.text import Report
 from zkjax.report.wide_table import WideTable
 from zkjax.solvers.status import Status
-from zkjax.studies.blocks import Block, Cell, Layout, Task, tasks_by_cell
+from zkjax.studies.blocks import Block, Cell, Layout, Task, cells_in, group_factors_in, tasks_by_cell
 from zkjax.studies.performance.measures import STATUSES, statuses_of, true_values_in
 from zkjax.studies.performance.paired import Reference
 from zkjax.studies.performance.tallies import Tallies, tally
@@ -33,6 +32,7 @@ from zkjax.studies.results.notes import (
     notes_on_estimands,
     notes_on_failures,
     notes_on_meanings,
+    notes_on_quadrature,
     notes_on_truths,
 )
 from zkjax.studies.results.replicates import Blocks
@@ -101,11 +101,11 @@ class StudyResult:
         files = storage.stored()
         stored_by_cell = tasks_by_cell(files)
         result = cls(layout, manifest["replicates"])
-        for scenario, n in itertools.product(range(len(layout["scenarios"])), layout["n"]):
-            for task in stored_by_cell.get(Cell(scenario, n), []):
+        for cell in cells_in(layout):
+            for task in stored_by_cell.get(cell, []):
                 block = read_block(files[task])
                 if block is not None:
-                    result._add(task, files[task], tally(block, scenario, layout))
+                    result._add(task, files[task], tally(block, cell.scenario, layout))
         return result
 
     def _add(self, task: Task, source: Block | Path, tallies: Tallies, recomputed: bool = False) -> None:
@@ -122,6 +122,9 @@ class StudyResult:
     @property
     def scenarios(self) -> pd.DataFrame:
         """The true parameters of each scenario, under the number that the other tables give it.
+
+        A grouped design adds `groups`, the mean `group_size`, and for unequal sizes `group_size_cv`. Filters, tables
+        and plots take these as they take a true parameter.
 
         Examples:
             >>> import zkjax as zk
@@ -144,7 +147,7 @@ class StudyResult:
             ['sbias and smse are missing where the true value is 0, since they divide by it: pi_0.']
         """
         notes = []
-        wanted = self.replicates * len(self._layout["scenarios"]) * len(self._layout["n"])
+        wanted = self.replicates * len(cells_in(self._layout))
         missing = wanted - sum(len(task.numbers(self.replicates)) for task in self._blocks.sources)
         if missing > 0:
             notes.append(
@@ -155,12 +158,13 @@ class StudyResult:
         notes += notes_on_failures(self._first_failures, self._tallies)
         notes += notes_on_truths(self._layout, self._tallies)
         notes += notes_on_estimands(self._layout, self._tallies)
-        return notes + notes_on_meanings(self._layout.get("other_meanings", {}))
+        notes += notes_on_quadrature(self._layout, self._tallies)
+        return notes + notes_on_meanings(self._layout)
 
     @property
     def _settings(self) -> pd.DataFrame:
         """The `scenarios`, under the names that their columns have in a labelled summary."""
-        return settings_of(self.scenarios)
+        return settings_of(self.scenarios, group_factors_in(self._layout))
 
     def _rows(
         self,
@@ -214,7 +218,7 @@ class StudyResult:
         Returns:
             A row for each measure. The columns `scenario`, `n`, `model`, `parameter`, `measure`, `method` and `level`
             say what it is; then come its `value`, its `mcse`, and the number of replicates that it `used`. The
-            frame's `attrs["notes"]` holds the `notes`.
+            frame's `attrs["notes"]` holds the `notes`. A grouped design also has `groups` and `group_size`.
 
         Raises:
             InputError: If a filter has a value that the summary lacks.
@@ -235,7 +239,7 @@ class StudyResult:
             rows = rows.copy()
             rows.insert(rows.columns.get_loc("parameter") + 1, "truth", pd.Series(truths, rows.index, float))
         else:
-            rows = rows.drop(columns=self._settings.columns)
+            rows = rows.drop(columns=self._settings.columns.drop(group_factors_in(self._layout)))
         rows.attrs["notes"] = self.notes
         return rows
 
@@ -465,7 +469,7 @@ class StudyResult:
         Args:
             measure: A measure of the summary.
             ax: The axes to draw on; by default, those of a new figure.
-            x: "n", or the true parameter to put on the horizontal axis.
+            x: "n", "groups", "group_size", or the true parameter to put on the horizontal axis.
             facet: What gets a panel for each value: "n", "model", "parameter", "method" or a true parameter. Two
                 names give the rows and the columns of a grid.
             reference: As in `summary`.

@@ -9,6 +9,7 @@ from zkjax.studies.results.choosing import (
     KEYS,
     as_list,
     column_for,
+    group_factors,
     telling_apart,
     varying,
     with_named_methods,
@@ -53,7 +54,9 @@ def wide_table(rows: pd.DataFrame, columns: object, settings: pd.DataFrame, repl
         raise InputError(f"columns must name one or more keys, each once, not {columns!r}")
     rows = with_named_methods(rows)
     across = [key for key in varying(rows, ["measure"]) if key not in across] + across
-    down = [key for key in [*varying(rows, ["parameter", *settings]), "n"] if key not in across]
+    sizes = group_factors(settings) or ["n"]
+    others = varying(rows, [key for key in ("parameter", *settings) if key not in sizes])
+    down = [key for key in [*others, *sizes] if key not in across]
     down = telling_apart(rows, down + across, ["scenario"]) + down
     across += telling_apart(rows, down + across, ["model", "method", "level", "parameter"])
     down = down or [next(key for key in ("parameter", "measure", "scenario", "level") if key not in across)]

@@ -1,0 +1,1 @@
+"""Grouped designs: the groups of a scenario, and the methods that their random effects rule out."""
