@@ -71,6 +71,12 @@ def test_workers_tally_and_store_and_give_the_local_results(client, tmp_path, mo
     assert zk.StudyResult.load(tmp_path).summary().equals(expected.summary())
 
 
+def test_workers_draw_and_fit_groups(client):
+    params = {"Intercept": 1, "sd:site": 0.6}
+    grouped = zk.Study(zk.Model(), params, replicates=2, formula="y ~ (1 | site)", groups=8, group_size=4)
+    pd.testing.assert_frame_equal(grouped.run(client=client).estimates(), grouped.run().estimates())
+
+
 def test_workers_need_no_shared_disk_and_replace_damaged_blocks(client, tmp_path, monkeypatch):
     def unseen(design, layout, invitation, digest, real=runner.Job):
         return real(design, layout, tmp_path / "elsewhere" / invitation.name, digest)

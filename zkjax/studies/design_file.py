@@ -16,7 +16,8 @@ from zkjax.studies.estimands.definitions import EstimandArgument
 from zkjax.studies.groups.sizes import SizesArgument
 from zkjax.studies.specification import OFFSET_KEYS, ModelArgument
 
-# Version 2 adds the key `draws`. Version 3 adds estimands, exposures, offsets and tests of terms. Version 4 adds groups.
+# Version 2 adds the key `draws`. Version 3 adds estimands, exposures, offsets and tests of terms.
+# Version 4 adds groups.
 FORMATS = (1, 2, 3, 4)
 _REQUIRED_KEYS = ("truth", "params")
 _OPTIONAL_KEYS = (

@@ -133,13 +133,13 @@ class Scenario:
         self.groups = groups
         sources = [source for source in (covariates, groups) if source]
         self.fixed = bool(sources) and (fixed_covariates or all(source.is_given for source in sources))
+        if groups:
+            require_no_fixed_groups(groups, [*models.values(), *filter(None, [truth])])
         pilot = self.pilot(largest_n)
         self.models = {
             name: BoundModel(specification, pilot, scope, self.fixed) for name, specification in models.items()
         }
         self.truth = BoundModel(truth, pilot, scope, self.fixed) if truth else None
-        if groups:
-            require_no_fixed_groups(groups, [*self.models.values(), *filter(None, [self.truth])])
         source = _source_of(truth) if truth else generator
         recipe = covariates.plain_recipe if covariates else None
         # This seeds the data, so its form must not change. It is made plain here, where a function's source is known.

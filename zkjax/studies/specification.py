@@ -131,7 +131,7 @@ def _design_of(columns: Columns, by_factor: Mapping[str, Values], frame: pd.Data
 
 
 def _with_groups(dataset: Dataset, grouping: Grouping, frame: pd.DataFrame) -> Dataset:
-    """Return the batch with its groups. The frame numbers them from 0, and alike in each dataset, so they are shared."""
+    """Return the batch with its groups. The frame numbers them alike in each dataset, so all share one array."""
     group = frame[grouping.name].to_numpy()[: dataset.rows.length]
     labels = pd.RangeIndex(group.max() + 1, name=grouping.name)
     rows = dataset.rows._replace(group=group[None].astype(float))

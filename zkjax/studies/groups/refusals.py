@@ -5,12 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Float
 
+from zkjax.data.formulas.expressions import mentioned
 from zkjax.errors import InputError
 from zkjax.inference.fitted import Fitted
 from zkjax.likelihood.mixed.conditioning import effects_covariance
 from zkjax.studies.columns import Methods
 from zkjax.studies.groups.plan import Groups
-from zkjax.studies.specification import BoundModel
+from zkjax.studies.specification import BoundModel, Specification
 
 # A singular correlation matrix is valid, and rounding may put its least eigenvalue this far below 0.
 _ROUNDING = 1e-12
@@ -47,10 +48,12 @@ def check_true_effects(truth: BoundModel, params: Float[np.ndarray, "1 parameter
         raise InputError(f"no correlation matrix has the true {values}")
 
 
-def require_no_fixed_groups(groups: Groups, models: Iterable[BoundModel]) -> None:
+def require_no_fixed_groups(groups: Groups, specifications: Iterable[Specification]) -> None:
     """Raise `InputError` if a model takes the groups' numbers for a covariate."""
     name = groups.column
-    if any(name in bound.variables for bound in models):
+    formulas = [text for specification in specifications for text in specification.formulas.values()]
+    offsets = [column for specification in specifications for column in specification.offsets.values()]
+    if name in offsets or any(name in mentioned(text) for text in formulas):
         raise InputError(
             f"{name!r} only numbers the groups, so in a study it can stand only after a bar, as in (1 | {name}): "
             "put what describes a group in group_covariates"
