@@ -1,5 +1,6 @@
 """`zkjax fit-columns`."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -8,6 +9,7 @@ from zkjax.cli.flags import DataFlags, MatrixFlags, ModelFlags, ResultFlags
 from zkjax.cli.inputs import model_from
 from zkjax.cli.matrices import columns_from
 from zkjax.cli.outputs import check_output
+from zkjax.cli.results import method_for, require_suitable_grouping
 from zkjax.data.dataset import Dataset, dropped_rows
 from zkjax.errors import InputError, require_choice
 from zkjax.fitting.entry import fit_datasets
@@ -28,10 +30,11 @@ def _tests(batch: BatchFit, flags: ResultFlags, test_inflation: bool) -> dict[st
     """Return each test that the flags ask for, under its name."""
     tests = {}
     for hypothesis in flags.test or ():
-        if flags.test_method == "wald":
+        method = method_for(batch, hypothesis, flags)
+        if method == "wald":
             tests[hypothesis] = batch.test(hypothesis, **flags.errors)
         else:
-            tests[hypothesis] = batch.test(hypothesis, flags.test_method)
+            tests[hypothesis] = batch.test(hypothesis, method)
     if test_inflation:
         tests["inflation"] = batch.inflation_test()
     return tests
@@ -59,6 +62,23 @@ def _notes(batch: BatchFit, dataset: Dataset, tests: dict[str, TestResult]) -> l
     return notes
 
 
+def _check_outputs(outputs: dict[str, Path | None], inputs: Iterable[str | Path | None]) -> None:
+    """Raise `InputError` unless the file of each flag can be written, and is no other file of the command."""
+    uses = {Path(file).resolve(): "is read" for file in inputs if file}
+    for flag, path in outputs.items():
+        if path is None:
+            continue
+        check_output(path, FORMATS)
+        if path.resolve() in uses:
+            raise InputError(f"{flag} would overwrite {path}, which {uses[path.resolve()]}")
+        uses[path.resolve()] = f"{flag} writes"
+
+
+def _write(table: pd.DataFrame, path: Path) -> None:
+    """Write a table in the format that the file's ending names."""
+    path.write_text(FORMATS[path.suffix.lower()](table), "utf-8")
+
+
 def run(
     model_flags: ModelFlags,
     data_flags: DataFlags,
@@ -69,25 +89,31 @@ def run(
     prior_sd: float | None,
     test_inflation: bool,
     out: Path | None,
+    out_random_effects: Path | None = None,
 ) -> bool:
     """Print the first rows of the table and write it whole, and return whether any column has estimates."""
-    check_output(out, FORMATS)
     inputs = (data_flags.file, matrix_flags.covariates, matrix_flags.names)
-    if out and out.resolve() in [Path(str(file)).resolve() for file in inputs if file]:
-        raise InputError(f"--out would overwrite {out}, which is read")
+    _check_outputs({"--out": out, "--out-random-effects": out_random_effects}, inputs)
     require_choice("test", flags.test_method, TEST_METHODS)
     if flags.test and flags.test_method != "wald" and (flags.cluster or flags.strata):
         raise InputError(f"--test-method {flags.test_method} knows nothing of clusters or strata: use wald")
     model = model_from(model_flags)
     dataset = columns_from(data_flags, matrix_flags)
+    require_suitable_grouping(dataset, flags, "--out-random-effects" if out_random_effects else None)
     batch = fit_datasets(model, dataset, method, prior_sd=prior_sd)
     tests = _tests(batch, flags, test_inflation)
     table = pd.concat([batch.summary(**flags.errors), *_test_columns(tests)], axis=1)
     table = table.rename_axis("column").reset_index(allow_duplicates=True)
     if out:
-        out.write_text(FORMATS[out.suffix.lower()](table), "utf-8")
+        _write(table, out)
+    if out_random_effects:
+        effects = batch.random_effects(se=flags.se)
+        effects.index = effects.index.set_names("column", level=0)
+        _write(effects.reset_index(allow_duplicates=True), out_random_effects)
 
     title = f"{model}\n{len(batch):,} columns: {status_counts(batch._state)}"
+    if dataset.grouping:
+        title += f"\nRandom effects for {len(dataset.grouping.labels):,} groups of {dataset.grouping.name}"
     shown = table.drop(columns=[name for name in table if name.startswith("law")])
     if tests:
         shown = shown.iloc[pd.Series(next(iter(tests.values())).pvalue).sort_values(kind="stable").index]

@@ -13,19 +13,8 @@ from zkjax.fitting.comparison import compare, usual_candidates
 from zkjax.fitting.results.fits import Fit
 from zkjax.report.text import Report
 
-_SHOWN_COLUMNS = [
-    "status",
-    "parameters",
-    "loglik",
-    "aic",
-    "delta_aic",
-    "aic_support",
-    "delta_bic",
-    "abe",
-    "chi_square",
-    "df",
-    "pvalue",
-]
+_RANKING_COLUMNS = ["status", "parameters", "loglik", "aic", "delta_aic", "aic_support", "delta_bic"]
+_GOODNESS_COLUMNS = ["abe", "chi_square", "df", "pvalue"]
 _MOST_PLOTTED = 4
 
 
@@ -34,15 +23,25 @@ def _report(ranking: pd.DataFrame, fits: Mapping[str, Fit], chosen_point: int | 
     notes = [f"{name}: {fit.message}." for name, fit in fits.items() if not fit.ok]
     if chosen_point is not None:
         notes.append(f"The point {chosen_point} was chosen from these data, which flatters the models that have it.")
+    columns = _RANKING_COLUMNS + _GOODNESS_COLUMNS
+    if dataset.grouping:
+        columns = _RANKING_COLUMNS
+        notes.append(
+            "Pearson's test and the search for a second point need independent rows, so with random effects they are "
+            "left out; --inflate names further points."
+        )
     notes.append(f"Data: {what_was_read(dataset)}.")
-    return Report.of("Ranked by AIC", ranking[_SHOWN_COLUMNS].rename_axis(None), notes)
+    return Report.of("Ranked by AIC", ranking[columns].rename_axis(None), notes)
 
 
 def run(data_flags: DataFlags, *, inflate: list[str] | None, as_json: bool, plot: Path | None) -> bool:
     """Print the usual candidates ranked by AIC, and return whether any of their fits is sound."""
     check_output(plot)
     dataset = dataset_from(data_flags)
-    fits, chosen_point = usual_candidates(dataset, counts_in("--inflate", inflate))
+    points = counts_in("--inflate", inflate)
+    if dataset.grouping and points is None:
+        points = [0]
+    fits, chosen_point = usual_candidates(dataset, points)
     ranking = compare(fits)
     if as_json:
         print_json({"models": ranking.reset_index().to_dict("records"), "data": dataset.origin})

@@ -9,17 +9,23 @@ import numpy as np
 from zkjax.cli.flags import DataFlags, ModelFlags, ResultFlags
 from zkjax.cli.inputs import dataset_from, model_from
 from zkjax.cli.outputs import check_output, print_json, save_plot, what_was_read
-from zkjax.cli.results import Additions, additions_to, records_of, reports_of
+from zkjax.cli.results import Additions, additions_to, records_of, reports_of, require_suitable_grouping
 from zkjax.data.dataset import Dataset
 from zkjax.errors import InputError, require_choice
 from zkjax.fitting.binding import problem_of
 from zkjax.fitting.entry import fit_dataset, fit_datasets
+from zkjax.fitting.results.explanation import group_counts
 from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.fitting.results.term_tests.testing import TEST_METHODS
 from zkjax.inference.covariance import check_se_method
 from zkjax.report.text import Report, printable
 
 _MOST_MESSAGES = 10
+
+
+def _group_counts(fit: Fit | BatchFit) -> list[int]:
+    """Return the number of groups in each dataset, even if all datasets share their rows."""
+    return np.broadcast_to(group_counts(fit._state), len(fit._state.fitted)).tolist()
 
 
 def _records(
@@ -35,6 +41,10 @@ def _records(
         "n": np.atleast_1d(fit.n).tolist(),
         "status": list(map(str, fit._state.statuses)),
     }
+    if dataset.grouping and (integration := fit._state.fitted.integration):
+        columns["groups"] = [{"factor": dataset.grouping.name, "count": count} for count in _group_counts(fit)]
+        accuracies = zip(integration.nodes.tolist(), integration.error.tolist())
+        columns["quadrature"] = [{"nodes": nodes, "error": error} for nodes, error in accuracies]
     penalty = {} if prior_sd is None else {"prior_sd": prior_sd}
     further = records_of(additions, dataset, isinstance(fit, BatchFit))
     return [{**dict(zip(columns, values)), **penalty, **more} for *values, more in zip(*columns.values(), further)]
@@ -52,7 +62,10 @@ def _group_report(batch: BatchFit, dataset: Dataset, flags: ResultFlags) -> Repo
     (failed,) = (~batch.ok).nonzero()
     notes = [f"{dataset.labels[group]}: {batch._fit_at(group).message}." for group in failed[:_MOST_MESSAGES]]
     notes.append(f"Data: {what_was_read(dataset)}.")
-    table = batch.summary(**flags.errors).reset_index(allow_duplicates=True)
+    table = batch.summary(**flags.errors)
+    if dataset.grouping:
+        table.insert(2, "groups", _group_counts(batch), allow_duplicates=True)
+    table = table.reset_index(allow_duplicates=True)
     return Report.of(str(batch.model), table, notes, index=False)
 
 
@@ -73,6 +86,7 @@ def run(
     require_choice("test", flags.test_method, TEST_METHODS)
     model = model_from(model_flags)
     dataset = dataset_from(data_flags)
+    require_suitable_grouping(dataset, flags, "--random-effects" if flags.random_effects else None)
     if flags.se:
         check_se_method(problem_of(model, dataset).structure, method, flags.se)
 

@@ -33,6 +33,7 @@ class DataFlags:
     design: tuple[str, ...] = ()
     """The columns of clusters and strata."""
     effects_by: list[str] | None = None
+    quadrature: int | None = None
 
     @property
     def formulas(self) -> list[str]:
@@ -96,6 +97,7 @@ class ResultFlags:
     effects_at: list[str] | None = None
     effects_by: list[str] | None = None
     discrete: bool = False
+    random_effects: bool = False
 
     @property
     def errors(self) -> ErrorOptions:

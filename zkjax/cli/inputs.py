@@ -14,6 +14,7 @@ from zkjax.data.files.options import FileOptions
 from zkjax.data.files.reading import read_rows, read_table
 from zkjax.data.files.variables import Roles
 from zkjax.data.formulas.expressions import mentioned
+from zkjax.data.formulas.random_terms import split_random_terms
 from zkjax.data.formulas.text import split, words_of
 from zkjax.data.inputs.entry import dataset_of
 from zkjax.data.table import Table
@@ -85,14 +86,34 @@ def _read_table(flags: DataFlags) -> Table:
     return table.recode(flags.recode) if flags.recode else table
 
 
+def _without_groups(flags: DataFlags) -> tuple[list[str], list[str]]:
+    """Return the parts of the formulas that name counts and covariates, and the columns that follow a bar."""
+    parts = []
+    groups: list[str] = []
+    for text in flags.formulas:
+        left, right = split(text)
+        fixed, random_terms = split_random_terms(left if right is None else right)
+        parts += ["" if right is None else left, fixed, *(term.effects for term in random_terms)]
+        groups += [name for term in random_terms for name in term.factor]
+    return parts, groups
+
+
 def formula_names(flags: DataFlags) -> list[str]:
     """Return the columns that the formulas name."""
-    return [name for text in flags.formulas for name in mentioned(text)]
+    parts, groups = _without_groups(flags)
+    return [*(name for text in parts for name in mentioned(text)), *groups]
+
+
+def group_names(flags: DataFlags) -> list[str]:
+    """Return the columns that the formulas name only as the groups of random effects."""
+    parts, groups = _without_groups(flags)
+    as_variables = {name for text in parts for name in mentioned(text)}
+    return [name for name in dict.fromkeys(groups) if name not in as_variables]
 
 
 def factor_names(flags: DataFlags) -> list[str]:
-    """Return the columns that the formulas name only as categories, as in C(stage)."""
-    words = [word for text in flags.formulas for word in words_of(text)]
+    """Return the columns that the formulas name only as categories, as in C(stage) or (1 | site)."""
+    words = [word for text in _without_groups(flags)[0] for word in words_of(text)]
     as_numbers = {name for word in words if not word.startswith("C(") for name in mentioned(word)}
     return [name for name in formula_names(flags) if name not in as_numbers]
 
@@ -118,6 +139,15 @@ def _columns_to_read(flags: DataFlags) -> list[str] | bool:
     return list(dict.fromkeys([*formula_names(flags), *filter(None, vectors), *(flags.effects_by or ())]))
 
 
+def _in_numeric_order(labels: pd.Series) -> pd.Series:
+    """Return labels whose categories put 2 before 10, if all of them spell numbers."""
+    if not isinstance(labels.dtype, pd.CategoricalDtype):
+        return labels
+    categories = labels.cat.categories
+    numbers = pd.to_numeric(categories.astype(str), errors="coerce")
+    return labels if numbers.hasnans else labels.cat.reorder_categories(categories[numbers.argsort(kind="stable")])
+
+
 def _read_rows(flags: DataFlags) -> pd.DataFrame:
     """Return the file's rows, or raise `InputError` if the flags leave in doubt what they count."""
     names_counts_once = bool(flags.formula) != bool(flags.column)
@@ -128,10 +158,12 @@ def _read_rows(flags: DataFlags) -> pd.DataFrame:
         )
     columns = _columns_to_read(flags)
     numeric = formula_names(flags) if isinstance(columns, bool) else columns
-    labels = [*(flags.by or ()), *(name for name in flags.design if name not in numeric)]
+    labels = [*(flags.by or ()), *(name for name in flags.design if name not in numeric), *group_names(flags)]
     response = mentioned(split(flags.formula)[0]) if flags.formula else [flags.column or ""]
     roles = Roles(list(dict.fromkeys(labels)), factor_names(flags), [*response, *filter(None, [flags.frequency])])
     frame = read_rows(flags.file, file_options(flags), columns, roles)
+    for name in group_names(flags):
+        frame[name] = _in_numeric_order(frame[name])
     likely_weights = [] if flags.sampling_weights else frame.attrs["frequencies"]
     if likely_weights and not flags.frequency and flags.layout != "counts":
         name = likely_weights[0]
@@ -142,7 +174,7 @@ def _read_rows(flags: DataFlags) -> pd.DataFrame:
 def dataset_from(flags: DataFlags) -> Dataset:
     """Return the checked data that the flags describe; with --by, a batch of the groups."""
     if not flags.needs_rows:
-        return dataset_of(_read_table(flags))
+        return dataset_of(_read_table(flags), quadrature=flags.quadrature)
     by: str | list[str] | None = None
     if flags.by:
         # A single column gives plain labels, and a list gives tuples.
@@ -159,4 +191,5 @@ def dataset_from(flags: DataFlags) -> Dataset:
         offset=flags.offset,
         trials=flags.trials,
         sampling_weights=flags.sampling_weights,
+        quadrature=flags.quadrature,
     )

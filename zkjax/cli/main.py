@@ -75,6 +75,7 @@ def fit(
     method: options.Method = "auto",
     se: options.Se = None,
     prior_sd: options.PriorSd = None,
+    quadrature: options.Quadrature = None,
     sampling_weights: options.SamplingWeights = None,
     cluster: options.Cluster = None,
     strata: options.Strata = None,
@@ -90,6 +91,7 @@ def fit(
         list[str] | None, option("Effects within each group of this column. May be repeated.", "NAME")
     ] = None,
     discrete: Annotated[bool, Option("--discrete", help="Effects of 0/1 columns as changes, not slopes.")] = False,
+    random_effects: Annotated[bool, Option("--random-effects", help="Add each group's predicted effects.")] = False,
     json: options.Json = False,
     plot: options.Plot = None,
     column: options.Column = None,
@@ -109,6 +111,7 @@ def fit(
     zkjax fit counts.csv --inflate 0,2 --se louis
     zkjax fit visits.xlsx --base negbin --inflate 0 --formula "visits ~ age + sex"
     zkjax fit survey.dta --formula "visits ~ age + sex" --sampling-weights w --cluster psu --exp --effects
+    zkjax fit trial.csv --formula "falls ~ trt + (1 | site)" --test sd:site --random-effects
     zkjax fit reads.parquet --inflate 0 --column reads --by gene --json
     """
     from zkjax.cli import fit as command
@@ -135,6 +138,7 @@ def fit(
         by=by,
         sampling_weights=sampling_weights,
         design=tuple(filter(None, (cluster, strata))),
+        quadrature=quadrature,
         effects_by=effects_by,
     )
     result_flags = ResultFlags(
@@ -149,6 +153,7 @@ def fit(
         effects_at=effects_at,
         effects_by=effects_by,
         discrete=discrete,
+        random_effects=random_effects,
     )
     is_sound = command.run(
         model_flags, data_flags, result_flags, method=method, as_json=json, plot=plot, prior_sd=prior_sd
@@ -183,6 +188,7 @@ def fit_columns(
     dispersion: options.Dispersion = None,
     method: options.Method = "auto",
     prior_sd: options.PriorSd = None,
+    quadrature: options.Quadrature = None,
     se: options.Se = None,
     sampling_weights: options.SamplingWeights = None,
     cluster: options.Cluster = None,
@@ -193,6 +199,9 @@ def fit_columns(
     ] = None,
     test_inflation: Annotated[bool, Option("--test-inflation", help="Test each column for extra zeros.")] = False,
     out: Annotated[Path | None, option("Write the whole table (.csv, .md, .tex).", "FILE")] = None,
+    out_random_effects: Annotated[
+        Path | None, option("Write each group's predicted effects in each column (.csv, .md, .tex).", "FILE")
+    ] = None,
     sheet: options.Sheet = None,
     encoding: options.Encoding = None,
     delimiter: options.Delimiter = None,
@@ -225,6 +234,7 @@ def fit_columns(
         dispersion=dispersion,
         sampling_weights=sampling_weights,
         design=tuple(filter(None, (cluster, strata))),
+        quadrature=quadrature,
     )
     matrix_flags = MatrixFlags(
         covariates=covariates, names=names, transpose=transpose, exclude=exclude or [], total_exposure=total_exposure
@@ -242,6 +252,7 @@ def fit_columns(
         prior_sd=prior_sd,
         test_inflation=test_inflation,
         out=out,
+        out_random_effects=out_random_effects,
     )
     return OK if has_estimates else FAILED
 
@@ -259,6 +270,7 @@ def compare(
     formula: options.Formula = None,
     exposure: options.Exposure = None,
     offset: options.Offset = None,
+    quadrature: options.Quadrature = None,
     json: options.Json = False,
     plot: options.Plot = None,
     column: options.Column = None,
@@ -294,6 +306,7 @@ def compare(
         formula=formula,
         exposure=exposure,
         offset=offset,
+        quadrature=quadrature,
     )
     any_is_sound = command.run(data_flags, inflate=inflate, as_json=json, plot=plot)
     return OK if any_is_sound else FAILED

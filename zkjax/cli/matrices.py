@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zkjax.cli.flags import DataFlags, MatrixFlags
-from zkjax.cli.inputs import factor_names, file_options, formula_names, has_dot, without_design
+from zkjax.cli.inputs import factor_names, file_options, formula_names, group_names, has_dot, without_design
 from zkjax.data.dataset import Dataset
 from zkjax.data.files.formats.opening import open_source
 from zkjax.data.files.formats.unpacking import content_of
@@ -56,7 +56,7 @@ def _covariates(file: str, flags: DataFlags) -> pd.DataFrame:
         others = []
     keys = [name for name in others if len(set(sheet.sample(name))) == len(sheet.sample(name))]
     sheet.columns = {name: column for name, column in sheet.columns.items() if name in keys or name not in others}
-    return _frame_with_row_numbers(sheet, Roles(keys, factor_names(flags), counts=()))
+    return _frame_with_row_numbers(sheet, Roles([*keys, *group_names(flags)], factor_names(flags), counts=()))
 
 
 def _matrix(flags: DataFlags, matrix_flags: MatrixFlags, covariates: pd.DataFrame | None) -> CountMatrix:
@@ -83,7 +83,8 @@ def _matrix(flags: DataFlags, matrix_flags: MatrixFlags, covariates: pd.DataFram
         elif name not in (*shared, *variables):
             sheet.columns.pop(name, None)
     counts = {name for name in sheet.columns if name not in (*variables, *shared, *sheet.row_names)}
-    frame = _frame_with_row_numbers(sheet, Roles(shared, factor_names(flags), counts))
+    groups = [name for name in group_names(flags) if name in variables]
+    frame = _frame_with_row_numbers(sheet, Roles([*shared, *groups], factor_names(flags), counts))
     return matrix_in(frame, variables, shared)
 
 
@@ -114,5 +115,6 @@ def columns_from(flags: DataFlags, matrix_flags: MatrixFlags) -> Dataset:
         trials=flags.trials,
         exposure=flags.exposure,
         sampling_weights=flags.sampling_weights,
+        quadrature=flags.quadrature,
         totals_are_exposure=matrix_flags.total_exposure,
     )

@@ -36,7 +36,9 @@ Header = Annotated[
 Recode = Annotated[
     str | None, option("Code bins by their lower end or their rank, instead of as intervals.", "lower|rank")
 ]
-Formula = Annotated[str | None, option("Covariates on the base, as in 'y ~ age + sex'. A formula is code.", "FORMULA")]
+Formula = Annotated[
+    str | None, option("Covariates on the base, as in 'y ~ age + (1 | site)'. A formula is code.", "FORMULA")
+]
 Exposure = Annotated[str | None, option("The column of exposures.", "NAME")]
 Offset = Annotated[str | None, option("The column of offsets.", "NAME")]
 Plot = Annotated[Path | None, option("Save observed against expected frequencies (.png, .pdf, .svg).", "FILE")]
@@ -63,6 +65,9 @@ Se = Annotated[
     ),
 ]
 PriorSd = Annotated[float | None, option("Penalise the coefficients by a normal prior, as in 2.5.", "SD")]
+Quadrature = Annotated[
+    int | None, option("The nodes for each random effect; 1 is Laplace's method. By default, enough.", "N")
+]
 SamplingWeights = Annotated[str | None, option("The column of a survey's weights.", "NAME")]
 Cluster = Annotated[str | None, option("The column of clusters, for sandwich errors.", "NAME")]
 Strata = Annotated[str | None, option("The column of a survey's strata.", "NAME")]

@@ -1,4 +1,4 @@
-"""What `zkjax fit` adds on request: ratios, tests and effects, as tables and as JSON."""
+"""What `zkjax fit` adds on request: ratios, tests, marginal effects and groups' effects, as tables and as JSON."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,8 @@ from zkjax.data.dataset import Dataset
 from zkjax.errors import InputError
 from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.fitting.results.outcomes import TestResult
+from zkjax.fitting.results.term_tests.hypothesis import hypothesis_of
+from zkjax.fitting.results.term_tests.variances import dropped_effects
 from zkjax.report.estimates import rounded
 from zkjax.report.text import Report
 
@@ -19,6 +21,7 @@ class Additions(NamedTuple):
     ratios: pd.DataFrame | None
     tests: dict[str, TestResult]
     effects: pd.DataFrame | None
+    random_effects: pd.DataFrame | None
 
 
 def _value_like(column: pd.Series | None, text: str) -> object:
@@ -43,19 +46,42 @@ def _values_at(flags: ResultFlags, dataset: Dataset) -> dict[str, list[object]] 
     return at or None
 
 
+def require_suitable_grouping(dataset: Dataset, flags: ResultFlags, flag_of_groups: str | None) -> None:
+    """Raise `InputError`, before any fit, if a flag needs random effects and there are none, or the reverse."""
+    if dataset.grouping is None and flag_of_groups:
+        raise InputError(f"{flag_of_groups} needs a formula with a random effect, such as (1 | site)")
+    if dataset.grouping and (flags.cluster or flags.strata):
+        raise InputError(
+            f"with random effects the groups of {dataset.grouping.name} are the independent units, so there is no "
+            "--cluster or --strata: --se sandwich gives errors that are clustered by them"
+        )
+
+
+def method_for(fit: Fit | BatchFit, hypothesis: str, flags: ResultFlags) -> str:
+    """Return the test to make of a hypothesis. A standard deviation of 0 has no Wald test, whatever --se is."""
+    drops_effects = dropped_effects(fit._state, hypothesis_of(fit._state, hypothesis))
+    return "lr" if flags.test_method == "wald" and drops_effects else flags.test_method
+
+
+def _test(fit: Fit | BatchFit, hypothesis: str, flags: ResultFlags) -> TestResult:
+    """Return the test of one --test."""
+    method = method_for(fit, hypothesis, flags)
+    # A likelihood test needs no errors, and refuses clusters.
+    return fit.test(hypothesis, method, **(flags.errors if method == "wald" else {**flags.errors, "se": None}))
+
+
 def additions_to(fit: Fit | BatchFit, dataset: Dataset, flags: ResultFlags) -> Additions:
     """Return the ratios, tests and effects that the flags ask for."""
     errors = flags.errors
     ratios = fit.tidy(exp=True, **errors) if flags.exp else None
-    # A likelihood test needs no errors, and refuses clusters.
-    test_errors = errors if flags.test_method == "wald" else {**errors, "se": None}
-    tests = {text: fit.test(text, flags.test_method, **test_errors) for text in flags.test or ()}
+    tests = {text: _test(fit, text, flags) for text in flags.test or ()}
     effects = None
     if flags.wants_effects:
         at = _values_at(flags, dataset)
         which = flags.effects_on or "mean"
         effects = fit.marginal_effects(which=which, at=at, by=flags.effects_by, discrete=flags.discrete, **errors)
-    return Additions(ratios, tests, effects)
+    of_groups = fit.random_effects(se=flags.se) if flags.random_effects else None
+    return Additions(ratios, tests, effects, of_groups)
 
 
 def reports_of(additions: Additions, flags: ResultFlags, with_ratios: bool) -> list[str]:
@@ -67,6 +93,8 @@ def reports_of(additions: Additions, flags: ResultFlags, with_ratios: bool) -> l
     if additions.effects is not None:
         title = f"Average marginal effects on {flags.effects_on or 'the mean'}"
         reports.append(Report.of(title, rounded(additions.effects)))
+    if additions.random_effects is not None:
+        reports.append(Report.of("Predicted random effects", rounded(additions.random_effects)))
     return reports
 
 
@@ -76,6 +104,17 @@ def _part_of(table: pd.DataFrame, position: int, dataset: Dataset, is_batch: boo
         return table
     length = len(table) // len(dataset.labels)
     return table.iloc[position * length : (position + 1) * length].droplevel(list(range(dataset.labels.nlevels)))
+
+
+def _random_effect_records(table: pd.DataFrame, dataset: Dataset, is_batch: bool) -> list[list[dict[str, object]]]:
+    """Return each dataset's predicted effects. Datasets differ in their groups, and a failed fit may have none."""
+    leading = dataset.labels.nlevels if is_batch else 0
+    keys = dataset.labels.tolist() if leading > 1 else [(label,)[:leading] for label in dataset.labels.tolist()]
+    by_dataset: dict[tuple[object, ...], list[dict[str, object]]] = {key: [] for key in keys}
+    for labels, numbers in zip(table.index.tolist(), table.to_dict("records")):
+        *group, effect = labels[leading:]
+        by_dataset[labels[:leading]].append({"group": ":".join(map(str, group)), "effect": effect, **numbers})
+    return list(by_dataset.values())
 
 
 def records_of(additions: Additions, dataset: Dataset, is_batch: bool) -> list[dict[str, object]]:
@@ -98,4 +137,7 @@ def records_of(additions: Additions, dataset: Dataset, is_batch: bool) -> list[d
                 for (effect, *place), numbers in zip(labels, effects.to_dict("records"))
             ]
         records.append(record)
+    if additions.random_effects is not None:
+        for record, of_groups in zip(records, _random_effect_records(additions.random_effects, dataset, is_batch)):
+            record["random_effects"] = of_groups
     return records
