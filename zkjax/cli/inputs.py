@@ -140,9 +140,8 @@ def _columns_to_read(flags: DataFlags) -> list[str] | bool:
 
 
 def _in_numeric_order(labels: pd.Series) -> pd.Series:
-    """Return labels whose categories put 2 before 10, if all of them spell numbers."""
-    if not isinstance(labels.dtype, pd.CategoricalDtype):
-        return labels
+    """Return labels as categories, which put 2 before 10 if all of them spell numbers."""
+    labels = labels.astype("category")
     categories = labels.cat.categories
     numbers = pd.to_numeric(categories.astype(str), errors="coerce")
     return labels if numbers.hasnans else labels.cat.reorder_categories(categories[numbers.argsort(kind="stable")])
