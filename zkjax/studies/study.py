@@ -79,11 +79,13 @@ class SampleSize(NamedTuple):
         """The number of groups that hold the `n` observations, or None if the design has no groups.
 
         Examples:
-            >>> import pandas as pd
             >>> import zkjax as zk
-            >>> tried = pd.DataFrame({"groups": [18, 20], "n": [180, 200], "power": [0.78, 0.82], "mcse": 0.01})
-            >>> zk.SampleSize(200, tried).groups
-            20
+            >>> design = {"groups": 4, "group_size": 5, "group_covariates": {"trt": [0, 1]}, "formula": "y ~ trt"}
+            >>> tests = {"trt": {"test": "wald", "model": "model", "term": "trt"}}
+            >>> study = zk.Study(zk.Model(), {"Intercept": 1, "trt": 0.7}, replicates=50, tests=tests, **design)
+            >>> size = study.sample_size("trt")
+            >>> size.groups, size.n
+            (4, 20)
         """
         if "groups" not in self.tried:
             return None
