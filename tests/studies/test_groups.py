@@ -43,6 +43,7 @@ def assert_mean(values, expected):
 # The data
 
 
+@pytest.mark.slow
 def test_the_counts_have_the_moments_of_correlated_effects():
     params = {"Intercept": 0.5, "sd:site": 0.5, "sd:site:x": 0.3, "cor:site:Intercept:x": -0.6}
     design = {"formula": "y ~ (1 + x | site)", "covariates": {"x": [0, 1]}, "group_covariates": None}
@@ -86,6 +87,7 @@ def test_sizes_from_a_distribution_have_its_mean_and_spread():
     assert sizes.std() / sizes.mean() == pytest.approx(0.6, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_generator_gets_each_row_s_group():
     def generator(key, params, n, group):
         return group + 0 * jax.random.poisson(key, 1.0, (n,))
@@ -150,6 +152,7 @@ def test_a_trial_has_the_power_of_its_design_effect():
     assert_rate(0.95, measure="coverage", parameter="sd:site", trt=0)
 
 
+@pytest.mark.slow
 def test_a_missed_accuracy_is_in_the_notes(monkeypatch):
     monkeypatch.setattr(route, "LADDERS", {1: (1, 15)})
     result = trial(params={"Intercept": -1, "trt": 0, "sd:site": 2}, groups=30, group_size=1).run()
