@@ -194,7 +194,7 @@ def _work(job, arguments):
         began = time.perf_counter()
         answer = run()
         elapsed = time.perf_counter() - began
-        if call == 0 and module == "ours":
+        if call == 0 and module in ("ours", "random_effects.jobs"):
             _repeat_until_compiled(run)
         print(elapsed, flush=True)
     print(json.dumps(check[0]() if check else answer))

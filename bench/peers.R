@@ -1,4 +1,4 @@
-# Usage: Rscript peers.R PEER FILE REPEATS. FILE has the columns id, y, and either w or covariates.
+# Usage: Rscript peers.R PEER FILE REPEATS. FILE has the columns id, y, and either w or covariates, and perhaps group.
 # The base's covariates begin with x, and the mass's with z. pscl_zinb_everywhere puts all columns in both parts.
 # Prints the seconds per fit, then a line for each dataset: its log-likelihood and the base's coefficients.
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -22,8 +22,8 @@ with_vgam <- function(points, ...) function(d) {
   VGAM::vcov(fit)
   c(VGAM::logLik(fit), VGAM::coef(fit, matrix = TRUE)[, 1])
 }
-with_glmmtmb <- function(family) function(d) {
-  fit <- glmmTMB::glmmTMB(plain, data = d, ziformula = of_mass, family = family)
+with_glmmtmb <- function(family, formula = plain, ...) function(d) {
+  fit <- glmmTMB::glmmTMB(formula, ..., data = d, ziformula = of_mass, family = family)
   # logLik() is NA where the Hessian is singular, as on the way to infinity.
   c(-fit$fit$objective, glmmTMB::fixef(fit)$cond)
 }
@@ -35,6 +35,10 @@ peer <- switch(arguments[1],
   VGAM_zkip = with_vgam(c(0, 2)),
   # From its own start, VGAM stops with an error on the sunburn data.
   VGAM_zoip = with_vgam(c(0, 1), ilambda.p = 2, ipstr.mlm = c(0.6, 0.1)),
+  glmmTMB_grouped = with_glmmtmb(poisson(), update(plain, ~ . + (1 | group))),
+  glmmTMB_grouped_threads = with_glmmtmb(
+    poisson(), update(plain, ~ . + (1 | group)), control = glmmTMB::glmmTMBControl(parallel = parallel::detectCores())
+  ),
   glmmTMB_zinb = with_glmmtmb(glmmTMB::nbinom2()),
   glmmTMB_zicmp = with_glmmtmb(glmmTMB::compois())
 )

@@ -24,7 +24,14 @@ from zkjax.distributions.derivatives import Derivatives, pairs
 from zkjax.likelihood.cells import Cells, holds
 from zkjax.likelihood.coordinates import Matrix, Vector
 from zkjax.likelihood.loglik import base_terms
-from zkjax.likelihood.predictors import Predictors, in_parameter_order, points_of, predictors, softmax_against_base, stacked
+from zkjax.likelihood.predictors import (
+    Predictors,
+    in_parameter_order,
+    points_of,
+    predictors,
+    softmax_against_base,
+    stacked,
+)
 from zkjax.likelihood.structure import Structure
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.linear import total
@@ -146,13 +153,9 @@ def _row_terms(structure: Structure, cells: Cells, points: Float[Array, " points
     complete: dict[tuple[int, int], Array | float] = {pair: -entry for pair, entry in base.hessian.items()}
     terms = _RowTerms(base.value, list(base.score), complete, missing=dict.fromkeys(complete, 0.0))
     if varying := structure.varying_masses:
-        terms = _add_varying_masses(
-            terms, stacked(eta, varying), holds(rows, points_of(structure, points, varying))
-        )
+        terms = _add_varying_masses(terms, stacked(eta, varying), holds(rows, points_of(structure, points, varying)))
     if constant := structure.constant_masses:
-        terms = _add_constant_masses(
-            terms, stacked(eta, constant), holds(rows, points_of(structure, points, constant))
-        )
+        terms = _add_constant_masses(terms, stacked(eta, constant), holds(rows, points_of(structure, points, constant)))
     return terms
 
 

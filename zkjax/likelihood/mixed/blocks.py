@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from zkjax.likelihood import louis
 from zkjax.distributions.derivatives import Derivatives, pairs
 from zkjax.distributions.second_order import second_order
+from zkjax.likelihood import louis
 from zkjax.likelihood.cells import Cells
 from zkjax.likelihood.loglik import base_terms, row_loglik, with_masses
 from zkjax.likelihood.mixed.layout import Layout
@@ -121,7 +121,7 @@ class Block:
         return compute_once(eta)
 
     def _in_effects(self, by_row: Derivatives) -> list[Float[Array, " rows"]]:
-        """Return the rows' values, slopes in each effect and curvatures in each pair, from those in the shifted parts."""
+        """Return the rows' values, slopes and curvatures in the effects, given those in the shifted parts."""
         place = [self.effects.shifted_parts.index(part) for part in self.effects.parts]
         slopes = [by_row.score[place[j]] * column for j, column in enumerate(self._columns)]
         curvatures = [

@@ -17,6 +17,8 @@ TOLERANCE = 1e-3
 """The error in the log-likelihood that the default quadrature stays within, or else reports."""
 LADDERS = {1: (7, 15, 31, 63, 127), 2: (7, 13, 23, 41), 3: (5, 9, 15, 21)}
 """By the number of effects, the numbers of nodes that the default tries in turn. Each is checked by the next."""
+AIMS = {1: 8e-5, 2: 8e-5, 3: 5e-4}
+"""The error at which it stops. That leaves room for the finer rule's own, and is smaller where nodes are cheap."""
 
 
 def quadrature_error(

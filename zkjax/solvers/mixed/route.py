@@ -14,7 +14,7 @@ from zkjax.likelihood.prior import log_prior
 from zkjax.likelihood.problem import Problem
 from zkjax.runtime.batching import Progress
 from zkjax.runtime.host_arrays import DatasetIndex
-from zkjax.solvers.mixed.accuracy import LADDERS, TOLERANCE, quadrature_error
+from zkjax.solvers.mixed.accuracy import AIMS, LADDERS, quadrature_error
 from zkjax.solvers.mixed.search import MOST_STEPS, search_mixed
 from zkjax.solvers.rivals.ends import DECISIVE_GAIN
 from zkjax.solvers.rivals.exploring import may_have_rivals
@@ -26,8 +26,6 @@ from zkjax.solvers.status import NO_FINITE_MLE, RUNNING, has_supremum
 
 # Enough for an ordinary dataset, so that a hard one does not hold up those beside it.
 _FIRST_ROUND_STEPS = 16
-# The finer rule has an error of its own.
-_ENOUGH = TOLERANCE / 2
 _LEAST_GAIN = 1e-6
 
 _End = tuple[Solution[np.ndarray], Curvature[np.ndarray]]
@@ -92,7 +90,8 @@ def _settle_rivals(problem: Problem, nodes: int, end: _End) -> None:
 def _refine(problem: Problem, end: _End) -> Integration:
     """Return the quadrature of each dataset, after searching on with more nodes wherever the error is too large."""
     solution, curvature = end
-    ladder = LADDERS[problem.structure.effects.dimension]
+    dimension = problem.structure.effects.dimension
+    ladder = LADDERS[dimension]
     integration = Integration(np.full(problem.datasets, ladder[0]), np.full(problem.datasets, np.nan), curvature)
     (index,) = np.isfinite(solution.loglik).nonzero()
     for nodes, finer in pairwise(ladder):
@@ -101,7 +100,7 @@ def _refine(problem: Problem, end: _End) -> Integration:
         index = rerun_index(problem, index)
         error = run_with_nodes(problem.take(index), quadrature_error, nodes, curvature.x[index], static=(finer,))
         integration.error[index] = np.where(np.isnan(error), np.inf, error)
-        index = np.unique(index[~(error <= _ENOUGH)])
+        index = np.unique(index[~(error <= AIMS[dimension])])
         if not len(index) or finer == ladder[-1] or not fits_in_memory(problem.take(index), finer):
             break
         index = rerun_index(problem, index)

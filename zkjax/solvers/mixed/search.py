@@ -57,12 +57,10 @@ class _Memory(NamedTuple):
     information: Matrix
 
 
-def _step(
-    spreads: range, objective: Objective, x: Vector, at_x: Evaluation, memory: _Memory
-) -> Proposal[_Memory]:
+def _step(spreads: range, objective: Objective, x: Vector, at_x: Evaluation, memory: _Memory) -> Proposal[_Memory]:
     """Return `regression_step`, and keep the information. The root's diagonal has the positions `spreads`.
 
-    Above its maximum the likelihood is nearly linear in a standard deviation, so a full step would overshoot far past 0.
+    Above its maximum the likelihood is nearly linear in a standard deviation, so a full step would land far past 0.
     """
     last = RunawayMemory(memory.gain, memory.variance, memory.length, memory.stride)
     step, fallback, status, kept, trusted = runaway.regression_step(objective, x, at_x, last)

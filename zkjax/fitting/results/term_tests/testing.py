@@ -78,6 +78,8 @@ def test_of(state: FitState, given: str | Sequence[str], method: str, options: S
     hypothesis = hypothesis_of(state, given)
     if method == "wald" and dropped_effects(state, hypothesis):
         # The Wald statistic of a standard deviation has no valid law at 0.
+        if options.method is not None or options.has_design:
+            raise InputError("a variance of 0 is tested by the likelihood ratio, which takes no se, cluster or strata")
         method = "lr"
     title = TEST_TITLES[method]
     if method == "wald":

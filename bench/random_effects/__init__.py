@@ -1,0 +1,1 @@
+"""Random effects: their speed against glmmTMB, and the coverage and size of their inference."""
