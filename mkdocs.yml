@@ -56,6 +56,7 @@ nav:
       - formulas.md
       - effects.md
       - surveys.md
+      - random-effects.md
       - hard-regressions.md
       - count-matrices.md
       - inference.md

@@ -8,6 +8,7 @@ import io
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -39,6 +40,7 @@ SLOW_PAGES = {
     "formulas.md",
     "effects.md",
     "surveys.md",
+    "random-effects.md",
     "count-matrices.md",
     "adding-a-base.md",
 }
@@ -65,6 +67,7 @@ def run_example(language, code, namespace):
 def run_page(page, folder):
     """Return each example of a page with what it printed. The examples run in order, and share their names."""
     (folder / "counts.csv").write_text(COUNTS_CSV)
+    shutil.copytree(DOCS / "data", folder, dirs_exist_ok=True)
     namespace = {}
     outputs = []
     with contextlib.chdir(folder), pd.option_context("display.width", 120, "display.max_columns", 20):

@@ -8,7 +8,7 @@ from bench.random_effects.jobs import FORMULA, TRUTH, ZIP, long_frame, sizes_of
 
 SIZES = sizes_of(50, 10)
 REPLICATES = 10_000
-PROFILED = 2000
+PROFILED = 1000
 
 
 def percent(hits):

@@ -58,6 +58,7 @@ def study(replicates, groups, size):
         covariates={"x1": "normal"},
         group_covariates={"x2": [0, 1]},
         replicates=replicates,
-        tests={"arm": {"test": "wald", "term": "x2"}},
+        models={"zip": ZIP},
+        tests={"arm": {"test": "wald", "model": "zip", "term": "x2"}},
     )
     return lambda: {"rows": len(design.run(progress=False).summary())}, replicates

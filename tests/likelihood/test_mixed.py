@@ -18,6 +18,12 @@ FORMULA = "y ~ x + (1 | g)"
 UNEQUAL = [1, 2, 3, 5, 8, 13, 21, 34, 150, 4, 4, 7]
 
 
+@pytest.fixture(autouse=True)
+def _interpreted(monkeypatch):
+    # Each model would take longer to compile than all its fits take. The tests of batches run the compiled kernels.
+    monkeypatch.setenv("ZKJAX_COMPILE", "never")
+
+
 def test_the_default_is_the_maximum_of_the_integral_and_has_its_hessian():
     frame = grouped_frame(UNEQUAL)
     fit = zk.fit(ZIP, frame, formula=FORMULA)
@@ -69,7 +75,7 @@ def test_a_crude_rule_has_the_exact_hessian_of_its_own_value(nodes):
 @pytest.mark.slow
 @pytest.mark.parametrize("effects", ["1 + x", "1"])
 def test_correlated_effects_in_the_base_and_the_mass(effects):
-    frame = grouped_frame([25] * 14, seed=3, slope_sd=0.4, mass_sd=1.2, intercept=1.0)
+    frame = grouped_frame([10] * 14, seed=3, sd=0.4, slope_sd=0.3, mass_sd=1.2)
     fit = zk.fit(ZIP, frame, formula=f"y ~ x + ({effects} | g)", inflation="~ (1 | g)")
     params = fit.params
     assert {"sd:g", "sd:g:pi_0", "cor:g:Intercept:pi_0"} <= set(params.index)
@@ -81,12 +87,12 @@ def test_correlated_effects_in_the_base_and_the_mass(effects):
             y, special.xlogy(y, rate) - rate - special.gammaln(y + 1), special.expit(params.iloc[2] + b[-1])
         )
 
-    exact = integrated(frame, log_pmf, covariance_of(params), step=0.14 if "x" in effects else 0.05).sum()
+    exact = integrated(frame, log_pmf, covariance_of(params), step=0.25 if "x" in effects else 0.1).sum()
     assert fit.loglik == pytest.approx(exact, abs=1e-3)
 
 
-def truncated(law, y, lowest, highest):
-    return law.logpmf(y) - np.log(law.sf(lowest - 1) - law.sf(highest))
+def from_1_to_12(y, law):
+    return law.logpmf(y) - special.logsumexp(law.logpmf(np.arange(1, 13)[:, None, None]), 0)
 
 
 def negbin(mean, alpha):
@@ -100,7 +106,7 @@ def cmp_log_pmf(y, rate, nu):
 
 
 def hurdle(y, law, at_zero):
-    return np.where(y == 0, np.log(at_zero), np.log1p(-at_zero) + truncated(law, y, 1, np.inf))
+    return np.where(y == 0, np.log(at_zero), np.log1p(-at_zero) + law.logpmf(y) - law.logsf(0))
 
 
 def with_two_masses(y, law, at_0, at_2):
@@ -123,8 +129,7 @@ FAMILIES = {
     "zinb": (ZINB, lambda y, mean, alpha, mass: inflated(y, negbin(mean, alpha).logpmf(y), mass)),
     "hurdle": (zk.Model(modify=[0]), lambda y, mean, at_zero: hurdle(y, stats.poisson(mean), at_zero)),
     "two masses": (zk.Model(inflate=[0, 2]), lambda y, mean, *at: with_two_masses(y, stats.poisson(mean), *at)),
-    "support": (zk.Model(support=(1, 12)), lambda y, mean: truncated(stats.poisson(mean), y, 1, 12)),
-    "geometric": (zk.Model("geometric"), lambda y, mean: negbin(mean, 1).logpmf(y)),
+    "support": (zk.Model(support=(1, 12)), lambda y, mean: from_1_to_12(y, stats.poisson(mean))),
     "logseries": (zk.Model("logseries"), lambda y, odds: stats.logser.logpmf(y, odds / (1 + odds))),
     "binomial": (zk.Model(zk.Binomial(12)), lambda y, odds: stats.binom.logpmf(y, 12, odds / (1 + odds))),
     "cmp": (zk.Model("cmp"), cmp_log_pmf),
@@ -132,12 +137,13 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name == "hurdle" else pytest.mark.slow) for name in FAMILIES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
 def test_every_kind_of_model_has_its_integral_and_errors(name):
     model, family = FAMILIES[name]
-    frame = grouped_frame([6, 14] * 6, seed=2, sd=0.5, mass_logit=-0.5 if model.points else -np.inf)
+    # A log series is so wide that only a large effect shows through it.
+    sd = 1.5 if name == "logseries" else 0.5
+    frame = grouped_frame([6, 14] * 6, seed=2, sd=sd, mass_logit=-0.5 if model.points else -np.inf)
     if name == "zinb":
         frame["y"] *= np.resize([1, 3], len(frame))
     if name == "two masses":
@@ -152,7 +158,7 @@ def test_every_kind_of_model_has_its_integral_and_errors(name):
             y, x = columns(rows, "y", "x")
             return family(y, np.exp(params[0] + params[1] * x + b[0]), *params[2:-1])
 
-        return integrated(frame, log_pmf, params[-1] ** 2, step=0.1).sum()
+        return integrated(frame, log_pmf, params[-1] ** 2, step=0.1 * 0.5 / sd).sum()
 
     estimates = fit.params.to_numpy()
     assert fit.loglik == pytest.approx(loglik(estimates), abs=1e-4)

@@ -77,6 +77,9 @@ def the_other_kernels():
     zk.lr_test(zk.fit(hurdle, frame["y"]), zk.fit(hurdle, frame, formula="y ~ x"))
     zk.fit(zk.Model("cmp"), {3: 9, 4: 5}).summary()
     zk.fit_batch(ZIP, frame, formula="y ~ x", by="group", prior_sd=2.5)
+    grouped = zk.fit(zk.Model(), frame, formula="y ~ x + (1 | group)")
+    grouped.predict(level=0.95, se="sandwich")
+    grouped.residuals()
 
     zk.Study(
         ZIP, {"lam": 2, "pi_0": 0.2}, 50, 2, se="louis", intervals="percentile", resamples=20, draws="device"
