@@ -18,7 +18,8 @@ import numpy as np
 import pandas as pd
 
 ALL_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count()))
-_LONGEST_WARMING = 15
+# In seconds, by the module of the job. A kernel with random effects is dear to compile, and so is interpreted longer.
+_LONGEST_WARMING = {"ours": 15, "random_effects.jobs": 45}
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -173,11 +174,11 @@ def agree(first, second, key="loglik", tolerance=1e-3):
         np.testing.assert_allclose(np.ravel(mine)[: np.size(theirs)], theirs, rtol=0, atol=tolerance)
 
 
-def _repeat_until_compiled(run):
+def _repeat_until_compiled(run, longest):
     """Repeat a job while any of it is interpreted. A small study always is, so the time is limited."""
     from zkjax.runtime.choice import Watch
 
-    deadline = time.perf_counter() + _LONGEST_WARMING
+    deadline = time.perf_counter() + longest
     while time.perf_counter() < deadline:
         with Watch() as watch:
             run()
@@ -194,8 +195,8 @@ def _work(job, arguments):
         began = time.perf_counter()
         answer = run()
         elapsed = time.perf_counter() - began
-        if call == 0 and module in ("ours", "random_effects.jobs"):
-            _repeat_until_compiled(run)
+        if call == 0 and module in _LONGEST_WARMING:
+            _repeat_until_compiled(run, _LONGEST_WARMING[module])
         print(elapsed, flush=True)
     print(json.dumps(check[0]() if check else answer))
 

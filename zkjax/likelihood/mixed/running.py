@@ -18,8 +18,9 @@ from zkjax.runtime.host_arrays import take
 _VALUES_IN_A_BLOCK = 2**14
 _FEWEST_BLOCK_ROWS = 128
 _MOST_BLOCK_ROWS = 2048
-# The search for the modes and the derivatives there cost as much as this many nodes.
+# The search for the modes and the derivatives there cost as much as this many nodes: in work, and in memory.
 _NODES_FOR_THE_MODE = 12
+_VALUES_AT_THE_MODE = 3
 
 
 def laid_out(problem: Problem, nodes: int) -> Layout[np.ndarray]:
@@ -49,7 +50,7 @@ def run_with_nodes(
     layout = laid_out(problem, nodes)
     all_nodes = nodes**structure.effects.dimension
     cost = cost_of(structure, rows)
-    of_block = layout.block_rows * all_nodes * cost.footprint // cost.length
+    of_block = layout.block_rows * (all_nodes + _VALUES_AT_THE_MODE) * cost.footprint // cost.length
     cost = cost._replace(
         work=cost.work * (all_nodes + _NODES_FOR_THE_MODE), footprint=max(cost.footprint, of_block), inner_loop=True
     )
