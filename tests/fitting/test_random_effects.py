@@ -110,6 +110,7 @@ def test_random_terms_are_taken_out_of_a_formula(text, fixed, terms):
         ({"formula": "y ~ x + ar1(0 + x | g)"}, "names a covariance structure"),
         ({"formula": "y ~ (1 | g) + (x | g)"}, "'Intercept' twice"),
         ({"formula": "y ~ (1 + x + h + I(x**2) | g)"}, "4 random effects"),
+        ({"formula": "y ~ (offset(x) | g)"}, "an offset has no coefficient"),
         ({"formula": "y ~ (1 | one)"}, "a single group"),
         ({"formula": "y ~ (1 | site)"}, "site"),
         ({"formula": FORMULA, "inflation": "~ (x | g)"}, "a random intercept alone"),
@@ -152,6 +153,21 @@ def test_a_method_without_meaning_says_why():
         with pytest.raises(zk.InputError, match=words):
             call()
     assert zk.compare({"mixed": fit, "plain": plain}).loc["mixed", "aic"] == pytest.approx(8 - 2 * fit.loglik)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("effects", "is_identified"), [("arm | g", False), ("0 + C(arm) | g", False), ("0 + C(arm) || g", True)]
+)
+def test_two_arms_of_groups_determine_two_variances_and_no_correlation(effects, is_identified):
+    frame = FRAME.assign(arm=FRAME["g"] % 2)
+    fit = quiet_fit(POISSON, frame, formula=f"y ~ arm + ({effects})", quadrature=1)
+    if is_identified:
+        arms = zk.fit_batch(POISSON, frame, formula="y ~ (1 | g)", by="arm", quadrature=1)
+        np.testing.assert_allclose(fit.params.iloc[2:], arms.params["sd:g"], rtol=1e-6)
+    else:
+        assert fit.status == "not_identified"
+        assert "constant within each group" in fit.message
 
 
 def alike_groups():

@@ -60,6 +60,8 @@ def _random_term(words: list[str]) -> RandomTerm:
     effects = "".join(before).strip()
     if not effects or "|" in after or before.count("(") != before.count(")"):
         raise InputError(f"{term} is no random effect: write each as a term of its own, as in (1 + x | site)")
+    if any(word.startswith("offset(") for word in before):
+        raise InputError(f"an offset has no coefficient that could vary by group: take it out of {term}")
     return RandomTerm(effects, _factor_of(after, term), is_correlated=not is_double)
 
 

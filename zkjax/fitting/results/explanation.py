@@ -95,6 +95,12 @@ def _not_identified(state: FitState) -> str:
     if not rows.is_binned and np.isin(counts, state.model.points).all():
         what = "every count is an inflated point" if counts.any() else "every count is 0"
         return f"{what}, so nothing tells the masses from the base"
+    if not state.fitted.solution.steps[0] and state.dataset.grouping:
+        return (
+            f"the data cannot tell the variances and correlations of {state.dataset.grouping.name} apart, as when a "
+            "slope's column is constant within each group: leave that slope out, or for a variance at each of its "
+            f"levels write (0 + C(x) || {state.dataset.grouping.name})"
+        )
     if not state.fitted.solution.steps[0]:
         return f"the data's cells cannot identify {len(state.names)} parameters: remove a mass, or use finer bins"
     return f"the likelihood is flat in {_runaways(state)}, so its maximum is not unique"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int, Real
 
+from zkjax.data.merging import merge
 from zkjax.data.rows import Rows
 from zkjax.errors import warn_of_fit
 from zkjax.inference.delta import delta_errors
@@ -30,6 +31,7 @@ _FIRST_REACH = 6.0
 # How each further grid differs from the last.
 _FINER_BY = 1.5
 _FURTHER_BY = 1.0
+_FEW_ROWS = (4, 32)
 _MOST_GRIDS = 7
 _MOST_NODES = 20_000
 _RELATIVE_ERROR = 1e-6
@@ -76,6 +78,8 @@ class MixedPredictor(RowPredictor):
             known = Rows(ones, ones, effect_columns=self._effects())
         cost = cost_of(problem.structure, rows)
         if grid is not None:
+            # Each row costs hundreds of nodes, so a few rows are padded only a little.
+            cost = cost_of(problem.structure, rows, next((few for few in _FEW_ROWS if few >= rows.length), None))
             cost = cost._replace(work=cost.work * 32 ** grid.step.shape[1], inner_loop=True)
         kernel = Kernel(over_groups, (problem.structure, self.which, self.change, with_gradients), cost)
         results = batching.run(kernel, (rows, problem.points, self.fitted.point, other, known, grid))
@@ -218,7 +222,7 @@ def population_frequencies(
 ) -> Float[np.ndarray, "datasets cells"]:
     """Return each cell's probability over all groups, summed over the observations."""
     problem = fitted.problem.at_counts(0, 0)
-    problem = problem.with_rows(problem.rows._replace(group=None)).merged()
+    problem = problem.with_rows(merge(problem.rows._replace(group=None)))
     weight = problem.rows.weight
     expected = []
     for ends in zip(lower.tolist(), upper.tolist()):

@@ -24,6 +24,9 @@ from zkjax.runtime.blocks import map_over_blocks
 
 _ByRow = Float[Array, "*masses rows"]
 
+# A few rows take several nodes at a time, or the loop would cost more than its arithmetic.
+_VALUES_AT_ONCE = 2048
+
 
 class Grid(NamedTuple):
     """Nodes at whole multiples of a step, for each part that has a random effect."""
@@ -84,20 +87,27 @@ def _in_population(
     lengths = 2 * jnp.asarray(grid.reach) + 1
     strides = jnp.cumprod(lengths) // lengths
 
+    total = lengths.prod()
+    at_once = max(1, _VALUES_AT_ONCE // rows.length)
+
     def term(node: Int[Array, ""]) -> list[_ByRow]:
-        z = (node // strides % lengths - grid.reach) * grid.step
+        is_spare = node >= total
+        z = jnp.where(is_spare, 0, node // strides % lengths - grid.reach) * grid.step
         at_node = _shifted(eta, effects.shifted_parts, (root * z[None, :, None]).sum(1))
-        weight = jnp.prod(grid.step * jnp.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
+        weight = jnp.where(is_spare, 0, jnp.prod(grid.step * jnp.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)))
         values = _integrands(which, lambda name: quantity_at(structure.fixed, name, rows, points, at_node))
         return [weight * value for value in values]
 
-    traced_once = jax.jit(term)
-    first = jnp.zeros((), lengths.dtype)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced_once, first))
-    sums = lax.fori_loop(
-        first, lengths.prod(), lambda node, sums: jax.tree.map(jnp.add, sums, traced_once(node)), zeros
-    )
-    return _of_averages(which, sums)
+    @jax.jit
+    def sums_of_run(run: Int[Array, ""]) -> list[_ByRow]:
+        return [terms.sum(0) for terms in jax.vmap(term)(run * at_once + jnp.arange(at_once))]
+
+    def add_run(run: Int[Array, ""], sums: list[_ByRow]) -> list[_ByRow]:
+        return jax.tree.map(jnp.add, sums, sums_of_run(run))
+
+    first = jnp.zeros_like(total)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(sums_of_run, first))
+    return _of_averages(which, lax.fori_loop(first, (total + at_once - 1) // at_once, add_run, zeros))
 
 
 def _covariates(rows: Rows[Array]) -> dict[str, PyTree]:

@@ -5,8 +5,9 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from zkjax.data.rows import Rows
 from zkjax.likelihood.cells import Cells, cells_of
@@ -19,13 +20,14 @@ from zkjax.likelihood.mixed.tiles import picked
 from zkjax.likelihood.random_effects import semidefinite_root
 from zkjax.likelihood.structure import Structure
 from zkjax.runtime.hints import compute_once
-from zkjax.runtime.linear import factor, matmul
+from zkjax.runtime.linear import diagonal, factor, matmul
 from zkjax.runtime.sums import gram
 
 _Result = TypeVar("_Result")
 _ByEffects = Float[Array, "effects effects"]
 
 _COLLINEAR_BELOW = 1e-13
+_UNSEEN_BELOW = 1e-11
 
 
 class Marginal:
@@ -102,6 +104,33 @@ class Marginal:
             return lax.map(of_block, (self._cells, self.layout))
         only_block = jax.tree.map(lambda array: array[0], (self._cells, self.layout))
         return jax.tree.map(lambda array: array[None], of_block(only_block))
+
+    def identifies_covariance(self) -> Bool[Array, ""]:
+        """Return whether every change to the effects' covariance would change that of some group's predictors.
+
+        It would not if, say, a slope's column has two values and is constant within each group.
+        """
+        effects = self.effects
+        if len(effects.shifted_parts) == effects.dimension:
+            return jnp.array(True)
+        changes = np.zeros((effects.size, effects.dimension, effects.dimension))
+        for change, (j, k) in zip(changes, effects.root_entries):
+            change[j, k] = change[k, j] = 1
+
+        def in_block(block: Block) -> Float[Array, "entries entries"]:
+            columns = block.rows.effect_columns
+            assert columns is not None
+            size = block.sums(jnp.ones(1))
+            sums = jnp.array([[block.sums(one * other) for other in columns] for one in columns])
+            moments = sums / jnp.where(size > 0, size, 1)[None, None]
+            moments = jnp.where(np.equal.outer(effects.parts, effects.parts)[:, :, None], moments, 0)
+            changed = jnp.einsum("ajk,kms->ajms", changes, moments)
+            return jnp.einsum("ajms,bmjs->ab", changed, changed)
+
+        products = self.by_block(in_block, jnp.zeros(self.fixed.size)).sum(0)
+        # A change that no group sees has a diagonal of mere rounding, which scaling would hide.
+        is_seen = diagonal(products).min() > _COLLINEAR_BELOW * diagonal(products).max()
+        return is_seen & (factor(products).pivot > _UNSEEN_BELOW)
 
     def evaluation(self, x: Vector, nodes: int, fixed: Structure | None = None) -> Evaluation:
         """Return the marginal log-likelihood with its gradient and information, by so many nodes for each effect."""

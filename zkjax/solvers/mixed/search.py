@@ -87,8 +87,8 @@ def _first_status(marginal: Marginal, search: Search, rows: Rows[Array]) -> Arra
     assert rows.group is not None
     is_used = rows.weight > 0
     has_one_group = jnp.where(is_used, rows.group, jnp.inf).min() == jnp.where(is_used, rows.group, -jnp.inf).max()
-    is_unidentified = (search.status == RUNNING) & (has_one_group | marginal.collinear)
-    return jnp.where(is_unidentified, NOT_IDENTIFIED, search.status)
+    is_unidentified = has_one_group | marginal.collinear | ~marginal.identifies_covariance()
+    return jnp.where((search.status == RUNNING) & is_unidentified, NOT_IDENTIFIED, search.status)
 
 
 def _on_boundary(marginal: Marginal, maximum: Maximum, information: Matrix) -> tuple[Vector, Vector, Array]:
