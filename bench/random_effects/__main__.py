@@ -75,7 +75,7 @@ def speed():
 
 
 def inference():
-    tables = "\n\n".join(calibration.tables())
+    tables = "\n\n".join([calibration.coverage_table(), calibration.size_table()])
     print(tables)
     replace_section("random-effects.md", "calibration", tables)
 

@@ -23,20 +23,30 @@ def coverages(batch, method):
     return [f"`{method}`", f"{len(batch):,}", *(percent(covers.xs(name, level=1)) for name in TRUTH)]
 
 
-def tables():
+def bootstrap_size(mixed, plain, frame, formula):
+    """One resample of each dataset, pooled, gives the bootstrap's critical value."""
+    resampled = frame.assign(y=np.concatenate(plain.simulate()))
+    statistics = zk.fit_batch(ZIP, resampled, formula=formula, by="id").test("sd:group", "lr").statistic
+    return percent(zk.lr_test(plain, mixed).statistic > np.quantile(statistics, 0.95))
+
+
+def coverage_table():
     batch = zk.fit_batch(ZIP, long_frame(REPLICATES, SIZES), formula=FORMULA, by="id")
     assert batch.ok.all()
     rows = [coverages(batch, "wald"), coverages(batch, "wald_link"), coverages(batch[:PROFILED], "profile")]
-    yield table(["95% interval", "Datasets", *(f"`{name}`" for name in TRUTH)], rows)
+    return table(["95% interval", "Datasets", *(f"`{name}`" for name in TRUTH)], rows)
 
-    under_null = long_frame(REPLICATES, SIZES, sd=0)
+
+def size_table():
     rows = []
-    for words, formula, frame in (
-        ("With `x2`, which is constant in a group", FORMULA, under_null),
-        ("Without it", "y ~ x1 + (1 | group)", long_frame(REPLICATES, SIZES, sd=0, arm_effect=0)),
+    for words, fixed, frame in (
+        ("With `x2`, which is constant in a group", "y ~ x1 + x2", long_frame(REPLICATES, SIZES, sd=0)),
+        ("Without it", "y ~ x1", long_frame(REPLICATES, SIZES, sd=0, arm_effect=0)),
     ):
-        batch = zk.fit_batch(ZIP, frame, formula=formula, by="id")
-        pvalues = batch.test("sd:group", "lr").pvalue
+        formula = f"{fixed} + (1 | group)"
+        plain, mixed = (zk.fit_batch(ZIP, frame, formula=text, by="id") for text in (fixed, formula))
+        pvalues = zk.lr_test(plain, mixed).pvalue
         assert not np.isnan(pvalues).any()
-        rows.append([words, f"{len(batch):,}", percent(pvalues <= 0.05), percent(batch.params["sd:group"] == 0)])
-    yield table(["Test of `sd:group` = 0", "Datasets", "Size at 5%", "Estimates of 0"], rows)
+        sizes = [percent(pvalues <= 0.05), bootstrap_size(mixed, plain, frame, formula)]
+        rows.append([words, f"{len(mixed):,}", *sizes, percent(mixed.params["sd:group"] == 0)])
+    return table(["Test of `sd:group` = 0", "Datasets", "Size at 5%", "By the bootstrap", "Estimates of 0"], rows)

@@ -233,3 +233,10 @@ def test_rows_merge_only_if_their_trials_and_offsets_agree():
     fit = fit_of(frame=many)
     assert fit._state.fitted.problem.merged_rows.length < len(frame)
     assert fit.loglik == pytest.approx(loglik_of(ZIB, fit.params, many))
+
+
+def test_the_limits_of_a_mean_stay_within_the_rows_trials():
+    fit = zk.fit(zk.Model(zk.Binomial("n")), {"y": [5, 9, 4], "n": [5, 10, 4]}, formula="y ~ 1")
+    log_odds = fit.confint().loc["Intercept"].to_numpy()
+    expected = np.outer([5, 10, 4], 1 / (1 + np.exp(-log_odds)))
+    np.testing.assert_allclose(fit.predict(level=0.95)[["lower", "upper"]], expected)

@@ -18,7 +18,7 @@ def model_of(
 ) -> Model:
     """Return the model with the named base. A `support` of one number has no upper end."""
     if (base == "binomial") != (trials is not None):
-        raise InputError("the binomial base, and only it, takes its number of trials")
+        raise InputError("the binomial base, and only it, takes its number of trials: give the base binomial with them")
     if isinstance(support, list) and len(support) == 1:
         support = [support[0], None]
     ends = cast(Support | None, support)  # `Model` checks them

@@ -64,7 +64,7 @@ def wald(
     se: EitherArray,
     level: float,
     lowest: Float[np.ndarray, " parameters"] | float = -np.inf,
-    highest: Float[np.ndarray, " parameters"] | float = np.inf,
+    highest: Float[np.ndarray, "..."] | float = np.inf,
 ) -> Interval[EitherArray]:
     """Return the estimate plus and minus z standard errors, on a scale that keeps the limits inside their range.
 

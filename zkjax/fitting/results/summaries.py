@@ -61,7 +61,7 @@ def _quadrature_note(state: FitState) -> list[str]:
     nodes = state.fitted.integration.nodes[0]
     each = " for each effect" if state.fitted.problem.structure.effects.dimension > 1 else ""
     way = "Laplace's method" if nodes == 1 else f"adaptive quadrature with {nodes} nodes{each}"
-    return [f"Likelihood: {way}."]
+    return [f"Likelihood: {way}.", "For a standard deviation, profile limits cover better than these."]
 
 
 def fit_summary(state: FitState, message: str, level: float, exp: bool, options: SeOptions) -> Report:

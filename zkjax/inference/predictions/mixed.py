@@ -11,9 +11,8 @@ from zkjax.errors import warn_of_fit
 from zkjax.inference.delta import delta_errors
 from zkjax.inference.fitted import Fitted, ratio
 from zkjax.inference.groups.effects import group_effects, modes_by_row
-from zkjax.inference.intervals import wald
 from zkjax.inference.predictions.over_groups import Change, Grid, over_groups
-from zkjax.inference.predictions.values import Averages, Prediction, RowPredictor, range_of
+from zkjax.inference.predictions.values import Averages, Prediction, RowPredictor
 from zkjax.likelihood.cost import cost_of
 from zkjax.likelihood.mixed.conditioning import conditioned, effects_covariance
 from zkjax.likelihood.problem import Problem
@@ -171,8 +170,7 @@ class MixedPredictor(RowPredictor):
             effects = group_effects(self.fitted)
             of_groups = effects.by_row(effects.covariance, self._groups)
             se = np.sqrt(se**2 + np.einsum("d...rj,drjk,d...rk->d...r", in_effects, of_groups, in_effects))
-        limits = wald(value, se, level, *range_of(self.problem, self.which))
-        return Prediction(value, se, limits.lower, limits.upper)
+        return self._limited(value, se, level)
 
     def _own_variance(self, shares: np.ndarray, in_effects: np.ndarray, cell: np.ndarray, cells: int) -> np.ndarray:
         """Return what the uncertainty of the known groups' effects adds to the variance of each cell's average."""

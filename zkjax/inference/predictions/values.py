@@ -18,6 +18,7 @@ from zkjax.likelihood.structure import MODIFY
 _MOST_SUMMED = 32
 # A sum over counts keeps few digits of a complement or a change that is smaller than this.
 _LEAST_FROM_SUM = 1e-9
+_MEANS = ("mean", "base_mean", "positive_mean")
 _PROBABILITIES = ("pmf", "cdf", "masses", "posterior")
 
 
@@ -64,7 +65,14 @@ class RowPredictor:
         marks_held = True
         static = (self.which, marks_held)
         se = np.sqrt(self.problem.run_by_row(quantity_variance, self.fitted.point, covariance, static=static))
-        limits = wald(estimate, se, level, *range_of(self.problem, self.which))
+        return self._limited(estimate, se, level)
+
+    def _limited(self, estimate: np.ndarray, se: np.ndarray, level: float) -> Prediction:
+        """Return the values with Wald limits that stay in their range, which for a mean ends at a row's trials."""
+        lowest, highest = range_of(self.problem, self.which)
+        trials = self.problem.rows.trials
+        is_capped = trials is not None and self.which in _MEANS
+        limits = wald(estimate, se, level, lowest, np.asarray(trials, float) if is_capped else highest)
         return Prediction(estimate, se, limits.lower, limits.upper)
 
     def with_flat_variance(self) -> tuple[np.ndarray, np.ndarray]:
