@@ -152,7 +152,7 @@ def test_names_of_booleans(dtype, names):
         ("x:g:x", r"I\(x\*\*2\)"),
         ("I(age > 50 & a)", "each comparison in brackets"),
         ("I(x > 0 | age < 40)", "each comparison in brackets"),
-        ("x + (1 | g)", "random effect"),
+        ("x + (1 | g) + (1 | a)", "neither crossed nor nested"),
         ("factor(g)", "use C"),
         ("sqrt(age)", "use np.sqrt"),
         ("np.log(agee)", "did you mean 'age'"),
