@@ -81,7 +81,7 @@ class Effect(NamedTuple):
     term: Role
     """The role of the design that has its column."""
     column: int
-    block: int | None
+    correlated_set: int | None
     """Effects with the same number are correlated. One with None is independent of all others."""
 
 

@@ -115,13 +115,14 @@ def _with_effects(problem: Problem, model: Model, dataset: Dataset) -> Problem:
     limits.require_within("quadrature to the power of the number of effects", (nodes or 1) ** len(placed), limits.NODES)
     columns = [dataset.designs[effect.term].values[:, effect.column] for _, effect in placed]
     rows = problem.rows._replace(effect_columns=np.stack(np.broadcast_arrays(*columns), 1))
-    effects = RandomEffects(tuple(part for part, _ in placed), _blocks(placed), nodes)
+    effects = RandomEffects(tuple(part for part, _ in placed), _correlated_sets(placed), nodes)
     return replace(problem, structure=replace(problem.structure, random=effects), rows=rows)
 
 
-def _blocks(placed: list[tuple[int, Effect]]) -> tuple[int, ...]:
-    """Return `RandomEffects.blocks`, in which an independent effect has a number of its own."""
-    return tuple(-1 - number if effect.block is None else effect.block for number, (_, effect) in enumerate(placed))
+def _correlated_sets(placed: list[tuple[int, Effect]]) -> tuple[int, ...]:
+    """Return `RandomEffects.sets`, in which an independent effect has a number of its own."""
+    sets = [effect.correlated_set for _, effect in placed]
+    return tuple(-1 - position if number is None else number for position, number in enumerate(sets))
 
 
 def problem_of(model: Model, dataset: Dataset, prior_sd: float | None = None) -> Problem:
@@ -188,7 +189,7 @@ def variance_names(model: Model, dataset: Dataset) -> list[str]:
             f"{factor} has the random effect {max(names, key=names.count)!r} twice: a term has an intercept unless it "
             f"begins with 0, as in (0 + x | {factor})"
         )
-    pairs = RandomEffects(tuple(part for part, _ in placed), _blocks(placed)).pairs
+    pairs = RandomEffects(tuple(part for part, _ in placed), _correlated_sets(placed)).pairs
     spreads = [f"sd:{factor}" if name == "Intercept" else f"sd:{factor}:{name}" for name in names]
     return spreads + [f"cor:{factor}:{names[j]}:{names[k]}" for j, k in pairs]
 

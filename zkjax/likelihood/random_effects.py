@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from zkjax.runtime.array_kinds import EitherArray, namespace
+
 # A pivot below this share of its variance is rounding: the effect is a combination of the earlier ones.
 _SPENT_PIVOT = 1e-13
 
@@ -24,7 +26,7 @@ class RandomEffects:
 
     parts: tuple[int, ...]
     """For each effect, the part whose predictor it shifts."""
-    blocks: tuple[int, ...]
+    sets: tuple[int, ...]
     """Effects that have the same number here are correlated."""
     nodes: int | None = None
     """The number of quadrature nodes for each effect; None for as many as the data need."""
@@ -37,7 +39,7 @@ class RandomEffects:
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
         """The pairs of effects that have a correlation."""
-        return [(j, k) for j, k in combinations(range(self.dimension), 2) if self.blocks[j] == self.blocks[k]]
+        return [(j, k) for j, k in combinations(range(self.dimension), 2) if self.sets[j] == self.sets[k]]
 
     @property
     def size(self) -> int:
@@ -57,13 +59,13 @@ class RandomEffects:
     @cached_property
     def may_mix(self) -> Bool[np.ndarray, "effects effects"]:
         """Which effects' columns can be replaced by combinations of each other without changing the model."""
-        return np.equal.outer(self.parts, self.parts) & np.equal.outer(self.blocks, self.blocks)
+        return np.equal.outer(self.parts, self.parts) & np.equal.outer(self.sets, self.sets)
 
     def keeping(self, kept: Sequence[int]) -> "RandomEffects | None":
         """Return some of the effects, or None if none is kept."""
         if not len(kept):
             return None
-        return RandomEffects(tuple(self.parts[j] for j in kept), tuple(self.blocks[j] for j in kept), self.nodes)
+        return RandomEffects(tuple(self.parts[j] for j in kept), tuple(self.sets[j] for j in kept), self.nodes)
 
     def root(self, entries: Float[Array, " entries"]) -> Float[Array, "effects effects"]:
         """Return the root that has these free entries."""
@@ -75,12 +77,17 @@ class RandomEffects:
         """Return the free entries of a root."""
         return jnp.stack([root[place] for place in self.root_entries])
 
-    def covariance(self, params: Float[Array, " entries"]) -> Float[Array, "effects effects"]:
-        """Return the covariance of the effects, given their standard deviations and correlations."""
-        below_diagonal = self.root(jnp.where(np.arange(self.size) < self.dimension, 0, params))
-        correlation = below_diagonal + below_diagonal.T + jnp.eye(self.dimension)
-        spreads = params[: self.dimension]
-        return correlation * spreads[:, None] * spreads[None, :]
+    def covariance(self, params: EitherArray) -> EitherArray:
+        """Return the effects' covariance for each vector of standard deviations and correlations."""
+        xp = namespace(params)
+        correlation_of = {pair: params[..., position] for position, pair in enumerate(self.pairs, self.dimension)}
+
+        def entry(j: int, k: int) -> EitherArray:
+            correlation = correlation_of.get((min(j, k), max(j, k)), float(j == k))
+            return correlation * params[..., j] * params[..., k]
+
+        effects = range(self.dimension)
+        return xp.stack([xp.stack([entry(j, k) for k in effects], -1) for j in effects], -2)
 
     def params_of(self, covariance: Float[Array, "effects effects"]) -> Float[Array, " entries"]:
         """Return the standard deviations and the correlations. Those of an effect without variance are 0."""
@@ -89,20 +96,26 @@ class RandomEffects:
         return jnp.stack(spreads + correlations)
 
 
-def _root_or_zero(value: Float[Array, "*shape"], is_positive: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _root_or_zero(value: EitherArray, is_positive: EitherArray) -> EitherArray:
     """Return the square root where it is wanted, and elsewhere 0 with the slope 0."""
-    return jnp.where(is_positive, jnp.sqrt(jnp.where(is_positive, value, 1)), 0 * value)
+    xp = namespace(value)
+    return xp.where(is_positive, xp.sqrt(xp.where(is_positive, value, 1)), 0 * value)
 
 
-def _quotient_or_zero(numerator: Float[Array, "*shape"], denominator: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _quotient_or_zero(numerator: EitherArray, denominator: EitherArray) -> EitherArray:
     """Return the quotient, and 0 where the denominator is 0."""
-    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
+    xp = namespace(numerator)
+    return xp.where(denominator == 0, 0, numerator / xp.where(denominator == 0, 1, denominator))
 
 
-def semidefinite_root(covariance: Float[Array, "size size *rows"]) -> Float[Array, "size size *rows"]:
-    """Return the Cholesky factor of a covariance that may be singular, with a column of 0 for each lost rank."""
+def semidefinite_root(covariance: EitherArray) -> EitherArray:
+    """Return the Cholesky factor of a covariance that may be singular, with a column of 0 for each lost rank.
+
+    The matrix lies on the first two axes. A seed's data rest on this choice of root.
+    """
+    xp = namespace(covariance)
     size = len(covariance)
-    root = [[jnp.zeros_like(covariance[0, 0])] * size for _ in range(size)]
+    root = [[xp.zeros_like(covariance[0, 0])] * size for _ in range(size)]
     for column in range(size):
         for row in range(column, size):
             remainder = covariance[row, column] - sum(root[row][k] * root[column][k] for k in range(column))
@@ -110,4 +123,4 @@ def semidefinite_root(covariance: Float[Array, "size size *rows"]) -> Float[Arra
                 root[row][row] = _root_or_zero(remainder, remainder > _SPENT_PIVOT * covariance[row, row])
             else:
                 root[row][column] = _quotient_or_zero(remainder, root[column][column])
-    return jnp.stack([jnp.stack(entries) for entries in root])
+    return xp.stack([xp.stack(entries) for entries in root])

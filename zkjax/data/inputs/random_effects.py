@@ -57,8 +57,8 @@ def effects_of(random_terms: RandomTerms, designs: Mapping[Role, Design]) -> tup
             names = designs[role].names
             if owner != BASE and names != ["Intercept"]:
                 raise InputError(f"a mass takes a random intercept alone, as in (1 | site), and not {term.effects!r}")
-            block = position if term.is_correlated else None
-            effects += [Effect(owner, role, column, block) for column in range(len(names))]
+            correlated_set = position if term.is_correlated else None
+            effects += [Effect(owner, role, column, correlated_set) for column in range(len(names))]
     return tuple(effects)
 
 

@@ -14,7 +14,7 @@ from zkjax.inference.groups.effects import group_effects, modes_by_row
 from zkjax.inference.predictions.over_groups import Change, Grid, over_groups
 from zkjax.inference.predictions.values import Averages, Prediction, RowPredictor
 from zkjax.likelihood.cost import cost_of
-from zkjax.likelihood.mixed.conditioning import conditioned, effects_covariance
+from zkjax.likelihood.mixed.conditioning import conditioned
 from zkjax.likelihood.problem import Problem
 from zkjax.runtime import batching
 from zkjax.runtime.batching import Kernel
@@ -45,7 +45,7 @@ def _first_grid(
     """Return each dataset's step and width for each shifted part. A count y has a peak 1 / sqrt(y) wide in its log."""
     effects = problem.structure.effects
     rows = problem.rows
-    covariance = effects_covariance(problem, np.nan_to_num(params))
+    covariance = effects.covariance(np.nan_to_num(params[:, problem.structure.fixed.size :]))
     spreads = []
     for part in effects.shifted_parts:
         loadings = np.equal(effects.parts, part)[:, None] * np.nan_to_num(np.asarray(rows.effect_columns))

@@ -3,20 +3,9 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from zkjax.likelihood.mixed.conditioning import EffectsByRow, effects_covariance
+from zkjax.likelihood.mixed.conditioning import EffectsByRow
 from zkjax.likelihood.problem import Problem
-
-_SPENT_PIVOT = 1e-13
-
-
-def _root(covariance: Float[np.ndarray, "effects effects"]) -> Float[np.ndarray, "effects effects"]:
-    """Return the Cholesky factor of a covariance that may be singular. A seed's data rest on this choice of root."""
-    root = np.zeros_like(covariance)
-    for column in range(len(root)):
-        remainder = covariance[column:, column] - root[column:] @ root[column]
-        if remainder[0] > _SPENT_PIVOT * covariance[column, column]:
-            root[column:, column] = remainder / np.sqrt(remainder[0])
-    return root
+from zkjax.likelihood.random_effects import semidefinite_root
 
 
 def effects_at(
@@ -29,5 +18,7 @@ def effects_at(
     from scipy.special import ndtri
 
     standard = ndtri(np.maximum(uniforms, np.finfo(float).tiny))
-    effects = _root(effects_covariance(problem, params)[0]) @ standard
+    structure = problem.structure
+    covariance = structure.effects.covariance(params[0, structure.fixed.size :])
+    effects = semidefinite_root(covariance) @ standard
     return np.take_along_axis(effects, group[:, None, :], 2)

@@ -20,15 +20,3 @@ def conditioned(problem: Problem, effects: EffectsByRow) -> Problem:
         offsets[part] = shifts[:, position] if known is None else known + shifts[:, position]
     fixed = problem.without_effects()
     return fixed.with_rows(fixed.rows._replace(offset=offsets[0], later_offsets=tuple(offsets[1:])))
-
-
-def effects_covariance(
-    problem: Problem, params: Float[np.ndarray, "datasets parameters"]
-) -> Float[np.ndarray, "datasets effects effects"]:
-    """Return `RandomEffects.covariance` of each dataset."""
-    structure = problem.structure
-    correlation = np.tile(np.eye(structure.effects.dimension), (len(params), 1, 1))
-    for position, (j, k) in enumerate(structure.effects.pairs, structure.spreads.stop):
-        correlation[:, j, k] = correlation[:, k, j] = params[:, position]
-    spreads = params[:, structure.spreads]
-    return correlation * spreads[:, :, None] * spreads[:, None, :]

@@ -75,7 +75,9 @@ def _merit(solution: Solution[np.ndarray], problem: Problem) -> Float[np.ndarray
 
 def _settle_rivals(problem: Problem, nodes: int, end: _End) -> None:
     """Search again for each weak or failed end, from the best fit without random effects, and keep the best."""
-    (doubtful,) = (may_have_rivals(end[0]) | (end[0].steps == 1)).nonzero()
+    solution, _ = end
+    never_left_start = solution.steps == 1
+    (doubtful,) = (may_have_rivals(solution) | never_left_start).nonzero()
     for some in problem.parts_of(doubtful):
         index = rerun_index(problem, some)
         weak = problem.take(index)
@@ -83,7 +85,7 @@ def _settle_rivals(problem: Problem, nodes: int, end: _End) -> None:
         for spread in (FROM_DATA, 0.0):
             variances = np.full((len(index), problem.structure.effects.size), spread)
             rival = _search(weak, nodes, np.hstack([without_effects, variances]))
-            (wins,) = (_merit(rival[0], weak) > _merit(end[0].take(index), weak) + _LEAST_GAIN).nonzero()
+            (wins,) = (_merit(rival[0], weak) > _merit(solution.take(index), weak) + _LEAST_GAIN).nonzero()
             overwrite(end, index[wins], jax.tree.map(lambda array, wins=wins: array[wins], rival))
 
 

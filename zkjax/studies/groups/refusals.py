@@ -8,7 +8,6 @@ from jaxtyping import Float
 from zkjax.data.formulas.expressions import mentioned
 from zkjax.errors import InputError
 from zkjax.inference.fitted import Fitted
-from zkjax.likelihood.mixed.conditioning import effects_covariance
 from zkjax.studies.columns import Methods
 from zkjax.studies.groups.plan import Groups
 from zkjax.studies.specification import BoundModel, Specification
@@ -39,9 +38,8 @@ def check_true_effects(truth: BoundModel, params: Float[np.ndarray, "1 parameter
     for position in spreads:
         if params[0, position] < 0:
             raise InputError(f"the true {truth.names[position]} = {params[0, position]:g} cannot be negative")
-    standardised = params.copy()
-    standardised[:, spreads] = 1
-    (correlation,) = effects_covariance(truth.template, standardised)
+    with_unit_spreads = np.concatenate([np.ones(len(spreads)), params[0, spreads.stop :]])
+    correlation = truth.template.structure.effects.covariance(with_unit_spreads)
     if np.linalg.eigvalsh(correlation).min() < -_ROUNDING:
         pairs = zip(truth.names[spreads.stop :], params[0, spreads.stop :])
         values = ", ".join(f"{name} = {value:g}" for name, value in pairs)
