@@ -240,3 +240,6 @@ def test_the_limits_of_a_mean_stay_within_the_rows_trials():
     log_odds = fit.confint().loc["Intercept"].to_numpy()
     expected = np.outer([5, 10, 4], 1 / (1 + np.exp(-log_odds)))
     np.testing.assert_allclose(fit.predict(level=0.95)[["lower", "upper"]], expected)
+    fixed = zk.fit(zk.Model(zk.Binomial(5)), {"y": [5, 4, 5]}, formula="y ~ 1")
+    log_odds = np.log(14) + np.array([-1, 1]) * 1.959964 * np.sqrt(1 / 14 + 1)
+    np.testing.assert_allclose(fixed.predict(level=0.95).iloc[0, 2:], 5 / (1 + np.exp(-log_odds)), rtol=1e-6)

@@ -40,11 +40,20 @@ class Averages(NamedTuple):
     """What the uncertainty of predicted random effects adds to that of the parameters."""
 
 
+def _largest_count(problem: Problem) -> float:
+    """Return the largest count that any row can have, which for most models is infinite."""
+    trials = problem.rows.trials
+    of_base = problem.structure.truncated.upper if trials is None else np.nanmax(trials, initial=0)
+    return float(problem.points.max(initial=of_base))
+
+
 def range_of(problem: Problem, which: str) -> tuple[float, float]:
     """Return the least and the greatest value that a quantity can have."""
     if which == "masses" and problem.structure.kind == MODIFY:
         return -np.inf, 1
-    return float(which == "positive_mean"), 1 if which in _PROBABILITIES else np.inf
+    if which in _MEANS:
+        return float(which == "positive_mean"), _largest_count(problem)
+    return 0, 1 if which in _PROBABILITIES else np.inf
 
 
 @dataclass(frozen=True)
