@@ -33,7 +33,7 @@ def bootstrap_size(mixed, plain, frame, formula):
 def coverage_table():
     batch = zk.fit_batch(ZIP, long_frame(REPLICATES, SIZES), formula=FORMULA, by="id")
     assert batch.ok.all()
-    rows = [coverages(batch, "wald"), coverages(batch, "wald_link"), coverages(batch[:PROFILED], "profile")]
+    rows = [coverages(batch, "wald"), coverages(batch[:PROFILED], "profile")]
     return table(["95% interval", "Datasets", *(f"`{name}`" for name in TRUTH)], rows)
 
 

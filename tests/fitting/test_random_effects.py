@@ -8,7 +8,7 @@ import pytest
 from grouped import SALAMANDERS, grouped_frame
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
+from scipy import sparse, stats
 from support import POISSON, REFERENCE, ZINB, ZIP, quiet_fit
 
 import zkjax as zk
@@ -59,6 +59,11 @@ def test_one_node_gives_what_glmmtmb_gives(name):
     assert (np.abs(estimates - theirs["estimates"]) < 1e-3 * errors).all()
     # glmmTMB takes its Hessian by finite differences of its gradient.
     np.testing.assert_allclose(errors, theirs["errors"], rtol=1e-3)
+    spreads = fit.params.filter(like="sd:").index
+    on_log_scale = np.array([theirs["estimates"], theirs["errors"]])[:, -len(fit.params.filter(like=":site")) :]
+    their_limits = np.exp(stats.norm.interval(0.95, *on_log_scale[:, : len(spreads)])).T
+    for limits in (fit.confint(), fit.tidy()):
+        np.testing.assert_allclose(limits.loc[spreads, ["lower", "upper"]], their_limits, rtol=5e-3)
 
 
 @pytest.mark.slow

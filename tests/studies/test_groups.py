@@ -120,6 +120,9 @@ def test_a_replicate_is_the_fit_of_its_data():
     for name in TRUTH:
         found = estimates.loc["mixed", [name, f"se:{name}"]].tolist()
         assert found == pytest.approx([fit.params[name], fit.se()[name]], rel=1e-6, nan_ok=True)
+    widths = [np.ptp(zk.fit(POISSON, study.data(k), formula=FORMULA).confint().loc["sd:site"]) for k in (0, 1)]
+    width = result.summary(measure="width", parameter="sd:site")["value"].item()
+    assert width == pytest.approx(np.nanmean(widths), rel=1e-5)
     assert estimates.loc["own", "first"] == pytest.approx(fit.random_effects()["estimate"].iloc[0])
     assert estimates.loc["own", "sites"] == 8
     variance = fit.test("sd:site").pvalue

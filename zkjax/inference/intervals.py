@@ -15,6 +15,9 @@ from zkjax.runtime.array_kinds import EitherArray, namespace
 
 BOOTSTRAP_INTERVALS = ("percentile", "bca", "nonparametric_percentile", "nonparametric_bca")
 INTERVAL_METHODS = ("wald", "wald_link", "profile", *BOOTSTRAP_INTERVALS)
+NO_ENDS = (-np.inf, np.inf)
+SPREAD_RANGE = (0.0, np.inf)
+CORRELATION_RANGE = (-1.0, 1.0)
 
 # A resample's estimate that is this close, relatively, to the data's own is tied with it.
 _TIE = 1e-9
@@ -40,22 +43,30 @@ def interval(
     if method in BOOTSTRAP_INTERVALS:
         return bootstrap_interval(fitted, method, level, resampling)
     assert errors is not None, "a Wald interval needs standard errors"
-    if method == "wald":
-        return wald(fitted.params, errors, level)
-    lowest, highest = parameter_ranges(fitted.problem.structure)
+    ranges = variance_ranges if method == "wald" else parameter_ranges
+    lowest, highest = ranges(fitted.problem.structure)
     return wald(fitted.params, errors, level, lowest, highest)
+
+
+def variance_ranges(structure: Structure) -> Float[np.ndarray, "2 parameters"]:
+    """Return the ranges of the random effects' parameters, and no ends for the others.
+
+    Even plain Wald limits keep to these, since symmetric limits miss a standard deviation too often.
+    """
+    ends = np.tile(NO_ENDS, (structure.size, 1))
+    ends[structure.spreads] = SPREAD_RANGE
+    ends[structure.spreads.stop :] = CORRELATION_RANGE
+    return ends.T
 
 
 def parameter_ranges(structure: Structure) -> Float[np.ndarray, "2 parameters"]:
     """Return the lower and the upper end of each parameter's range. A coefficient has neither."""
-    ends = np.tile([-np.inf, np.inf], (structure.size, 1))
+    ends = variance_ranges(structure).T
     lowest_mass = -np.inf if structure.kind == MODIFY else 0
     for part, place in enumerate(structure.slices):
         if structure.widths[part]:
             continue
         ends[place] = (lowest_mass, 1) if part in structure.mass_parts else structure.base.parameters[part].bounds
-    ends[structure.spreads] = 0, np.inf
-    ends[structure.spreads.stop :] = -1, 1
     return ends.T
 
 

@@ -7,6 +7,8 @@ from typing import NamedTuple, NotRequired, TypedDict
 import numpy as np
 from jaxtyping import Shaped
 
+from zkjax.inference.intervals import CORRELATION_RANGE, SPREAD_RANGE
+
 Key = tuple[str | float, ...]
 """The name of a block's column. Its first entry is its kind:
 
@@ -83,6 +85,15 @@ class Layout(TypedDict):
     """The names of the user's own."""
     n_by_scenario: NotRequired[list[int]]
     """Only in a grouped design, where each scenario runs at one n, and has its `GROUP_FACTORS` among `scenarios`."""
+    spreads: NotRequired[list[str]]
+    correlations: NotRequired[list[str]]
+    """Only in a grouped design: the names of the fitted random effects' parameters, whose Wald limits have a range."""
+
+
+def wald_ranges(layout: Layout) -> dict[str, tuple[float, float]]:
+    """Return the range of each parameter whose Wald limits keep to one, as in `variance_ranges`."""
+    spreads = dict.fromkeys(layout.get("spreads", ()), SPREAD_RANGE)
+    return spreads | dict.fromkeys(layout.get("correlations", ()), CORRELATION_RANGE)
 
 
 def cells_in(layout: Layout) -> list[Cell]:

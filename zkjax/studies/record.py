@@ -121,6 +121,18 @@ def _other_meanings(design: StudyDesign) -> dict[str, list[str]]:
     return {model: list(names) for model, names in by_model.items() if names}
 
 
+def _variance_names(design: StudyDesign) -> tuple[list[str], list[str]]:
+    """Return the names of the standard deviations that any model fits, and those of the correlations."""
+    spreads: set[str] = set()
+    correlations: set[str] = set()
+    for scenario in design.scenarios:
+        for bound in scenario.models.values():
+            positions = bound.template.structure.spreads
+            spreads.update(bound.names[positions.start : positions.stop])
+            correlations.update(bound.names[positions.stop :])
+    return sorted(spreads), sorted(correlations)
+
+
 def layout_of(design: StudyDesign) -> Layout:
     """Return all that is needed to summarise the study's blocks."""
     with_cv = any(scenario.groups and scenario.groups.sizes.cv for scenario in design.scenarios)
@@ -140,4 +152,5 @@ def layout_of(design: StudyDesign) -> Layout:
     )
     if has_groups(design):
         layout["n_by_scenario"] = [cell.n for cell in cells_of(design)]
+        layout["spreads"], layout["correlations"] = _variance_names(design)
     return layout

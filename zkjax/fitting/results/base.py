@@ -324,7 +324,8 @@ class FitBase(Generic[Number, ByParameter, ParameterMatrix]):
         Args:
             level: The confidence level.
             method: "wald"; "wald_link", on the log or logit scale; "profile"; or "percentile" or "bca", which
-                resample the fitted model, or the rows if the name begins with "nonparametric_".
+                resample the fitted model, or the rows if the name begins with "nonparametric_". For the standard
+                deviations and correlations of random effects, "wald" is "wald_link".
             se: For the two Wald methods, a method of `se`.
             cluster: As in `se`.
             strata: As in `se`.

@@ -32,7 +32,7 @@ def tidy(state: FitState, level: float, exp: bool, options: SeOptions) -> pd.Dat
     estimate = state.fitted.params
     variances = covariance_of(state, options, diagonal_only=True)
     se = covariance.standard_errors(state.fitted, variances)
-    lower, upper, _ = intervals.wald(estimate, se, level)
+    lower, upper, _ = intervals.wald(estimate, se, level, *intervals.variance_ranges(structure))
     z, p = z_test(np.where(is_coefficient(state), estimate, np.nan), se)
     if exp:
         has_link = structure.mask(part for part in range(len(structure.widths)) if _link_name(state, part))

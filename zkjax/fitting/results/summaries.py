@@ -54,14 +54,18 @@ def _design_note(state: FitState, options: SeOptions) -> list[str]:
     return [note]
 
 
-def _quadrature_note(state: FitState) -> list[str]:
-    """Return a line on how a single fit's random effects were integrated out, if it has any."""
+def _random_effects_notes(state: FitState) -> list[str]:
+    """Return lines on the limits and the quadrature of a single fit's random effects, if it has any."""
     if state.fitted.integration is None:
         return []
     nodes = state.fitted.integration.nodes[0]
-    each = " for each effect" if state.fitted.problem.structure.effects.dimension > 1 else ""
+    effects = state.fitted.problem.structure.effects
+    each = " for each effect" if effects.dimension > 1 else ""
     way = "Laplace's method" if nodes == 1 else f"adaptive quadrature with {nodes} nodes{each}"
-    return [f"Likelihood: {way}.", "For a standard deviation, profile limits cover better than these."]
+    scales = "A standard deviation's limits are taken on the log scale"
+    if effects.pairs:
+        scales += ", and a correlation's on Fisher's"
+    return [f"{scales}.", f"Likelihood: {way}."]
 
 
 def fit_summary(state: FitState, message: str, level: float, exp: bool, options: SeOptions) -> Report:
@@ -83,7 +87,10 @@ def fit_summary(state: FitState, message: str, level: float, exp: bool, options:
     if fitted.problem.structure.is_table:
         table = table.drop(columns=["z", "p"])
     return in_sections(
-        title, table, sections(state, exp), [methods, *_quadrature_note(state), *_design_note(state, options), *notes]
+        title,
+        table,
+        sections(state, exp),
+        [methods, *_random_effects_notes(state), *_design_note(state, options), *notes],
     )
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from zkjax.inference.intervals import wald
-from zkjax.studies.blocks import Block, Layout, Truths
+from zkjax.inference.intervals import NO_ENDS, wald
+from zkjax.studies.blocks import Block, Layout, Truths, wald_ranges
 from zkjax.studies.performance.tallies import Quantity, estimate_key, rejects, true_value_in
 
 ByReplicate = Float[np.ndarray, " datasets"]
@@ -67,8 +67,9 @@ def _all_series(block: Block, truths: Truths, layout: Layout) -> Iterator[tuple[
             case ("se", str(model), str(method), str(parameter)):
                 series = estimated(model, parameter)._replace(se=column)
                 yield Quantity("se", model, parameter, method), series
+                ends = wald_ranges(layout).get(parameter, NO_ENDS)
                 for level in layout["levels"] if layout["wald"] and model in truths else []:
-                    lower, upper, _ = wald(block["estimate", model, "ml", parameter], column, level)
+                    lower, upper, _ = wald(block["estimate", model, "ml", parameter], column, level, *ends)
                     quantity = Quantity("interval", model, parameter, method, level)
                     yield quantity, series._replace(lower=lower, upper=upper)
             case ("lower", str(model), str(method), level, str(parameter)):

@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Real
 
 from zkjax.inference.fitted import critical_value
+from zkjax.inference.intervals import wald
 from zkjax.runtime import batching
 from zkjax.runtime.array_kinds import namespace
 from zkjax.runtime.choice import always_compiled
@@ -22,7 +23,7 @@ from zkjax.runtime.hints import compute_once
 from zkjax.runtime.planning import Cost
 from zkjax.solvers.mixed.accuracy import TOLERANCE
 from zkjax.solvers.status import BOUNDARY, Status
-from zkjax.studies.blocks import Block, Key, Layout, Truths, draws_of
+from zkjax.studies.blocks import Block, Key, Layout, Truths, draws_of, wald_ranges
 from zkjax.studies.performance.moments import Moments, Values, counts_of, stacked
 
 # A bootstrap's p-value can equal 1 - level but for rounding, and then rejects.
@@ -106,6 +107,8 @@ class _Wanted(NamedTuple):
     models: tuple[str, ...]
     wald: bool
     levels: tuple[float, ...]
+    ranges: tuple[tuple[str, tuple[float, float]], ...] = ()
+    """The items of `wald_ranges`."""
 
 
 _Tallied = Iterator[tuple[Quantity, Moments]]
@@ -172,6 +175,11 @@ def _tally_errors(quantity: Quantity, estimates: Values, se: Values, truth: _Tru
     # An own method's limits are in the block, whether or not they are Wald's.
     if not wanted.wald or quantity.model not in wanted.models:
         return
+    if ends := dict(wanted.ranges).get(quantity.parameter):
+        for level in wanted.levels:
+            lower, upper, _ = wald(np.asarray(estimates), np.asarray(se), level, *ends)
+            yield from _tally_limits(quantity._replace(kind="width", level=level), lower, upper, truth)
+        return
     with np.errstate(divide="ignore", invalid="ignore"):
         z = compute_once(error / se)
     for level in wanted.levels:
@@ -183,7 +191,7 @@ def _tally_errors(quantity: Quantity, estimates: Values, se: Values, truth: _Tru
 
 
 def _tally_limits(width: Quantity, lower: Values, upper: Values, truth: _Truth) -> _Tallied:
-    """Yield the moments of an interval whose limits the block holds."""
+    """Yield the moments of an interval, given its limits."""
     with np.errstate(invalid="ignore"):
         widths = upper - lower
     moments = Moments.of(widths)
@@ -284,7 +292,7 @@ def _first_failures(block: Block) -> Iterator[tuple[str, int, str]]:
 def tally(block: Block, scenario: int, layout: Layout) -> Tallies:
     """Return the moments of every quantity of a block."""
     truths = layout["truths"][scenario]
-    wanted = _Wanted(tuple(truths), layout["wald"], tuple(layout["levels"]))
+    wanted = _Wanted(tuple(truths), layout["wald"], tuple(layout["levels"]), tuple(wald_ranges(layout).items()))
     if layout.get("methods") or layout.get("estimands"):
         return replace(_tallied(block, truths, wanted), first_failures=tuple(_first_failures(block)))
     if draws_of(layout) != "device":
