@@ -156,6 +156,11 @@ class Structure:
         """Which bounded parameters belong to a base whose normaliser is summed."""
         return self.bounded & self.mask(self.base_parts) & (not self.base.normalised)
 
+    @cached_property
+    def sets_inner_search(self) -> Bool[np.ndarray, " parameters"]:
+        """Which bounded parameters belong to a base that solves a series in each row of a regression."""
+        return self.bounded & self.mask(self.base_parts) & (self.base._holds_series and not self.is_table)
+
     def with_any_columns(self) -> "Structure":
         """Return the structure that stands for all whose parts differ from these only in their numbers of columns."""
         return replace(self, widths=tuple(width and 1 for width in self.widths))

@@ -117,6 +117,7 @@ class Search:
             magnitude=self.overview.magnitude,
             cautious=self.structure.sets_series_length,
             parts=self.structure.part_of,
+            stiff=self.structure.sets_inner_search,
         )
         return likelihood if self._prior is None else likelihood.plus(self._prior.evaluation)
 

@@ -161,6 +161,7 @@ def search_mixed(
         magnitude=search.overview.magnitude,
         cautious=of_entries(fixed.sets_series_length),
         parts=structure.part_of,
+        stiff=of_entries(fixed.sets_inner_search),
     )
     if prior_sd is not None or pull is not None:
         objective = objective.plus(lambda x: Evaluation(*jax.value_and_grad(penalty)(x), -jax.hessian(penalty)(x)))

@@ -24,6 +24,7 @@ _VALUE_NOISE = 4e-15
 _GRADIENT_NOISE = 1e-12
 # A step changes no coordinate by more than this plus half its size. Most are logs, so this is a factor of 12.
 _LONGEST_STEP = 2.5
+_LONGEST_STIFF_STEP = 0.25
 # A cautious coordinate falls by at most half its value plus this, so that it still reaches 0 in a few steps.
 _CAUTIOUS_LAST_STEP = 0.03
 
@@ -44,6 +45,8 @@ class Objective(NamedTuple):
     """Which coordinates must approach 0 in stages, because an overshoot makes a series very long."""
     parts: Int[np.ndarray, " parameters"]
     """The part of the model that each coordinate belongs to."""
+    stiff: Bool[np.ndarray, " parameters"] | bool = False
+    """Which coordinates take short steps both ways, because a trial that overshoots costs many times a good one."""
 
     def plus(self, term: Callable[[Vector], Evaluation]) -> "Objective":
         """Return the objective with a further term, such as a log-prior."""
@@ -88,7 +91,7 @@ def max_norm(vector: Vector) -> Float[Array, ""]:
 
 def limit_step(objective: Objective, x: Vector, step: Vector) -> Vector:
     """Return the step shortened to a safe length, and to end exactly on the first bound in its way."""
-    safe_length = _LONGEST_STEP + jnp.abs(x) / 2
+    safe_length = np.where(objective.stiff, _LONGEST_STIFF_STEP, _LONGEST_STEP) + jnp.abs(x) / 2
     step = step / jnp.maximum(1, max_norm(step / safe_length))
     if not objective.bounded.any():
         return step
