@@ -92,7 +92,9 @@ def _require_empty_without_trials(matrix: CountMatrix, frame: pd.DataFrame, tria
     in_excess = np.flatnonzero(has_no_trials[counts.indices] & (counts.data > 0))
     if len(in_excess):
         entry = in_excess[0]
-        raise InputError(excess_fault(counts.data[entry], 0, f"row {frame.index[counts.indices[entry]]}"))
+        name = matrix.names[np.searchsorted(counts.indptr, entry, "right") - 1]
+        place = f"row {frame.index[counts.indices[entry]]} of the column {name}"
+        raise InputError(excess_fault(counts.data[entry], 0, place))
 
 
 def _warn_of_gaps(matrix: CountMatrix) -> None:
