@@ -77,6 +77,16 @@ def test_where_glmmtmb_stops_far_out_the_limit_has_its_other_estimates():
     np.testing.assert_allclose(fit.se()[:8], theirs["errors"][:8], rtol=1e-3)
 
 
+@pytest.mark.parametrize("unit", [1, 1e-3])
+def test_independent_effects_in_an_uncentred_covariate_reach_the_higher_of_two_maxima(unit):
+    frame = grouped_frame([6] * 15, sd=0.3, slope_sd=0.6, intercept=3, mass_logit=-np.inf)
+    frame["age"] = (frame["x"] + 20) / unit
+    fit = zk.fit(POISSON, frame, formula="y ~ age + (age || g)", quadrature=1)
+    # From glmmTMB 1.1.5. The other maximum has sd:g = 0 and the log-likelihood -367.79.
+    assert fit.loglik == pytest.approx(-340.2916104, abs=1e-6)
+    np.testing.assert_allclose(fit.params, [-4.301706, 0.361504 * unit, 6.258403, 0.313332 * unit], rtol=1e-5)
+
+
 def test_groups_have_the_effects_and_predictions_of_glmmtmb():
     fit = zk.fit(ZIP, SALAMANDERS, formula=USUAL, inflation="~ mined", quadrature=1)
     theirs = GLMMTMB["effects"]

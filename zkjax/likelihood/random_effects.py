@@ -89,11 +89,11 @@ class RandomEffects:
         effects = range(self.dimension)
         return xp.stack([xp.stack([entry(j, k) for k in effects], -1) for j in effects], -2)
 
-    def params_of(self, covariance: Float[Array, "effects effects"]) -> Float[Array, " entries"]:
-        """Return the standard deviations and the correlations. Those of an effect without variance are 0."""
+    def params_of(self, covariance: EitherArray) -> EitherArray:
+        """Return the standard deviations and correlations of the matrix on the first two axes; 0 without variance."""
         spreads = [_root_or_zero(covariance[j, j], covariance[j, j] > 0) for j in range(self.dimension)]
         correlations = [_quotient_or_zero(covariance[j, k], spreads[j] * spreads[k]) for j, k in self.pairs]
-        return jnp.stack(spreads + correlations)
+        return namespace(covariance).stack(spreads + correlations)
 
 
 def _root_or_zero(value: EitherArray, is_positive: EitherArray) -> EitherArray:

@@ -67,7 +67,10 @@ def _kept_effects(null: Problem, full: Problem) -> list[int]:
         alike = [k for k, other in enumerate(_subjects(full)) if other == subject]
         matches = [k for k in alike if same_values(columns[:, j], full_columns[:, k])]
         if not matches:
-            raise NotNested("it has a random effect that the second lacks")
+            raise NotNested(
+                "it has a random effect that the second lacks. For equal variances, use the larger fit's test, "
+                "as in fit.test('sd:site:a = sd:site:b', method='lr')"
+            )
         kept.append(matches[0])
     if any(
         tuple(sorted((kept[j], kept[k]))) not in full.structure.effects.pairs for j, k in null.structure.effects.pairs

@@ -16,6 +16,7 @@ from zkjax.runtime.batching import Progress
 from zkjax.runtime.host_arrays import DatasetIndex
 from zkjax.solvers.mixed.accuracy import AIMS, LADDERS, quadrature_error
 from zkjax.solvers.mixed.search import MOST_STEPS, search_mixed
+from zkjax.solvers.mixed.starts import has_entangled_effects, wide_variances
 from zkjax.solvers.rivals.ends import DECISIVE_GAIN
 from zkjax.solvers.rivals.exploring import may_have_rivals
 from zkjax.solvers.rounds import overwrite, rerun_index
@@ -27,6 +28,7 @@ from zkjax.solvers.status import NO_FINITE_MLE, RUNNING, has_supremum
 # Enough for an ordinary dataset, so that a hard one does not hold up those beside it.
 _FIRST_ROUND_STEPS = 16
 _LEAST_GAIN = 1e-6
+_WIDE_SPREADS = (0.15, 1.0)
 
 _End = tuple[Solution[np.ndarray], Curvature[np.ndarray]]
 
@@ -73,20 +75,39 @@ def _merit(solution: Solution[np.ndarray], problem: Problem) -> Float[np.ndarray
     return np.where(has_supremum(solution.status), merit, -np.inf)
 
 
-def _settle_rivals(problem: Problem, nodes: int, end: _End) -> None:
-    """Search again for each weak or failed end, from the best fit without random effects, and keep the best."""
+def _challenge(
+    problem: Problem, nodes: int, end: _End, index: Int[np.ndarray, " chosen"], start: Float[np.ndarray, "chosen size"]
+) -> None:
+    """Search the datasets at `index` from another start, and keep each end that is higher."""
+    chosen = problem.take(index)
+    solution, _ = end
+    rival = _search(chosen, nodes, start)
+    (wins,) = (_merit(rival[0], chosen) > _merit(solution.take(index), chosen) + _LEAST_GAIN).nonzero()
+    overwrite(end, index[wins], jax.tree.map(lambda array: array[wins], rival))
+
+
+def _try_wide_variances(problem: Problem, nodes: int, end: _End) -> None:
+    """Search again from large variances, wherever `has_entangled_effects`."""
+    solution, _ = end
+    (entangled,) = (has_entangled_effects(problem) & (solution.steps > 0)).nonzero()
+    for some in problem.parts_of(entangled):
+        index = rerun_index(problem, some)
+        fixed = np.full((len(index), problem.structure.fixed.size), FROM_DATA)
+        for spread in _WIDE_SPREADS:
+            _challenge(problem, nodes, end, index, np.hstack([fixed, wide_variances(problem.take(index), spread)]))
+
+
+def _try_from_plain_fit(problem: Problem, nodes: int, end: _End) -> None:
+    """Search again for each weak or failed end, from the best fit without random effects."""
     solution, _ = end
     never_left_start = solution.steps == 1
     (doubtful,) = (may_have_rivals(solution) | never_left_start).nonzero()
     for some in problem.parts_of(doubtful):
         index = rerun_index(problem, some)
-        weak = problem.take(index)
-        without_effects = solve(weak.without_effects()).solution.params
+        fixed = solve(problem.take(index).without_effects()).solution.params
         for spread in (FROM_DATA, 0.0):
             variances = np.full((len(index), problem.structure.effects.size), spread)
-            rival = _search(weak, nodes, np.hstack([without_effects, variances]))
-            (wins,) = (_merit(rival[0], weak) > _merit(solution.take(index), weak) + _LEAST_GAIN).nonzero()
-            overwrite(end, index[wins], jax.tree.map(lambda array, wins=wins: array[wins], rival))
+            _challenge(problem, nodes, end, index, np.hstack([fixed, variances]))
 
 
 def _refine(problem: Problem, end: _End) -> Integration:
@@ -133,7 +154,8 @@ def solve_mixed(
             f"{limits.GROUP_ROWS_BY_NODES:,}: so large a group needs few nodes, so set a smaller quadrature"
         )
     end = _search(problem, nodes, np.full((problem.datasets, problem.structure.size), FROM_DATA), progress)
-    _settle_rivals(problem, nodes, end)
+    _try_wide_variances(problem, nodes, end)
+    _try_from_plain_fit(problem, nodes, end)
     solution, curvature = end
     if effects.nodes is None:
         return solution, _refine(problem, end)
