@@ -20,31 +20,38 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-SAMPLED_BASES = ("negbin1", "genpoisson", "cmp_mean")
-SAMPLE = {
-    "test_distribution[genpoisson-inflate]",
-    "test_fitting[interpreted-negbin1-modify]",
-    "test_fitting[interpreted-genpoisson-support]",
-    "test_fitting[interpreted-cmp_mean-support]",
-    "test_a_regression_needs_no_compiler[negbin1-modify]",
-    "test_a_regression_needs_no_compiler[genpoisson-inflate]",
-    "test_a_regression_needs_no_compiler[cmp_mean-modify]",
-}
+# Compiling the solvers for every family would take longer than CI may, so each base is compiled in one.
+COMPILED_FAMILIES = (
+    "poisson-inflate",
+    "geometric-support",
+    "negbin-inflate",
+    "negbin1-modify",
+    "genpoisson-inflate",
+    "cmp_mean-modify",
+    "cmp-support",
+    "poisson_lindley-modify",
+    "binomial-support",
+    "logseries-inflate",
+    "power_series-modify",
+    "user-support",
+)
+COMPILING_TESTS = ("test_fitting[compiled-", "test_interpreted_and_compiled_fits_agree[", "test_lowers_for_cuda[")
 
 
 def pytest_collection_modifyitems(config, items):
-    # Compiling every combination for these bases would take longer than CI may.
     if os.environ.get("ZKJAX_TEST_EVERY_FAMILY"):
         return
-    left_out = [item for item in items if _is_beyond_the_sample(item)]
+    left_out = [item for item in items if _compiles_a_further_family(item)]
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]
 
 
-def _is_beyond_the_sample(item):
-    """Return whether a test is one of a sampled base's combinations that run only on request."""
-    is_combination = item.path.name == "test_conformance.py" or "every_combination" in item.name
-    return is_combination and any(base in item.name for base in SAMPLED_BASES) and item.name not in SAMPLE
+def _compiles_a_further_family(item):
+    """Return whether a conformance test compiles the solvers for a family outside `COMPILED_FAMILIES`."""
+    if item.path.name != "test_conformance.py":
+        return False
+    families = [item.name.removeprefix(start) for start in COMPILING_TESTS if item.name.startswith(start)]
+    return any(family.removesuffix("]") not in COMPILED_FAMILIES for family in families)
 
 
 @pytest.fixture(autouse=True)
