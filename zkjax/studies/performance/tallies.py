@@ -175,7 +175,7 @@ def _tally_errors(quantity: Quantity, estimates: Values, se: Values, truth: _Tru
     # An own method's limits are in the block, whether or not they are Wald's.
     if not wanted.wald or quantity.model not in wanted.models:
         return
-    if ends := dict(wanted.ranges).get(quantity.parameter):
+    if quantity.parameter and (ends := dict(wanted.ranges).get(quantity.parameter)):
         for level in wanted.levels:
             lower, upper, _ = wald(np.asarray(estimates), np.asarray(se), level, *ends)
             yield from _tally_limits(quantity._replace(kind="width", level=level), lower, upper, truth)
