@@ -194,6 +194,15 @@ def test_deflation_stops_at_probability_zero():
         model.pmf(0, {"lam": 2, "pi_0": 1.01 * floor})
 
 
+@pytest.mark.parametrize("point", [0, 1, 3])
+def test_a_mass_that_cancels_the_base_leaves_probability_zero_however_it_rounds(point):
+    model = zk.Model(modify=[point])
+    for lam in np.linspace(0.5, 8, 50):
+        share = stats.poisson.pmf(point, lam)
+        params = {"lam": lam, f"pi_{point}": -share / (1 - share)}
+        assert model.pmf(point, params) == pytest.approx(0, abs=1e-14)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
