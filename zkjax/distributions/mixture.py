@@ -33,7 +33,7 @@ def log_mix(mass: Elementwise, weight: Elementwise, log_base: Elementwise) -> El
     ceiling = jnp.log(jnp.finfo(shift.dtype).max) * jnp.where(mass == 0, 0.45, 0.999)
     total = mass * jnp.exp(jnp.minimum(-shift, ceiling)) + weight * compute_once(jnp.exp(log_base - shift))
     impossible = total <= 0
-    # XLA may compute `total` twice, with and without a fused multiply-add. Where it cancels, one copy can be
+    # A compiler may compute `total` twice and round it in two ways. Where it cancels, one copy can be
     # impossible and the other not, so the stand-in must itself be 0 to within rounding.
     stand_in = jnp.finfo(total.dtype).eps
     return jnp.where(impossible, -jnp.inf, shift + log(jnp.where(impossible, stand_in, total)))
