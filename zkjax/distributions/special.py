@@ -233,7 +233,8 @@ def log1m_exp(x: Elementwise) -> Elementwise:
     """Return log(1 - exp(x)), the log of a complement; minus infinity for x of at least 0."""
     nothing_left = x >= 0
     is_near_zero = x > -math.log(2)
-    # Two compiled copies of an x that cancels can differ in sign, so the stand-in leaves next to nothing too.
+    # A compiler may compute x twice, and near 0 the two copies can differ in sign. The stand-in can then reach
+    # the result, so its complement must be 0 to within rounding.
     stand_in = -jnp.finfo(x.dtype).eps
     near = jnp.log(-jnp.expm1(jnp.where(is_near_zero & ~nothing_left, x, stand_in)))
     far = jnp.log1p(-jnp.exp(jnp.where(is_near_zero, -1, x)))
