@@ -22,6 +22,9 @@ from .fitting.hypotheses import theta_power as theta_power
 from .fitting.hypotheses import theta_test as theta_test
 from .fitting.hypotheses import vuong_test as vuong_test
 from .fitting.hypotheses import wald_test as wald_test
+from .fitting.joint.entry import fit_joint as fit_joint
+from .fitting.joint.fits import JointBatchFit as JointBatchFit
+from .fitting.joint.fits import JointFit as JointFit
 from .fitting.results.fits import BatchFit as BatchFit
 from .fitting.results.fits import Fit as Fit
 from .fitting.selection import choose_k as choose_k

@@ -11,6 +11,7 @@ from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.base import ClosedTails
 from zkjax.distributions.derivatives import Derivatives, Params, by_forward_mode
 from zkjax.distributions.series import Span, among, log_series
+from zkjax.distributions.tails.grid import log_shares_from_zero
 from zkjax.distributions.tails.quantiles import by_bisection, by_running_sum
 from zkjax.distributions.tails.ranges import log_masses, log_shares
 from zkjax.distributions.truncation import Holes, TruncatedBase
@@ -152,6 +153,13 @@ class Mixture:
         logs = log_mix(masses, self.base_weight[None], log_base)
         mended = jnp.maximum(_mended(jnp.exp(logs), masses), 0)
         return jnp.where(masses < -_LARGE_DEFLATION, jnp.log(mended), logs)
+
+    def log_splits_from_zero(self, length: int) -> Float[Array, "3 length"]:
+        """Return `log_split` of each count below `length`, for one distribution whose masses are at least 0."""
+        side = jnp.sign(self.stacked_points - jnp.arange(length)[None])
+        masses = jnp.where(among(side, jnp.arange(-1, 2)), self.masses[None], 0).sum(1)
+        log_base = log_shares_from_zero(self.truncated, length, self.params, self.holes)
+        return log_mix(masses, self.base_weight[None], log_base)
 
     def sf(self, y: Elementwise) -> Elementwise:
         """Return P(Y > y)."""

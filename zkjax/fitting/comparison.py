@@ -11,6 +11,7 @@ from zkjax.distributions.model import Model
 from zkjax.errors import InputError
 from zkjax.fitting.entry import fit_dataset
 from zkjax.fitting.hypotheses import require_comparable
+from zkjax.fitting.joint.base import JointFitBase
 from zkjax.fitting.results.diagnostics import cell_labels, frequency_tables
 from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.inference import diagnostics
@@ -28,7 +29,7 @@ _BIC_EVIDENCE = {0: "", 2: "bare mention", 6: "positive", 10: "strong", np.inf: 
 
 def by_name(fits: Fits) -> dict[str, Fit | BatchFit]:
     """Return comparable fits by name. Those of a list are named by their models, and numbered where two share one."""
-    if isinstance(fits, Fit | BatchFit):
+    if isinstance(fits, Fit | BatchFit | JointFitBase):
         fits = [fits]
     listed = list(fits.values() if isinstance(fits, Mapping) else fits)
     if not listed:

@@ -10,6 +10,7 @@ from zkjax.data.rows import Rows, placeholder_rows
 from zkjax.distributions.model import Model
 from zkjax.errors import InputError, probability, warn_of_fit, whole_number
 from zkjax.fitting.binding import problem_of
+from zkjax.fitting.joint.base import JointFitBase
 from zkjax.fitting.results.fits import BatchFit, Fit
 from zkjax.fitting.results.outcomes import TEST_TITLES, TestResult, result_of
 from zkjax.inference.fitted import Fitted
@@ -26,7 +27,9 @@ from zkjax.report.progress import progress_bar
 def require_comparable(first: Fit | BatchFit, second: Fit | BatchFit) -> None:
     """Raise `InputError` unless these are two fits, or two batches, of the same rows."""
     if not any(isinstance(first, kind) and isinstance(second, kind) for kind in (Fit, BatchFit)):
-        raise InputError("expected two fits, or two batches")
+        is_joint = isinstance(first, JointFitBase) or isinstance(second, JointFitBase)
+        advice = "; a joint fit has its own test, independence_test, aic and bic, and plot.cells" if is_joint else ""
+        raise InputError(f"expected two fits, or two batches{advice}")
     require_same_data(first._state.fitted, second._state.fitted)
     one, other = first._state.dataset, second._state.dataset
     have_labelled_rows = all(dataset.designs and dataset.index is not None for dataset in (one, other))

@@ -8,6 +8,7 @@ Examples:
     'frequency'
 """
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +20,7 @@ from zkjax.data.inputs.contrasts import values_along
 from zkjax.data.inputs.fitted_rows import FittedRows
 from zkjax.errors import InputError, probability, require_choice
 from zkjax.fitting.comparison import Fits, by_name, common_frequencies, standardised_differences
+from zkjax.fitting.joint.fits import JointFit
 from zkjax.fitting.results.diagnostics import cell_labels
 from zkjax.fitting.results.effects import By, Request, Values, average_predictions
 from zkjax.fitting.results.fits import BatchFit, Fit
@@ -27,12 +29,12 @@ from zkjax.fitting.results.uncertainty import SeOptions
 from zkjax.inference.fitted import critical_value
 from zkjax.inference.intervals import profile_interval
 from zkjax.inference.profile.values import profile_loglik
-from zkjax.report import figures
+from zkjax.report import figures, two_way
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["differences", "frequencies", "predictions", "profile", "qq", "residuals", "rootogram", "surface"]
+__all__ = ["cells", "differences", "frequencies", "predictions", "profile", "qq", "residuals", "rootogram", "surface"]
 
 _GRID_POINTS = 41
 
@@ -93,6 +95,38 @@ def rootogram(fit: Fit, ax: "Axes | None" = None, *, last: int | None = None) ->
     """
     (table,) = common_frequencies(_plottable(fit), last=last)
     return figures.rootogram(list(cell_labels(table)), table.observed, table.expected, ax)
+
+
+def cells(
+    fit: JointFit,
+    ax: "Axes | None" = None,
+    *,
+    responses: Sequence[str] | None = None,
+    last: int | Mapping[str, int] | None = None,
+) -> "Axes":
+    """Return a plot of a joint fit's two-way table. Each cell shows its observed frequency above the expected one.
+
+    Its colour is (observed - expected) / sqrt(expected), so a strong colour marks a cell that the model misses.
+
+    Args:
+        fit: A joint fit.
+        ax: The axes to draw on; by default, those of a new figure.
+        responses: As in `JointFit.frequencies`.
+        last: As in `JointFit.frequencies`.
+
+    Returns:
+        The Matplotlib axes.
+
+    Examples:
+        >>> import zkjax as zk
+        >>> table = [[60, 12, 3], [20, 18, 7], [6, 12, 12]]
+        >>> fit = zk.fit_joint({"a": zk.Model(), "b": zk.Model()}, frequencies=table)
+        >>> zk.plot.cells(fit).get_xlabel()
+        'b'
+    """
+    if not isinstance(fit, JointFit):
+        raise InputError("plot.cells shows a single fit from fit_joint; pick one from a batch, as in batch[0]")
+    return two_way.heatmap(fit.frequencies(responses, last=last), ax)
 
 
 def differences(fits: Fits, ax: "Axes | None" = None) -> "Axes":

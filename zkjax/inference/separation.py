@@ -18,7 +18,7 @@ from zkjax.likelihood.coordinates import Vector, column_sizes, reach
 from zkjax.likelihood.information import WorkingPoint
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import Structure
-from zkjax.solvers.rounds import rerun_index
+from zkjax.solvers.rounds import overwrite, rerun_index
 from zkjax.solvers.solution import Curvature, Solution
 
 # The information in a flat direction, for each observation; and as a share of that in its coordinates.
@@ -116,8 +116,15 @@ def limits_of(
         far = Curvature(*(array[index] for array in curvature))
     # The working parameters of random effects have no bounds.
     held = solution.on_boundary[index] & problem.structure.mask(range(len(problem.structure.widths)))
-    projector = _flat_projector(far.information, held, problem.sizes[index])
+    overwrite(limits, index, limits_at(far, held, problem.sizes[index]))
+    return limits
 
+
+def limits_at(
+    far: Curvature[np.ndarray], held: Bool[np.ndarray, "datasets parameters"], sizes: Float[np.ndarray, " datasets"]
+) -> Limits:
+    """Return the limits of searches that have all ended far out, with the `held` coordinates on their bounds."""
+    projector = _flat_projector(far.information, held, sizes)
     moves = far.unwhitening @ projector
     distance = np.linalg.norm(moves, axis=2)
     # Nearly collinear columns make the first measure too small and the second too large, by the same factor.
@@ -126,13 +133,8 @@ def limits_of(
     identified = as_share * in_predictor < _MOVED**2
     run = np.where(identified, 0, (moves @ far.x[:, :, None])[:, :, 0])
     natural_moves = np.where(identified[:, :, None], 0, moves * far.link_slopes[:, :, None])
-
-    limits.identified[index] = identified
-    limits.pinned[index] = _pinned(projector)
-    limits.flat[index] = natural_moves @ natural_moves.swapaxes(1, 2)
-    limits.heading[index] = np.where(np.abs(run) * far.reach > _RUN_FAR, np.sign(run * far.link_slopes), 0)
-    limits.run[index] = run
-    return limits
+    heading = np.where(np.abs(run) * far.reach > _RUN_FAR, np.sign(run * far.link_slopes), 0)
+    return Limits(identified, _pinned(projector), natural_moves @ natural_moves.swapaxes(1, 2), heading, run)
 
 
 def is_unsettled(

@@ -87,7 +87,7 @@ class Layout(TypedDict):
     """Only in a grouped design, where each scenario runs at one n, and has its `GROUP_FACTORS` among `scenarios`."""
     spreads: NotRequired[list[str]]
     correlations: NotRequired[list[str]]
-    """Only in a grouped design: the names of the fitted random effects' parameters, whose Wald limits have a range."""
+    """Only in a grouped or a joint design: the names of the fitted parameters whose Wald limits have a range."""
 
 
 def wald_ranges(layout: Layout) -> dict[str, tuple[float, float]]:

@@ -164,6 +164,7 @@ def scenarios_of(
     covariates: CovariatesArgument | list[CovariatesArgument | None] | None,
     all_groups: Sequence[Groups],
     scope: Scope,
+    build: Callable[..., Scenario] = Scenario,
 ) -> list[Scenario]:
     """Return a scenario for each combination of any groups, covariates and true values. The last vary fastest."""
     arguments = covariates if isinstance(covariates, list) else [covariates]
@@ -177,7 +178,7 @@ def scenarios_of(
             raise InputError(f"{taken[0]!r} is a factor of a grouped design, so no parameter can have that name")
     groups_or_none: Sequence[Groups | None] = all_groups or [None]
     return [
-        Scenario(
+        build(
             true_params,
             scenario_covariates,
             truth=design.truth,

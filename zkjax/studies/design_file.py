@@ -17,8 +17,8 @@ from zkjax.studies.groups.sizes import SizesArgument
 from zkjax.studies.specification import OFFSET_KEYS, ModelArgument
 
 # Version 2 adds the key `draws`. Version 3 adds estimands, exposures, offsets and tests of terms.
-# Version 4 adds groups.
-FORMATS = (1, 2, 3, 4)
+# Version 4 adds groups, and version 5 joint models.
+FORMATS = (1, 2, 3, 4, 5)
 _REQUIRED_KEYS = ("truth", "params")
 _OPTIONAL_KEYS = (
     "n",
@@ -124,9 +124,11 @@ def _checked_formula(formula: object, covariates: set[str]) -> object:
 
 
 def _model_argument(where: str, table: object, covariates: set[str]) -> dict[str, object]:
-    """Return the dict that `Study` takes for the table of one model, which errors call `where`."""
+    """Return the dict that `Study` takes for the table of one model or a joint one, which errors call `where`."""
     if not isinstance(table, Mapping):
         raise InputError(f'{where} must be a table, such as {{ base = "poisson", inflate = [0] }}')
+    if table and all(isinstance(entry, Mapping) for entry in table.values()) and list(table) != ["inflation"]:
+        return {name: _model_argument(f"{where}.{name}", entry, covariates) for name, entry in table.items()}
     for key in table:
         require_choice(f"key in {where}:", key, _MODEL_KEYS)
     base = table.get("base", "poisson")

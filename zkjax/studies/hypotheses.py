@@ -65,6 +65,7 @@ _KEYS = {
     "theta": _TestKeys(("model", "theta"), {"method": "full", "pi_0": None}),
     "chi_square": _TestKeys(("model",), {"min_expected": 5}),
     "find_inflation": _TestKeys(("model",), {}),
+    "independence": _TestKeys(("model",), {"method": "lr"}),
 }
 # The keys of a test of a term, or of an equation in the parameters, which needs no second model.
 _TERM_KEYS = {
@@ -157,6 +158,8 @@ def check_nested(kind: str, null: Fitted, full: Fitted, law: str | None = None) 
 def check_applies(test: PlannedTest, states: Mapping[str, FitState]) -> None:
     """Raise `InputError` unless the test applies to the models that it names."""
     kind = test["test"]
+    if kind == "independence":
+        raise InputError("the test of independence needs a joint truth, with a model for each of several responses")
     fits = {name: state.fitted for name, state in states.items()}
     for key in _KEYS_THAT_NAME_MODELS:
         if key in test:

@@ -5,6 +5,7 @@ from zkjax.studies.describing import Json, digest, plain_dict
 from zkjax.studies.design import StudyDesign, cells_of, has_groups
 from zkjax.studies.estimands.definitions import Estimand
 from zkjax.studies.groups.plan import Groups
+from zkjax.studies.joint.scenario import JointScenario
 from zkjax.studies.own.definitions import OwnMethod
 from zkjax.studies.own.fingerprints import fingerprint
 from zkjax.studies.scenario import Scenario
@@ -37,6 +38,8 @@ def format_of(design: StudyDesign) -> int:
 
     A reader of an older one would extend the folder with other draws, or without the newer columns.
     """
+    if isinstance(design.scenarios[0], JointScenario):
+        return 5
     if has_groups(design):
         return 4
     specifications = [*design.models.values(), *([design.truth] if design.truth else [])]
@@ -52,10 +55,12 @@ def described(design: StudyDesign) -> dict[str, Json]:
 
     The number of replicates is left out, so that a folder can be extended.
     """
-    bound = [model for scenario in design.scenarios for model in (scenario.truth, *scenario.models.values()) if model]
+    bound = [model for scenario in design.scenarios for model in scenario.bound_models]
+    first = design.scenarios[0]
     own_objects = {name: value for model in bound for name, value in model.own_objects.items()}
     optional = {
         "formula_names": own_objects,
+        "joint": first.specifications.described() if isinstance(first, JointScenario) else None,
         "groups": [_described_groups(scenario.groups) for scenario in design.scenarios if scenario.groups],
         "estimands": {name: _described_estimand(estimand) for name, estimand in design.estimands.items()},
         "methods": {name: _described_method(method) for name, method in design.methods.items()},
@@ -109,15 +114,20 @@ def _scenario_row(scenario: Scenario, with_cv: bool) -> dict[str, float | str]:
 
 def _truths(scenario: Scenario) -> Truths:
     """Return a scenario's true values for each fitted model."""
+    if isinstance(scenario, JointScenario):
+        return {name: scenario.true_values(bound) for name, bound in scenario.joint_models.items()}
     return {name: true_values(scenario.truth, scenario.params, bound) for name, bound in scenario.models.items()}
 
 
 def _other_meanings(design: StudyDesign) -> dict[str, list[str]]:
     """Return, by model, the parameters that in some scenario share only their name with the truth's."""
-    by_model: dict[str, dict[str, None]] = {model: {} for model in design.models}
+    by_model: dict[str, dict[str, None]] = {model: {} for model in design.scenarios[0].model_names}
     for scenario in design.scenarios:
         for model, bound in scenario.models.items():
             by_model[model] |= dict.fromkeys(other_meanings(scenario.truth, scenario.params, bound))
+        if isinstance(scenario, JointScenario):
+            for model, joint in scenario.joint_models.items():
+                by_model[model] |= dict.fromkeys(scenario.other_meanings(joint))
     return {model: list(names) for model, names in by_model.items() if names}
 
 
@@ -135,11 +145,12 @@ def _variance_names(design: StudyDesign) -> tuple[list[str], list[str]]:
 
 def layout_of(design: StudyDesign) -> Layout:
     """Return all that is needed to summarise the study's blocks."""
+    first = design.scenarios[0]
     with_cv = any(scenario.groups and scenario.groups.sizes.cv for scenario in design.scenarios)
     layout = Layout(
         scenarios=[_scenario_row(scenario, with_cv) for scenario in design.scenarios],
         truths=[_truths(scenario) for scenario in design.scenarios],
-        models=list(design.models),
+        models=first.model_names,
         wald="wald" in design.intervals,
         n=design.n,
         levels=design.levels,
@@ -153,4 +164,6 @@ def layout_of(design: StudyDesign) -> Layout:
     if has_groups(design):
         layout["n_by_scenario"] = [cell.n for cell in cells_of(design)]
         layout["spreads"], layout["correlations"] = _variance_names(design)
+    if isinstance(first, JointScenario):
+        layout["correlations"] = sorted({name for joint in first.joint_models.values() for name in joint.correlations})
     return layout

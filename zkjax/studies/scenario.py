@@ -83,9 +83,28 @@ def _finite_params(params: Mapping[str, object]) -> dict[str, float]:
     return checked
 
 
-def _source_of(truth: Specification) -> list[object]:
+def source_of(truth: Specification) -> list[object]:
     """Return what a truth adds to the seed of its data."""
     return [truth.model, truth.terms, truth.offsets] if truth.offsets else [truth.model, truth.terms]
+
+
+def check_truth(truth: BoundModel, params: Mapping[str, float]) -> None:
+    """Raise `InputError` unless the true values are the truth's parameters, each within its range."""
+    if set(params) != set(truth.names):
+        raise InputError(f"the truth takes the parameters {truth.names}, not {list(params)}")
+    for parameter in truth.model.base.parameters:
+        if parameter.name in params and not parameter.admits(params[parameter.name]):
+            raise InputError(f"the true {parameter.name} = {params[parameter.name]:g} is out of its range")
+    structure = truth.template.structure
+    true_vector = np.array([[params[name] for name in truth.names]])
+    masses = true_vector[0, structure.positions(structure.constant_masses)]
+    if masses.sum() > 1 or (structure.kind != "modify" and (masses < 0).any()):
+        raise InputError(f"the true masses must sum to at most 1, and cannot be negative here: {params}")
+    if structure.random:
+        check_true_effects(truth, true_vector)
+
+
+# Covariates
 
 
 def _stacked(by_dataset: list[dict[str, Shaped[np.ndarray, " rows"]]]) -> CovariateColumns:
@@ -93,7 +112,7 @@ def _stacked(by_dataset: list[dict[str, Shaped[np.ndarray, " rows"]]]) -> Covari
     return {name: np.stack([columns[name] for columns in by_dataset]) for name in by_dataset[0]}
 
 
-def _as_frame(columns: CovariateColumns) -> pd.DataFrame | None:
+def as_one_frame(columns: CovariateColumns) -> pd.DataFrame | None:
     """Return the covariates with one dataset's rows after another's, or None if there are none."""
     if not columns:
         return None
@@ -140,13 +159,13 @@ class Scenario:
             name: BoundModel(specification, pilot, scope, self.fixed) for name, specification in models.items()
         }
         self.truth = BoundModel(truth, pilot, scope, self.fixed) if truth else None
-        source = _source_of(truth) if truth else generator
+        source = source_of(truth) if truth else generator
         recipe = covariates.plain_recipe if covariates else None
         # This seeds the data, so its form must not change. It is made plain here, where a function's source is known.
         self._content = [plain(source), self.params, recipe, self.fixed]
         self._streams: dict[int, tuple[int, ...]] = {}
         if self.truth:
-            self._check_truth(self.truth)
+            check_truth(self.truth, self.params)
 
     def with_group_count(self, count: int) -> "Scenario":
         """Return the same scenario with another number of groups."""
@@ -159,26 +178,20 @@ class Scenario:
     # The truth
 
     @property
+    def model_names(self) -> list[str]:
+        """The names of the models to fit."""
+        return list(self.models)
+
+    @property
+    def bound_models(self) -> list[BoundModel]:
+        """The truth, if it is a model, and all the models to fit."""
+        return [*filter(None, [self.truth]), *self.models.values()]
+
+    @property
     def true_vector(self) -> Float[np.ndarray, "1 parameters"]:
         """The true values in the order of the truth's parameters."""
         names = self.truth.names if self.truth else []
         return np.array([[self.params[name] for name in names]])
-
-    def _check_truth(self, truth: BoundModel) -> None:
-        """Raise `InputError` unless the true values are the truth's parameters, each within its range."""
-        if set(self.params) != set(truth.names):
-            raise InputError(f"the truth takes the parameters {truth.names}, not {list(self.params)}")
-        for parameter in truth.model.base.parameters:
-            if parameter.name in self.params and not parameter.admits(self.params[parameter.name]):
-                raise InputError(f"the true {parameter.name} = {self.params[parameter.name]:g} is out of its range")
-        structure = truth.template.structure
-        masses = self.true_vector[0, structure.positions(structure.constant_masses)]
-        if masses.sum() > 1 or (structure.kind != "modify" and (masses < 0).any()):
-            raise InputError(f"the true masses must sum to at most 1, and cannot be negative here: {self.params}")
-        if structure.random:
-            check_true_effects(truth, self.true_vector)
-
-    # Covariates
 
     def _covariate_generator(self, n: int) -> np.random.Generator:
         """Return the generator of the fixed covariates at n, or with n = 0 that of the pilot frame."""
@@ -219,7 +232,7 @@ class Scenario:
 
     def fixed_frame(self, n: int) -> pd.DataFrame | None:
         """Return `fixed_columns` as a frame."""
-        return _as_frame(self.fixed_columns(n))
+        return as_one_frame(self.fixed_columns(n))
 
     # Counts
 
@@ -295,7 +308,7 @@ class Scenario:
         draw_counts: Callable[[Problem], Float[np.ndarray, "datasets rows"]],
     ) -> Drawn:
         """Return replicates with these covariates. `draw_counts` gets the truth on them, unless a generator draws."""
-        frame = _as_frame(columns)
+        frame = as_one_frame(columns)
         if self.truth is None:
             rows = self._draw_by_generator(n, numbers, columns)
             return Drawn(rows if columns else tabulated(rows), frame)
@@ -314,10 +327,8 @@ class Scenario:
         uniforms = np.stack([generator.random(shape) for generator in generators])
         return conditioned(problem, effects_at(problem, self.true_vector, uniforms, self.groups.of_rows[None]))
 
-    def draw(self, n: int, start: int, stop: int, workload: int = 1) -> Drawn:
-        """Return NumPy's replicates from `start` up to `stop`, which are part of a job of `workload` datasets."""
-        if self.true_probabilities:
-            return Drawn(self._draw_tables(self.true_probabilities, n, start, stop), None)
+    def covariates_of(self, n: int, start: int, stop: int) -> tuple[list[np.random.Generator], CovariateColumns]:
+        """Return the generator of each replicate from `start` up to `stop`, and the covariates that they have drawn."""
         self.require_rows_within_limit(n)
         stream = self.stream(n)
         generators = [seeded_generator(_DATA, number, *stream) for number in range(start, stop)]
@@ -325,6 +336,13 @@ class Scenario:
             columns = self.fixed_columns(n)
         else:
             columns = _stacked([self._columns(generator, n) for generator in generators])
+        return generators, columns
+
+    def draw(self, n: int, start: int, stop: int, workload: int = 1) -> Drawn:
+        """Return NumPy's replicates from `start` up to `stop`, which are part of a job of `workload` datasets."""
+        if self.true_probabilities:
+            return Drawn(self._draw_tables(self.true_probabilities, n, start, stop), None)
+        generators, columns = self.covariates_of(n, start, stop)
 
         def draw_counts(problem: Problem) -> Float[np.ndarray, "datasets rows"]:
             uniforms = np.stack([generator.random(n) for generator in generators])

@@ -3,38 +3,36 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import lru_cache
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from zkjax.errors import InputError
 from zkjax.fitting.results.state import FitState
-from zkjax.inference import bias, covariance, intervals
 from zkjax.inference.fitted import Fitted
-from zkjax.inference.jackknife import failed_refits
 from zkjax.inference.resampling import Resampling
 from zkjax.runtime.choice import without_history
 from zkjax.runtime.devices.hardware import Hardware
 from zkjax.runtime.processes.pool import Processes
 from zkjax.studies.blocks import Block, Column, Task
-from zkjax.studies.columns import CORRECTIONS, model_columns
+from zkjax.studies.columns import model_columns
 from zkjax.studies.design import Statistic, StudyDesign, dataset_count, methods_of, resampling_methods
 from zkjax.studies.device.data import fetch_replicates
 from zkjax.studies.device.designs import OutOfReach
 from zkjax.studies.device.reach import ReplicateKernel, replicate_kernel
 from zkjax.studies.estimands.evaluation import estimand_columns, true_values_of
+from zkjax.studies.from_host import FromHost
 from zkjax.studies.hypotheses import chosen_models, may_resample, run_test
+from zkjax.studies.joint.scenario import JointScenario
+from zkjax.studies.joint.simulation import simulate_joint
 from zkjax.studies.own.plain import plain_columns
 from zkjax.studies.own.replicates import Replicates
 from zkjax.studies.own.vmapped import vmapped_columns
 from zkjax.studies.performance.tallies import COMPILED_RUN
 from zkjax.studies.scenario import TABLES_PER_STREAM, Drawn, Scenario
 from zkjax.studies.truths import true_values_by_name
-
-_ByParameter = Float[np.ndarray, "datasets parameters"]
 
 # Work per block, which keeps a block to about a second and its arrays to a few megabytes.
 _TABLES = COMPILED_RUN
@@ -92,38 +90,6 @@ def block_size(design: StudyDesign, scenario: Scenario, n: int, machine: Hardwar
         if size == COMPILED_RUN or growth > 1:
             return size * growth
     return _evened(size, design.replicates)
-
-
-class _FromHost(NamedTuple):
-    """The `Inference` of one model in a block whose data are on the host."""
-
-    fitted: Fitted
-    resampling: Resampling
-
-    def status(self) -> Column:
-        """Return how each fit ended."""
-        return self.fitted.solution.status
-
-    def estimates(self, estimator: str) -> _ByParameter:
-        """Return the estimates by one of `ESTIMATORS`."""
-        if estimator == "ml":
-            return self.fitted.params
-        if estimator in CORRECTIONS:
-            return bias.corrected(self.fitted, CORRECTIONS[estimator], self.resampling)[0]
-        return self.fitted.by_estimator(estimator).params
-
-    def errors(self, method: str) -> _ByParameter:
-        """Return the standard errors by one method."""
-        return covariance.standard_errors(self.fitted, covariance.variances(self.fitted, method, self.resampling))
-
-    def limits(self, method: str, level: float, errors: _ByParameter | None) -> tuple[_ByParameter, _ByParameter]:
-        """Return the lower and upper confidence limits."""
-        lower, upper, _ = intervals.interval(self.fitted, method, level, self.resampling, errors)
-        return lower, upper
-
-    def failed_resamples(self) -> Column | None:
-        """Return how many refits have failed so far, or None if there has been none."""
-        return failed_refits(self.fitted)
 
 
 def _test_columns(design: StudyDesign, states: Mapping[str, FitState], resampling: Resampling) -> Block:
@@ -216,7 +182,7 @@ def _analysed(
         states[model] = bound.state_of(dataset, fitted)
         # The estimands come first, since the parameters' errors can then be read from what they have computed.
         of_estimands = estimand_columns([*design.estimands.values()], methods, model, bound, states[model], resampling)
-        columns[model] = model_columns(methods, model, bound.names, _FromHost(fitted, resampling)) | of_estimands
+        columns[model] = model_columns(methods, model, bound.names, FromHost(fitted, resampling)) | of_estimands
         if fitted.integration and bound.specification.quadrature is None:
             columns[model]["quadrature_error", model] = fitted.integration.error
     fits = {model: states[model].fitted for model in models}
@@ -262,6 +228,8 @@ def simulate(design: StudyDesign, task: Task, processes: Processes | None = None
     scenario = design.scenarios[task.scenario]
     numbers = np.arange(task.start, task.stop)
     workload = dataset_count(design)
+    if isinstance(scenario, JointScenario):
+        return simulate_joint(design, scenario, task, processes)
     kernel = _kernel_of(design, scenario, task.n)
     if kernel is None:
         return _analysed(design, task, numbers, drawn_replicates(design, task, workload), workload, processes)

@@ -23,7 +23,7 @@ from zkjax.studies.describing import Json
 if TYPE_CHECKING:
     from filelock import BaseFileLock
 
-_FORMATS = ((1, "numpy"), (2, "device"), (3, "numpy"), (3, "device"), (4, "numpy"))
+_FORMATS = ((1, "numpy"), (2, "device"), (3, "numpy"), (3, "device"), (4, "numpy"), (5, "numpy"))
 _MANIFEST = "manifest.json"
 _BLOCKS = "blocks"
 _LOCK = "writer.lock"

@@ -4,6 +4,7 @@ import copy
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -39,6 +40,9 @@ from zkjax.studies.groups.arguments import grid_of_groups, require_no_groups
 from zkjax.studies.groups.plan import FEWEST_GROUPS, Groups
 from zkjax.studies.groups.sizes import GroupSizes, SizesArgument
 from zkjax.studies.hypotheses import CRITERIA, checked_test
+from zkjax.studies.joint.checks import check_joint_methods, require_joint_options
+from zkjax.studies.joint.scenario import JointScenario
+from zkjax.studies.joint.specification import JointArgument, JointSpecifications, is_joint
 from zkjax.studies.own.definitions import MethodArgument, checked_method
 from zkjax.studies.own.replicates import Replicate, Replicates
 from zkjax.studies.results.result import StudyResult
@@ -49,6 +53,9 @@ from zkjax.studies.specification import ModelArgument, Specification
 
 if TYPE_CHECKING:
     from distributed import Client
+
+
+_DEFAULT_SE = ("hessian",)
 
 
 class SampleSize(NamedTuple):
@@ -124,7 +131,7 @@ def _checked_groups(
 
 
 def _specifications(
-    models: Mapping[str, ModelArgument] | None, truth: ModelArgument | None, defaults: Mapping[str, str | None]
+    models: Mapping[str, object] | None, truth: object, defaults: Mapping[str, str | None]
 ) -> dict[str, Specification]:
     """Return the models to fit. If none is given, the truth is fitted, under the name "model"."""
     named: Mapping[str, object] = checked_dict("models", models) or {"model": truth}
@@ -153,17 +160,20 @@ class Study(StudyDesign):
     A replicate's data depend only on the seed, the content of its scenario, n and its number. The arguments are
     checked at once, and nothing is drawn until `run`. Except for `params`, `formula`, `exposure`, `offset`,
     `covariates` and those of groups, each stays readable, in its checked form, as the attribute of the same name.
+    A joint `truth` and its `models` do not.
 
     Args:
         truth: The model that draws the data: a `Model`, or a dict with `model` and any of `formula`, `inflation`,
-            `dispersion`, `exposure`, `offset`, `method` and `quadrature`.
+            `dispersion`, `exposure`, `offset`, `method` and `quadrature`. A dict of such entries by response is a
+            joint model, as in `fit_joint`.
         params: The true values by name. A dict gives one scenario, or with lists as values all their combinations;
             a list of dicts gives those of each.
         n: A sample size, or several. A grouped design has `groups` and `group_size` in its place.
         replicates: The number of datasets for each scenario at each n.
         seed: The seed of the data and of every bootstrap.
         models: The models to fit, by name, each in the form of `truth`. By default it is the truth, named "model".
-        se: Methods of `Fit.se`.
+            Under a joint truth, each has some or all of its responses.
+        se: Methods of `Fit.se`. If a model has more than two responses, the default is "sandwich".
         levels: Confidence levels. A test at level 0.95 rejects at 5%.
         intervals: Methods of `Fit.confint`. "wald" and "wald_link" use each of `se`.
         estimators: Any of "moments", "conditional", "bias_corrected", "nonparametric_bias_corrected" and "cox_snell".
@@ -173,7 +183,7 @@ class Study(StudyDesign):
             perhaps `correction`; "theta" takes `model`, `theta` and perhaps `method` and `pi_0`; "chi_square" takes
             `model` and perhaps `min_expected`; and "find_inflation" takes `model`. "wald", "lr" and "score" may instead
             take one `model` and a `term`, which is any hypothesis of `Fit.test`; "wald" then also takes `se` and
-            `cluster`.
+            `cluster`. For a joint model, "independence" takes `model` and perhaps `method`.
         criteria: Ways to choose among the models: "aic", "bic", "abe", "chi_square", or "stepwise", which tests them in
             their order at the first of `levels`.
         resamples: The number of resamples of every bootstrap.
@@ -222,14 +232,14 @@ class Study(StudyDesign):
 
     def __init__(
         self,
-        truth: ModelArgument | None = None,
+        truth: ModelArgument | JointArgument | None = None,
         params: TrueValues | Sequence[TrueValues] | None = None,
         n: int | Iterable[int] | None = None,
         replicates: int = 1000,
         seed: int = 0,
         *,
-        models: Mapping[str, ModelArgument] | None = None,
-        se: str | Iterable[str] = ("hessian",),
+        models: Mapping[str, ModelArgument | JointArgument] | None = None,
+        se: str | Iterable[str] = _DEFAULT_SE,
         levels: float | Iterable[float] = (0.95,),
         intervals: str | Iterable[str] = ("wald",),
         estimators: str | Iterable[str] = ("ml",),
@@ -255,8 +265,11 @@ class Study(StudyDesign):
             raise InputError("a study needs either a truth, or a generator and the models to fit")
         require_choice("draws", draws, DRAWS)
         defaults = {"formula": formula, "exposure": exposure, "offset": offset}
-        true_model = None if truth is None else Specification.of("truth", truth, defaults)
-        fitted_models = _specifications(models, truth, defaults)
+        joint = JointSpecifications.of(truth, models, defaults) if is_joint(truth) else None
+        true_model = None if truth is None or joint else Specification.of("truth", truth, defaults)
+        fitted_models = {} if joint else _specifications(models, truth, defaults)
+        if joint and joint.is_pairwise and se is _DEFAULT_SE:
+            se = "sandwich"
         specifications = [*fitted_models.values(), *filter(None, [true_model])]
         all_groups = _checked_groups(groups, group_size, group_covariates, specifications)
         if all_groups:
@@ -278,7 +291,8 @@ class Study(StudyDesign):
             estimators=_with_maximum_likelihood(checked_names("estimators", estimators, ESTIMATORS)),
             criteria=checked_names("criteria", criteria, CRITERIA),
             tests={
-                name: checked_test(name, test, fitted_models) for name, test in checked_dict("tests", tests).items()
+                name: checked_test(name, test, joint.models if joint else fitted_models)
+                for name, test in checked_dict("tests", tests).items()
             },
             generator=generator,
             statistics=checked_dict("statistics", statistics),
@@ -295,6 +309,11 @@ class Study(StudyDesign):
             functions.append(generator)
         if not all(map(callable, functions)) or not isinstance(fixed_covariates, bool):
             raise InputError("generator and statistics must be functions, and fixed_covariates true or false")
+        if joint:
+            require_joint_options(self, bool(all_groups))
+            self.scenarios = scenarios_of(self, params, covariates, [], caller_scope(), partial(JointScenario, joint))
+            check_joint_methods(self)
+            return
         self.scenarios = scenarios_of(self, params, covariates, all_groups, caller_scope())
         check_methods(self)
         if self.methods and formula:
@@ -364,7 +383,7 @@ class Study(StudyDesign):
             300
         """
         if out is None:
-            fits = dataset_count(self) * len(self.models)
+            fits = dataset_count(self) * len(self.scenarios[0].model_names)
             limits.require_within("the number of fits to hold in memory", fits, limits.ARRAY_CELLS // 10, "pass out=")
         self.estimands = {name: estimand.current() for name, estimand in self.estimands.items()}
         self.methods = {name: method.current() for name, method in self.methods.items()}
@@ -384,6 +403,7 @@ class Study(StudyDesign):
 
         Returns:
             A `Table`, or with covariates a frame whose counts are in the column `y`. Groups are numbered from 0.
+            A joint truth gives a frame with a column for each response.
 
         Examples:
             >>> import zkjax as zk
@@ -397,6 +417,8 @@ class Study(StudyDesign):
         size = sample_sizes(self, chosen)[0] if n is None else whole_number("n", n, 1)
         if chosen.groups and size != chosen.groups.n:
             raise InputError(f"the groups of scenario {scenario} give n = {chosen.groups.n}: choose by scenario alone")
+        if isinstance(chosen, JointScenario):
+            return chosen.draw_joint(size, number, number + 1).frame_of(0)
         drawn = drawn_replicates(self, Task(position, size, number, number + 1))
         return Replicate(Replicates(drawn, np.array([number]), {}), 0).data()
 

@@ -1,7 +1,7 @@
 """Rows from a frame and formulas."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -135,15 +135,19 @@ def from_frame(
     by: str | list[str] | None,
     vectors: Mapping[str, Column],
     scope: Scope,
+    beside: Sequence[str] = (),
 ) -> Dataset:
-    """Return the dataset of a frame, or with `by` one for each group. `formula` has the counts and the base."""
+    """Return the dataset of a frame, or with `by` one for each group. `formula` has the counts and the base.
+
+    The columns `beside` belong to other responses: a row needs their values too, and "." leaves them out.
+    """
     frame = as_frame(data)
     # A column's own name is a formula without covariates, even if it holds a "~".
     left, base_terms = (formula, None) if isinstance(formula, str) and formula in frame.columns else split(formula)
     if not left:
         raise InputError(f"the formula {formula!r} names no response: write it as 'y ~ x'")
     formulas = other_formulas if base_terms is None else {BASE: base_terms, **other_formulas}
-    return _with_response(frame, _response_of(left, frame, scope), formulas, by, vectors, scope)
+    return _with_response(frame, _response_of(left, frame, scope), formulas, by, vectors, scope, beside)
 
 
 def without_counts(
@@ -160,6 +164,7 @@ def _with_response(
     by: str | list[str] | None,
     vectors: Mapping[str, Column],
     scope: Scope,
+    beside: Sequence[str] = (),
 ) -> Dataset:
     """Return the dataset of these counts, with the covariates that the `given` formulas find in the frame."""
     sources = {name: vector if isinstance(vector, str) else None for name, vector in vectors.items()}
@@ -169,7 +174,7 @@ def _with_response(
     factor = random_effects.factor_of(random_terms)
 
     response_variables = response.columns.variables if response.columns else [response.name]
-    taken = [*response_variables, *_names_in(by), *sources.values(), *factor]
+    taken = [*response_variables, *_names_in(by), *sources.values(), *factor, *beside]
     unused_columns = [name for name in frame.columns if name not in taken]
     terms = {role: with_every_column(fixed, unused_columns) for role, (fixed, _) in separated.items()}
     offset_terms = {}
@@ -187,7 +192,7 @@ def _with_response(
     values = {name: one_column(vector_of(name, vector, frame)) for name, vector in vectors.items()}
     groups, labels = _groups(frame, by)
     stacked = StackedRows(response.counts, values, groups, labels, frame.index)
-    kept = stacked.drop_incomplete(~complete_rows(frame, [*variables, *factor]))
+    kept = stacked.drop_incomplete(~complete_rows(frame, [*variables, *factor, *beside]))
     kept_frame = frame.iloc[kept] if terms and len(kept) < len(frame) else frame
     designs = {role: _design_of(parsed, kept_frame, frame) for role, parsed in formulas.items()}
     for role, parsed in offsets.items():

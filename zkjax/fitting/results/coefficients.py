@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from zkjax.fitting.binding import designs_by_part, part_names
 from zkjax.fitting.results.state import FitState
@@ -11,6 +11,7 @@ from zkjax.inference import covariance, intervals
 from zkjax.inference.delta import z_test
 from zkjax.likelihood.structure import HURDLE, MODIFY
 
+_ByParameter = Float[np.ndarray, "datasets parameters"]
 _LINKS = {"positive": "log", "nonnegative": "log", "unit": "log-odds", "real": ""}
 
 
@@ -26,6 +27,27 @@ def is_coefficient(state: FitState) -> Bool[np.ndarray, " parameters"]:
     return structure.mask(part for part, width in enumerate(structure.widths) if width)
 
 
+def is_ratio(state: FitState) -> Bool[np.ndarray, " parameters"]:
+    """Return which parameters are the logs of rate ratios or odds ratios."""
+    structure = state.fitted.problem.structure
+    return is_coefficient(state) & structure.mask(
+        part for part in range(len(structure.widths)) if _link_name(state, part)
+    )
+
+
+def as_ratios(
+    chosen: Bool[np.ndarray, " parameters"],
+    estimate: _ByParameter,
+    se: _ByParameter,
+    lower: _ByParameter,
+    upper: _ByParameter,
+) -> tuple[_ByParameter, _ByParameter, _ByParameter, _ByParameter]:
+    """Return the estimates, errors and limits, with the exponential taken of the chosen ones."""
+    with np.errstate(over="ignore"):
+        estimate, lower, upper = (np.where(chosen, np.exp(values), values) for values in (estimate, lower, upper))
+        return estimate, np.where(chosen, estimate * se, se), lower, upper
+
+
 def tidy(state: FitState, level: float, exp: bool, options: SeOptions) -> pd.DataFrame:
     """Return each parameter's estimate, error and Wald limits, with a test for each coefficient."""
     structure = state.fitted.problem.structure
@@ -35,11 +57,7 @@ def tidy(state: FitState, level: float, exp: bool, options: SeOptions) -> pd.Dat
     lower, upper, _ = intervals.wald(estimate, se, level, *intervals.variance_ranges(structure))
     z, p = z_test(np.where(is_coefficient(state), estimate, np.nan), se)
     if exp:
-        has_link = structure.mask(part for part in range(len(structure.widths)) if _link_name(state, part))
-        is_ratio = has_link & is_coefficient(state)
-        with np.errstate(over="ignore"):
-            estimate, lower, upper = (np.where(is_ratio, np.exp(values), values) for values in (estimate, lower, upper))
-            se = np.where(is_ratio, estimate * se, se)
+        estimate, se, lower, upper = as_ratios(is_ratio(state), estimate, se, lower, upper)
     table = state.table({"estimate": estimate, "se": se, "z": z, "p": p, "lower": lower, "upper": upper})
     return state.noting_failures(table, variances.failed_resamples)
 

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from zkjax.data.arguments import Labels
-from zkjax.errors import warn_of_fit
 from zkjax.fitting.results import picking, prediction, summaries
 from zkjax.fitting.results.base import FitBase
 from zkjax.fitting.results.explanation import explain
-from zkjax.fitting.results.picking import Several
+from zkjax.fitting.results.picking import ByLabel, Several
 from zkjax.fitting.results.uncertainty import SeOptions
 from zkjax.report.text import Report
 from zkjax.solvers.status import Status
@@ -153,26 +152,6 @@ class Fit(FitBase[float, pd.Series, pd.DataFrame]):
         return self.summary()._repr_html_()
 
 
-class ByLabel:
-    """The fits of a batch, to be indexed by their datasets' labels."""
-
-    def __init__(self, batch: "BatchFit") -> None:
-        self._batch = batch
-
-    @overload
-    def __getitem__(self, key: Several) -> "BatchFit": ...
-
-    @overload
-    def __getitem__(self, key: Hashable) -> Fit: ...
-
-    def __getitem__(self, key: Several | Hashable) -> "Fit | BatchFit":
-        """Return the fit of the dataset with this label, or the batch of a list or slice of labels, or of a mask."""
-        labels = self._batch._state.dataset.labels
-        if picking.is_several(key):
-            return self._batch._batch_at(picking.by_labels(labels, key))
-        return self._batch._fit_at(picking.by_label(labels, key))
-
-
 class BatchFit(FitBase[np.ndarray, pd.DataFrame, np.ndarray]):
     """Many fitted datasets, from `fit_batch` or `fit_columns`. It has the methods of a `Fit`, across all at once.
 
@@ -289,7 +268,7 @@ class BatchFit(FitBase[np.ndarray, pd.DataFrame, np.ndarray]):
         return len(self._state.fitted)
 
     @property
-    def loc(self) -> ByLabel:
+    def loc(self) -> "ByLabel[Fit, BatchFit]":
         """The fits by label: `batch.loc[3]` is that of the group 3, wherever it stands. A list gives a batch.
 
         Examples:
@@ -298,7 +277,7 @@ class BatchFit(FitBase[np.ndarray, pd.DataFrame, np.ndarray]):
             >>> zk.fit_batch(zk.Model("poisson"), frame, formula="y", by="site").loc[1].params.round(4).to_dict()
             {'lam': 2.0}
         """
-        return ByLabel(self)
+        return ByLabel(self._state.dataset.labels, self._fit_at, self._batch_at)
 
     def _fit_at(self, position: int) -> Fit:
         """Return the fit of the dataset at this position."""
@@ -321,14 +300,7 @@ class BatchFit(FitBase[np.ndarray, pd.DataFrame, np.ndarray]):
             return self._batch_at(picking.by_positions(self._state.dataset.labels, key))
         if not isinstance(key, numbers.Integral):
             return self.loc[key]
-        labels = self._state.dataset.labels
-        is_a_label = labels.nlevels == 1 and key in labels
-        advice = f"; for the dataset labelled {key}, use batch.loc[{key}]" if is_a_label else ""
-        if not -len(self) <= int(key) < len(self):
-            raise IndexError(f"the batch has {len(self)} datasets, so none is at position {key}{advice}")
-        if is_a_label and labels[int(key)] != key:
-            warn_of_fit(f"batch[{key}] is the dataset at position {key}, which is labelled {labels[int(key)]}{advice}")
-        return self._fit_at(int(key) % len(self))
+        return self._fit_at(picking.by_position(self._state.dataset.labels, int(key)))
 
     def __iter__(self) -> Iterator[Fit]:
         return map(self._fit_at, range(len(self)))

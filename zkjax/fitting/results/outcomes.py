@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from zkjax.fitting.results.state import FitState
+from zkjax.fitting.results.shapes import Shapes
 from zkjax.inference.hypotheses.outcome import Outcome, benjamini_hochberg
 from zkjax.report.text import Report
 
@@ -89,7 +89,7 @@ class TestResult:
         return self._report()._repr_html_()
 
 
-def result_of(state: FitState, title: str, outcome: Outcome, hypothesis: str | None = None) -> TestResult:
+def result_of(state: Shapes, title: str, outcome: Outcome, hypothesis: str | None = None) -> TestResult:
     """Return a test's outcome in the shape of a fit's results."""
     was_resampled = (outcome.law == "bootstrap").any() or outcome.failed_resamples.any()
     result = TestResult(

@@ -1,8 +1,8 @@
 """Which datasets of a batch an index picks."""
 
 import numbers
-from collections.abc import Hashable
-from typing import TypeAlias, TypeGuard
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeAlias, TypeGuard, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from zkjax.errors import warn_of_fit
 Several: TypeAlias = slice | range | list[Hashable] | np.ndarray | pd.Index | pd.Series
 """A slice, or a list of positions, labels or truth values."""
 _Positions = Int[np.ndarray, " chosen"]
+_One = TypeVar("_One")
+_Batch = TypeVar("_Batch")
 
 
 def is_several(key: object) -> TypeGuard[Several]:
@@ -26,6 +28,17 @@ def by_label(labels: pd.Index, label: object) -> int:
     if not isinstance(position, numbers.Integral):
         raise KeyError(f"{label!r} is not the whole label of one dataset")
     return int(position)
+
+
+def by_position(labels: pd.Index, key: int) -> int:
+    """Return a position counted from the start, or raise `IndexError`. Warn if it is another dataset's label."""
+    is_a_label = labels.nlevels == 1 and key in labels
+    advice = f"; for the dataset labelled {key}, use batch.loc[{key}]" if is_a_label else ""
+    if not -len(labels) <= key < len(labels):
+        raise IndexError(f"the batch has {len(labels)} datasets, so none is at position {key}{advice}")
+    if is_a_label and labels[key] != key:
+        warn_of_fit(f"batch[{key}] is the dataset at position {key}, which is labelled {labels[key]}{advice}")
+    return key % len(labels)
 
 
 def _is_mask(key: Several) -> bool:
@@ -73,3 +86,26 @@ def by_positions(labels: pd.Index, key: Several) -> _Positions:
     if could_be_labels and (labels[positions] != entries).any():
         warn_of_fit("integers pick datasets by position, and these have other labels; to pick by label, use batch.loc")
     return positions
+
+
+class ByLabel(Generic[_One, _Batch]):
+    """The fits of a batch, to be indexed by their datasets' labels."""
+
+    def __init__(
+        self, labels: pd.Index, fit_at: Callable[[int], _One], batch_at: Callable[[_Positions], _Batch]
+    ) -> None:
+        self._labels = labels
+        self._fit_at = fit_at
+        self._batch_at = batch_at
+
+    @overload
+    def __getitem__(self, key: Several) -> _Batch: ...
+
+    @overload
+    def __getitem__(self, key: Hashable) -> _One: ...
+
+    def __getitem__(self, key: Several | Hashable) -> _One | _Batch:
+        """Return the fit of the dataset with this label, or the batch of a list or slice of labels, or of a mask."""
+        if is_several(key):
+            return self._batch_at(by_labels(self._labels, key))
+        return self._fit_at(by_label(self._labels, key))

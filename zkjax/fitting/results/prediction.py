@@ -88,7 +88,7 @@ def _row_labels(dataset: Dataset, used: Bool[np.ndarray, "datasets rows"]) -> li
     ]
 
 
-def _without_missing(problem: Problem) -> tuple[Problem, Float[np.ndarray, "#datasets rows"]]:
+def without_missing(problem: Problem) -> tuple[Problem, Float[np.ndarray, "#datasets rows"]]:
     """Return the problem with 0 for each missing value, and a factor that is NaN in those rows and otherwise 1."""
     rows = problem.rows
     is_missing = np.zeros((1, rows.length), bool)
@@ -118,7 +118,7 @@ def _predicted_columns(
             # The cdf of a bin is that of its upper end.
             rows = rows._replace(count=rows.upper_ends, upper=None)
         rows = rows.with_covariates_of(whole.rows)
-        problem, if_complete = _without_missing(whole.with_rows(rows if group == KNOWN else rows._replace(group=None)))
+        problem, if_complete = without_missing(whole.with_rows(rows if group == KNOWN else rows._replace(group=None)))
         subject = (state.fitted, problem, which)
         predictor = MixedPredictor(*subject, group) if group else RowPredictor(*subject)
         factor = predictor.limit_factor() * (if_complete[:, None] if which in _FOR_EACH_MASS else if_complete)

@@ -8,6 +8,7 @@ from zkjax.data.inputs.grouping import sampling_units
 from zkjax.errors import probability
 from zkjax.fitting.results.coefficients import sections, tidy
 from zkjax.fitting.results.explanation import group_counts, inaccuracy
+from zkjax.fitting.results.shapes import Shapes
 from zkjax.fitting.results.state import FitState
 from zkjax.fitting.results.uncertainty import SeOptions, standard_errors
 from zkjax.report.estimates import in_sections
@@ -15,7 +16,7 @@ from zkjax.report.text import Report
 
 # With fewer, the t distribution's 95% limits are more than 4% wider than the normal ones.
 _FEW_DEGREES_OF_FREEDOM = 30
-_DATASETS_SHOWN = 10
+DATASETS_SHOWN = 10
 
 
 def _notes(state: FitState, message: str) -> list[str]:
@@ -32,7 +33,7 @@ def _notes(state: FitState, message: str) -> list[str]:
     return notes
 
 
-def _design_note(state: FitState, options: SeOptions) -> list[str]:
+def design_note(state: Shapes, options: SeOptions) -> list[str]:
     """Return a line on the weights, clusters and strata behind a single fit's errors, if there are any."""
     dataset = state.dataset
     if not dataset.is_sampled and not options.has_design:
@@ -90,7 +91,7 @@ def fit_summary(state: FitState, message: str, level: float, exp: bool, options:
         title,
         table,
         sections(state, exp),
-        [methods, *_random_effects_notes(state), *_design_note(state, options), *notes],
+        [methods, *_random_effects_notes(state), *design_note(state, options), *notes],
     )
 
 
@@ -105,7 +106,7 @@ def batch_summary(state: FitState, options: SeOptions) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(facts, state.labels), state.vector(state.fitted.params), errors], axis=1)
 
 
-def status_counts(state: FitState) -> str:
+def status_counts(state: Shapes) -> str:
     """Return how many fits have each status, as in "8 converged, 2 boundary"."""
     counts = pd.Series(state.statuses).value_counts()
     return ", ".join(f"{count:,} {status}" for status, count in counts.items())
@@ -117,4 +118,4 @@ def batch_report(state: FitState) -> Report:
     if state.penalty:
         title += f"\n{state.penalty}"
     notes = [f"Data: {state.dataset.origin}."] if state.dataset.origin else []
-    return Report.of(title, state.vector(state.fitted.params).head(_DATASETS_SHOWN), notes)
+    return Report.of(title, state.vector(state.fitted.params).head(DATASETS_SHOWN), notes)

@@ -192,25 +192,38 @@ def delta_table(
     errors = delta.delta_errors(jacobian, parameter_covariance.values, state.fitted.on_boundary)
     if own_variance is not None:
         errors = np.sqrt(errors**2 + own_variance)
-    if state.fitted.has_limits:
-        flat_variance = ((jacobian @ state.fitted.limits.flat) * jacobian).sum(2)
+    flat = state.fitted.limits.flat if state.fitted.has_limits else None
+    table = state.table(delta_columns(values, jacobian, errors, flat, level), names)
+    return state.noting_failures(table, parameter_covariance.failed_resamples)
+
+
+def delta_columns(
+    values: Float[np.ndarray, "datasets values"],
+    jacobian: Float[np.ndarray, "datasets values parameters"],
+    errors: Float[np.ndarray, "datasets values"],
+    flat: Float[np.ndarray, "datasets parameters parameters"] | None,
+    level: float,
+) -> dict[str, Float[np.ndarray, "datasets values"]]:
+    """Return the columns of `delta_table`, with NaN for a value that the `flat` directions of a limit move."""
+    if flat is not None:
+        flat_variance = ((jacobian @ flat) * jacobian).sum(2)
         is_unknown = is_unsettled(values, flat_variance)
         is_zero = vanishes(values, flat_variance)
         values = np.where(is_unknown, np.nan, np.where(is_zero, 0, values))
         errors = np.where(is_unknown | is_zero, np.nan, errors)
     limits = intervals.wald(values, errors, level)
     z, p = delta.z_test(values, errors)
-    columns = {"estimate": values, "se": errors, "lower": limits.lower, "upper": limits.upper, "z": z, "p": p}
-    table = state.table(columns, names)
-    return state.noting_failures(table, parameter_covariance.failed_resamples)
+    return {"estimate": values, "se": errors, "lower": limits.lower, "upper": limits.upper, "z": z, "p": p}
 
 
-def delta_method(state: FitState, function: ParameterFunction, level: float, options: SeOptions) -> pd.DataFrame:
-    """Return `delta_table` for a user's function. A dict of scalars names its rows; other results are numbered."""
+def with_slopes(
+    function: ParameterFunction, parameters: list[str], point: Float[np.ndarray, "datasets parameters"]
+) -> tuple[Sequence[Hashable], Float[np.ndarray, "datasets values"], Float[np.ndarray, "datasets values parameters"]]:
+    """Return the names, values and Jacobian of a user's function. A dict of scalars names them; others are numbered."""
     keys: list[Hashable] = []
 
     def as_vector(params: Float[Array, " parameters"]) -> Float[Array, " values"]:
-        result = function(dict(zip(state.names, params)))
+        result = function(dict(zip(parameters, params)))
         if not isinstance(result, Mapping):
             return jnp.ravel(jnp.asarray(result))
         # The function is called only while it is traced, so its keys are noted here.
@@ -218,17 +231,22 @@ def delta_method(state: FitState, function: ParameterFunction, level: float, opt
         return jnp.hstack([jnp.ravel(value) for value in result.values()])
 
     try:
-        values, jacobian = delta.evaluate(as_vector, state.fitted.point)
+        values, jacobian = delta.evaluate(as_vector, point)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             "delta differentiates the function with JAX, so write it with jax.numpy: jnp.exp(p['x']) in place of "
             "np.exp or math.exp, and jnp.where in place of if"
         ) from error
     except KeyError as error:
-        require_choice("parameter", error.args[0], state.names)
+        require_choice("parameter", error.args[0], parameters)
         raise
     names = keys if len(keys) == values.shape[1] else list(range(values.shape[1]))
-    return delta_table(state, names, values, jacobian, level, options)
+    return names, values, jacobian
+
+
+def delta_method(state: FitState, function: ParameterFunction, level: float, options: SeOptions) -> pd.DataFrame:
+    """Return `delta_table` for a user's function."""
+    return delta_table(state, *with_slopes(function, state.names, state.fitted.point), level, options)
 
 
 def log_odds(state: FitState, level: float, options: SeOptions) -> pd.DataFrame:

@@ -60,9 +60,9 @@ class Constraints(NamedTuple):
         is_alone = np.count_nonzero(self.matrix, axis=1) == 1
         return dict(zip(self.leading[is_alone].tolist(), self.values[is_alone].tolist()))
 
-    def one_sided(self, structure: Structure) -> list[int]:
+    def one_sided(self, bounded: Bool[np.ndarray, " parameters"]) -> list[int]:
         """Return the positions of the parameters that are put at 0, the end of their range."""
-        return [position for position, value in self.fixed.items() if structure.bounded[position] and value == 0]
+        return [position for position, value in self.fixed.items() if bounded[position] and value == 0]
 
     def free_directions(self) -> Float[np.ndarray, "parameters free"]:
         """Return a basis of the directions in which the parameters may move: one for each that leads no constraint."""

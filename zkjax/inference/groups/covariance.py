@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from zkjax.data.rows import Rows
 from zkjax.errors import InputError
 from zkjax.inference.fitted import Fitted, ratio
+from zkjax.inference.matrices import Matrices, free_inverse
 from zkjax.likelihood.coordinates import Matrix, Vector
 from zkjax.likelihood.mixed.blocks import Block
 from zkjax.likelihood.mixed.integral import Integral
@@ -24,9 +25,6 @@ _WHY_NOT = {
     "jackknife": "the jackknife leaves out single rows, which are not independent",
     "nonparametric_bootstrap": "the nonparametric bootstrap draws single rows, which are not independent",
 }
-_DEFINITE_ABOVE = 1e-13
-
-Matrices = Float[np.ndarray, "datasets parameters parameters"]
 
 
 def check_mixed_se_method(method: str) -> None:
@@ -35,20 +33,6 @@ def check_mixed_se_method(method: str) -> None:
         raise InputError(
             f"{method!r} does not apply with random effects: {_WHY_NOT[method]}. Use {', '.join(MIXED_SE_METHODS)}"
         )
-
-
-def _inverse(matrices: Matrices, free: Bool[np.ndarray, "datasets parameters"]) -> Matrices:
-    """Return the inverse of the `free` rows and columns, with 0 in the others; NaN unless it is positive definite."""
-    both_free = free[:, :, None] & free[:, None, :]
-    identity = np.eye(free.shape[1])
-    matrices = np.where(both_free, matrices, identity)
-    spread = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)))
-    scale = spread[:, :, None] * spread[:, None, :]
-    scaled = ratio(matrices, scale)
-    is_usable = np.isfinite(scaled).all((1, 2))
-    is_usable[is_usable] = np.linalg.eigvalsh(scaled[is_usable])[:, 0] > _DEFINITE_ABOVE
-    inverse = ratio(np.linalg.inv(np.where(is_usable[:, None, None], scaled, identity)), scale)
-    return np.where(is_usable[:, None, None], np.where(both_free, inverse, 0), np.nan)
 
 
 def _score_products(
@@ -83,11 +67,11 @@ def mixed_covariance(fitted: Fitted, method: str) -> Matrices:
     free = ~(fitted.on_boundary & structure.mask(range(len(structure.widths))))
     if fitted.has_limits:
         free &= ~fitted.limits.pinned
-    working = _inverse(curvature.information, free)
+    working = free_inverse(curvature.information, free)
     if method != "hessian":
         products, groups = run_with_own_nodes(fitted.problem, _score_products, curvature.x)
         if method == "opg":
-            working = _inverse(products, free & (np.diagonal(products, axis1=1, axis2=2) != 0))
+            working = free_inverse(products, free & (np.diagonal(products, axis1=1, axis2=2) != 0))
         else:
             working = ratio(groups, groups - 1)[:, None, None] * (working @ products @ working)
     jacobian = np.where(fitted.on_boundary, 0, curvature.link_slopes)[:, :, None] * curvature.unwhitening
@@ -97,7 +81,7 @@ def mixed_covariance(fitted: Fitted, method: str) -> Matrices:
 def mixed_information(fitted: Fitted, method: str) -> Matrices:
     """Return the information in the reported parameters; NaN for those without an error, where it has no value."""
     free = fitted.identified & ~fitted.on_boundary
-    return np.where(free[:, :, None] & free[:, None, :], _inverse(mixed_covariance(fitted, method), free), np.nan)
+    return np.where(free[:, :, None] & free[:, None, :], free_inverse(mixed_covariance(fitted, method), free), np.nan)
 
 
 def drift(fitted: Fitted) -> Float[np.ndarray, " parameters"]:

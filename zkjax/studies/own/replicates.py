@@ -73,6 +73,10 @@ class Replicates:
         # A copy joins the columns of each type, which spares that work for every replicate.
         return frame.assign(y=counts.ravel().astype(np.int64)).copy()
 
+    def replicate(self, position: int) -> "Replicate":
+        """Return one replicate."""
+        return Replicate(self, position)
+
     def generator(self, position: int) -> np.random.Generator:
         """Return one replicate's source of random numbers, which is independent of its data."""
         return seeded_generator(int(Purpose.OWN_METHODS), int(self.numbers[position]), *self.stream)

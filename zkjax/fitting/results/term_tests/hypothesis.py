@@ -1,12 +1,9 @@
 """From the text of a hypothesis to linear constraints on a fit's parameters."""
 
-import ast
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from zkjax.data.dataset import Design
 from zkjax.data.formulas.columns import Term
@@ -15,15 +12,10 @@ from zkjax.data.formulas.text import words_of
 from zkjax.errors import InputError, require_choice
 from zkjax.fitting.binding import designs_by_part, part_names
 from zkjax.fitting.results.state import FitState
+from zkjax.fitting.results.term_tests.equations import Equation, MaskedText, all_zero, texts_of
 from zkjax.inference.constraints.linear import Constraints
 from zkjax.inference.intervals import parameter_ranges
 from zkjax.likelihood.structure import HURDLE
-
-_STAND_IN = re.compile(r"_name(\d+)_")
-_MOST_NAMED = 12
-
-_Equation = Float[np.ndarray, " _parameters"]
-"""A coefficient for each parameter, and then the value of their sum."""
 
 
 class Hypothesis(NamedTuple):
@@ -35,7 +27,7 @@ class Hypothesis(NamedTuple):
     words: str
 
 
-def _unit(state: FitState, position: int) -> _Equation:
+def _unit(state: FitState, position: int) -> Equation:
     """Return the equation that puts one parameter at 0."""
     return np.eye(1, len(state.names) + 1, position)[0]
 
@@ -100,7 +92,7 @@ def _known_names(state: FitState) -> list[str]:
     return list(dict.fromkeys([*labels, *state.names]))
 
 
-def _positions_named(state: FitState, text: str) -> list[int]:
+def positions_named(state: FitState, text: str) -> list[int]:
     """Return the positions of a term's parameters, in all parts or the one before its colon, or of one parameter."""
     if found := _term_positions(state, text, range(len(state.fitted.problem.structure.widths))):
         return found
@@ -148,104 +140,15 @@ def _untested_relatives(state: FitState, positions: set[int]) -> list[str]:
 # Equations
 
 
-def _spellings(state: FitState) -> dict[str, int]:
-    """Return the position of each parameter by each way to write it, the longest first."""
+def _prefixed_names(state: FitState) -> dict[str, int]:
+    """Return the position of each of the base's coefficients, by its name with the part before it."""
     spellings: dict[str, int] = {}
     structure = state.fitted.problem.structure
     first_part = part_names(state.model, has_covariates=True)[0]
     for position, name in enumerate(state.names):
         if structure.widths[0] and structure.part_of[position] == 0:
             spellings |= {f"base:{name}": position, f"{first_part}:{name}": position}
-    for position, name in enumerate(state.names):
-        spellings[f"`{name}`"] = position
-        # A name that reads as a number needs its backticks.
-        if not re.fullmatch(r"[\d.]+", name):
-            spellings[name] = position
-    return dict(sorted(spellings.items(), key=lambda item: -len(item[0])))
-
-
-def _pattern_of(spelling: str) -> str:
-    """Return the pattern of a name with any spacing, in which a power may also be written with ^."""
-    tokens = re.findall(r"\*\*|[\w.]+|\S", spelling)
-    return r"\s*".join(r"(?:\*\*|\^)" if token == "**" else re.escape(token) for token in tokens)
-
-
-def _linear(node: ast.expr, positions: list[int], size: int) -> _Equation:
-    """Return the coefficients and the constant of an expression, or raise `ValueError` unless it is linear."""
-    match node:
-        case ast.Name(id=name) if stand_in := _STAND_IN.fullmatch(name):
-            return np.eye(1, size + 1, positions[int(stand_in[1])])[0]
-        case ast.Constant(value=int(number) | float(number)):
-            return number * np.eye(1, size + 1, size)[0]
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-            return (-1 if isinstance(sign, ast.USub) else 1) * _linear(operand, positions, size)
-        case ast.BinOp():
-            left, right = _linear(node.left, positions, size), _linear(node.right, positions, size)
-            if isinstance(node.op, ast.Add | ast.Sub):
-                return left + right if isinstance(node.op, ast.Add) else left - right
-            if isinstance(node.op, ast.Mult) and not (left[:-1].any() and right[:-1].any()):
-                return left * right[-1] if left[:-1].any() else left[-1] * right
-            if isinstance(node.op, ast.Div) and right[-1] and not right[:-1].any():
-                return left / right[-1]
-    raise ValueError
-
-
-class _Masked:
-    """The text of a hypothesis, with a stand-in for each parameter's name, since a name may hold any character."""
-
-    def __init__(self, state: FitState, text: str) -> None:
-        self._state = state
-        spellings = _spellings(state)
-        names = "|".join(f"({_pattern_of(spelling)})" for spelling in spellings)
-        self._matches: list[re.Match[str]] = []
-        self._text = re.sub(rf"(?<![\w.])(?:{names})(?![\w.])", self._stand_in, text)
-        by_group = list(spellings.values())
-        # Two names may differ only in their spacing.
-        self._positions = [spellings.get(match[0], by_group[(match.lastindex or 1) - 1]) for match in self._matches]
-
-    def _stand_in(self, match: re.Match[str]) -> str:
-        self._matches.append(match)
-        return f"_name{len(self._matches) - 1}_"
-
-    def unmasked(self, text: str) -> str:
-        """Return a part of the text as it was written."""
-        return _STAND_IN.sub(lambda stand_in: self._matches[int(stand_in[1])][0], text).strip()
-
-    def clauses(self) -> list[str]:
-        """Return the parts between commas. A sum of terms is a clause for each."""
-        clauses = []
-        for clause in _split_at(",", self._text):
-            clauses += [clause] if {"=", "-"} & set(words_of(clause)) else _split_at("+", clause)
-        return clauses
-
-    def equations(self, clause: str) -> list[_Equation]:
-        """Return the equations of a clause such as "a = 2 * b" or "a = b = 0", or raise `InputError`."""
-        size = len(self._state.names)
-        try:
-            nodes = [ast.parse(side.strip(), mode="eval").body for side in re.split("==?", clause)]
-            sides = [_linear(node, self._positions, size) for node in nodes]
-        except (SyntaxError, ValueError):
-            raise InputError(
-                f"{self.unmasked(clause)!r} is no linear equation in the parameters, such as 'a = 2 * b'; "
-                "for a whole term give its name alone, and for other functions use delta. "
-                f"The parameters are: {', '.join(self._state.names)}"
-            ) from None
-        differences = np.diff(sides, axis=0)
-        differences[:, -1] *= -1
-        return list(differences)
-
-
-def _split_at(separator: str, text: str) -> list[str]:
-    """Return the pieces of the text between the separators that no bracket encloses."""
-    pieces = [""]
-    depth = 0
-    for word in words_of(text):
-        depth += (word == "(") - (word == ")")
-        if word == separator and not depth:
-            pieces.append("")
-        else:
-            pieces[-1] += word
-    return pieces
+    return spellings
 
 
 def _require_within_range(state: FitState, constraints: Constraints) -> None:
@@ -269,23 +172,20 @@ def _require_within_range(state: FitState, constraints: Constraints) -> None:
 
 def hypothesis_of(state: FitState, given: str | Sequence[str]) -> Hypothesis:
     """Return the hypothesis that all the given terms are 0 and all the equations hold, or raise `InputError`."""
-    texts = list(given) if isinstance(given, list | tuple) else [given]
-    if not texts or not all(isinstance(text, str) for text in texts):
-        raise InputError(f"a hypothesis is text, such as 'age' or 'a = 2 * b', or a list of such, not {given!r}")
     structure = state.fitted.problem.structure
-    equations: list[_Equation] = []
+    equations: list[Equation] = []
     statements = []
     at_zero: list[int] = []
     removed_parts = []
-    for text in texts:
-        masked = _Masked(state, str(text))
+    for text in texts_of(given):
+        masked = MaskedText(text, state.names, _prefixed_names(state))
         for clause in masked.clauses():
             written = masked.unmasked(clause)
             if "=" in words_of(clause):
                 equations += masked.equations(clause)
                 statements.append(written)
             elif (part := _part_named(state, written)) is None:
-                at_zero += _positions_named(state, written)
+                at_zero += positions_named(state, written)
             elif structure.widths[part]:
                 removed_parts.append(part)
                 statements.append(f"{written} = 0 in every row")
@@ -297,9 +197,7 @@ def hypothesis_of(state: FitState, given: str | Sequence[str]) -> Hypothesis:
     constraints = Constraints.of(np.array(equations))
     _require_within_range(state, constraints)
     if at_zero:
-        names = [state.names[position] for position in at_zero]
-        shown = names if len(names) <= _MOST_NAMED else [*names[: _MOST_NAMED - 1], "...", names[-1]]
-        statements.insert(0, " = ".join([*shown, "0"]))
+        statements.insert(0, all_zero([state.names[position] for position in at_zero]))
     words = ", ".join(statements)
     if relatives := _untested_relatives(state, set(at_zero)):
         words += f" (with {' and '.join(relatives)} left in the model)"

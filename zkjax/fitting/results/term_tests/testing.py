@@ -48,7 +48,9 @@ def require_testable(state: FitState, hypothesis: Hypothesis, method: str) -> No
         if hypothesis.removed_parts:
             raise InputError("without this part its coefficients have no value, so only method='lr' applies")
         return
-    is_on_boundary = hypothesis.removed_parts or hypothesis.constraints.one_sided(state.fitted.problem.structure)
+    is_on_boundary = hypothesis.removed_parts or hypothesis.constraints.one_sided(
+        state.fitted.problem.structure.bounded
+    )
     if is_on_boundary and null_problem(state, hypothesis) is None:
         raise InputError(
             "this hypothesis puts a parameter on its boundary, and is no smaller model: "

@@ -1,0 +1,1 @@
+"""Joint models: their speed against SciPy, and the calibration of their inference."""

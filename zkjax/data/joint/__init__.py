@@ -1,0 +1,1 @@
+"""Data with several responses in each row."""

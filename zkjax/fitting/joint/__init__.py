@@ -1,0 +1,1 @@
+"""`fit_joint` and its results: several counts in each row, tied by a Gaussian copula."""

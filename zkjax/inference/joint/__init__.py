@@ -1,0 +1,1 @@
+"""Inference on a joint model of several counts."""

@@ -1,0 +1,1 @@
+"""Studies whose truth is a joint model of several responses."""
