@@ -57,6 +57,7 @@ nav:
       - effects.md
       - surveys.md
       - random-effects.md
+      - joint.md
       - hard-regressions.md
       - count-matrices.md
       - inference.md
@@ -84,6 +85,7 @@ nav:
       - reference/data.md
       - reference/fitting.md
       - reference/fits.md
+      - reference/joint.md
       - reference/tests.md
       - reference/plots.md
       - reference/studies.md

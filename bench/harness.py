@@ -19,7 +19,7 @@ import pandas as pd
 
 ALL_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count()))
 # In seconds, by the module of the job. A kernel with random effects is dear to compile, and so is interpreted longer.
-_LONGEST_WARMING = {"ours": 15, "random_effects.jobs": 45}
+_LONGEST_WARMING = {"ours": 15, "random_effects.jobs": 45, "joint.jobs": 60}
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 

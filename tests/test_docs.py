@@ -41,6 +41,7 @@ SLOW_PAGES = {
     "effects.md",
     "surveys.md",
     "random-effects.md",
+    "joint.md",
     "count-matrices.md",
     "adding-a-base.md",
 }
@@ -150,7 +151,7 @@ def test_the_reference_lists_every_public_name():
     reference = "".join(page.read_text("utf-8") for page in DOCS.glob("reference/*.md"))
     assert sorted(re.findall(r"^::: zkjax\.(\w+)$", reference, re.MULTILINE)) == sorted(zk.__all__)
     assert all(getattr(zk, name) for name in zk.__all__)
-    classes = (zk.Model, zk.Table, zk.Fit, zk.Study, zk.StudyResult)
+    classes = (zk.Model, zk.Table, zk.Fit, zk.JointFit, zk.Study, zk.StudyResult)
     members = [name for kind in classes for name in dir(kind) if not name.startswith("_")]
     assert [name for name in [*zk.__all__, *members] if f"`{name}`" not in reference] == []
 

@@ -36,7 +36,16 @@ def members(name, value):
 
 PUBLIC = dict(pair for name in zk.__all__ for pair in members(name, getattr(zk, name)))
 # Users get instances of these, and do not build them.
-NOT_CONSTRUCTED = (zk.Fit, zk.BatchFit, zk.StudyResult, zk.Status, zk.InputError, zk.FitWarning)
+NOT_CONSTRUCTED = (
+    zk.Fit,
+    zk.BatchFit,
+    zk.JointFit,
+    zk.JointBatchFit,
+    zk.StudyResult,
+    zk.Status,
+    zk.InputError,
+    zk.FitWarning,
+)
 CALLED = {name: value for name, value in PUBLIC.items() if callable(value) and value not in NOT_CONSTRUCTED}
 
 

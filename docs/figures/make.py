@@ -135,12 +135,22 @@ def predictions():
     return figure
 
 
+def joint_cells():
+    """Return the two-way table of doctor visits and hospital stays, against its joint fit."""
+    frame = pd.read_csv(Path(__file__).parent.parent / "data/nmes.csv")
+    models = {"visits": zk.Model("negbin", inflate=[0]), "stays": zk.Model("negbin")}
+    figure, ax = panels(1)
+    zk.plot.cells(zk.fit_joint(models, frame, weights="people"), ax, responses=["stays", "visits"])
+    return figure
+
+
 FIGURES = {
     "off-days.png": off_days,
     "sunburn-rootograms.png": sunburn_rootograms,
     "frequencies-and-qq.png": frequencies_and_qq,
     "likelihood.png": likelihood,
     "predictions.png": predictions,
+    "joint-cells.png": joint_cells,
     "power.png": power,
     "facets.png": facets,
     "nested-loop.png": nested_loop,

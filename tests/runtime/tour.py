@@ -80,6 +80,10 @@ def the_other_kernels():
     grouped = zk.fit(zk.Model(), frame, formula="y ~ x + (1 | group)")
     grouped.predict(level=0.95, se="sandwich")
     grouped.residuals()
+    joint = zk.fit_joint({"y": hurdle, "d": zk.Model(), "group": zk.Model()}, frame)
+    joint.se()
+    joint.se(cluster=np.arange(len(frame)) % 9)
+    joint.probability({"y": 0, "d": 0, "group": 0}, given={"y": 0, "d": 0})
 
     zk.Study(
         ZIP, {"lam": 2, "pi_0": 0.2}, 50, 2, se="louis", intervals="percentile", resamples=20, draws="device"

@@ -35,7 +35,7 @@ def heatmap(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     ax.set_yticks(range(len(down)), down)
     if max(residuals.shape) > _MOST_CELLS_WITH_TEXT:
         return ax
-    ax.set_title("observed above expected", fontsize="medium")
+    ax.set_title("in each cell: observed, and below it expected", fontsize="medium")
     size = min(9, 80 / max(residuals.shape))
     for (row, column), residual in np.ndenumerate(residuals):
         text = f"{_rounded(observed[row, column])}\n{_rounded(expected[row, column])}"

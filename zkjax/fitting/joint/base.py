@@ -379,7 +379,7 @@ class JointFitBase(Generic[Number, ByParameter, ParameterMatrix]):
         It is exact if the arguments name at most two responses between them, and otherwise has about three digits.
 
         Args:
-            counts: By response, a count or a range such as "1+" or "2-4". A response that is left out may have any count.
+            counts: By response, a count or a range such as "1+" or "2-4". One that is left out may have any count.
             given: The condition, in the same form.
             new: A frame of new rows; by default, the rows that were fitted.
             level: If given, the level of limits by the delta method.

@@ -110,8 +110,8 @@ class JointFit(JointFitBase[float, pd.Series, pd.DataFrame]):
 
         Args:
             responses: The names of the two responses. With only two in the model, it may be left out.
-            last: The last count with a cell of its own, for both or by response. All higher ones share a cell. By default
-                there are about a dozen cells at most, and widely spread counts are grouped.
+            last: The last count with a cell of its own, for both or by response. All higher ones share a cell. By
+                default there are about a dozen cells at most, and widely spread counts are grouped.
 
         Returns:
             The columns `observed` and `expected`, with an index level for each response.
