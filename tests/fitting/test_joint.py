@@ -105,7 +105,7 @@ def test_real_counts_with_signed_masses_bins_and_an_exposure():
         second = stats.nbinom.cdf([stays - 1, stays], 1 / other_alpha, 1 / (1 + other_alpha * mean))
         return frame["people"].to_numpy() * pair_logs(first, second, rho)
 
-    bounds = [(5, 7), (0.6, 1.2), (-0.02, 0.1), (-1.8, -1.3), (3, 5), (0.1, 0.4)]
+    bounds = [(5, 7), (0.6, 1.2), (-0.02, 0.1), (-1.8, -1.3), (2, 4), (0.1, 0.4)]
     information = check_against_scipy(fit, logs, [5, 1, 0, -1.5, 3, 0.2], bounds)
     np.testing.assert_allclose(fit.se(), errors_from(information), rtol=1e-3)
 
@@ -260,6 +260,21 @@ def test_a_batch_equals_its_single_fits_and_keeps_a_bad_dataset_apart():
         zk.fit_joint(TWO, long, by="name").params.loc[list(frames)], batch.params, check_names=False
     )
     assert list(zk.fit_joint(TWO, frequencies=[np.zeros((3, 3)), [[9, 2, 1], [2, 3, 1], [1, 2, 4]]]).n) == [0, 25]
+
+
+@pytest.mark.slow
+def test_compiled_kernels_give_what_the_interpreter_does(monkeypatch):
+    """The first response is evaluated by row, and the second on a grid."""
+    frames = [frame_of(60, rho, seed) for seed, rho in enumerate([0.9, -0.5, 0.2])]
+    interpreted = zk.fit_joint(TWO, frames, {"a": "~ x"}).tidy()
+    monkeypatch.setenv("ZKJAX_COMPILE", "always")
+    pd.testing.assert_frame_equal(zk.fit_joint(TWO, frames, {"a": "~ x"}).tidy(), interpreted, rtol=1e-7)
+
+
+def test_a_coefficient_that_rests_on_one_cluster_is_named():
+    fit = zk.fit_joint(TWO, FRAME.assign(lone=FRAME["site"] == 3), {"b": "~ lone"})
+    with pytest.warns(zk.FitWarning, match="b:lone.* a certain cluster"):
+        fit.se(cluster="site")
 
 
 def test_sampling_weights_have_no_scale_and_no_likelihood_ratio():

@@ -85,7 +85,7 @@ class Tested(NamedTuple):
     """None for a test that never resamples."""
 
 
-def checked_test(name: str, argument: object, model_names: Iterable[str]) -> PlannedTest:
+def checked_test(name: str, argument: object, model_names: Iterable[str], default_se: str = "hessian") -> PlannedTest:
     """Return the test with its defaults, or raise `InputError` if a key is unknown, missing or names no model."""
     if not isinstance(argument, Mapping) or "test" not in argument:
         raise InputError(f"the test {name!r} must be a dict such as {{'test': 'lr', 'null': ..., 'full': ...}}")
@@ -102,7 +102,7 @@ def checked_test(name: str, argument: object, model_names: Iterable[str]) -> Pla
             require_choice("model", argument[key], model_names)
     test = keys.defaults | dict(argument)
     if "se" in test and test["se"] is None:
-        test["se"] = "sandwich" if test["cluster"] else "hessian"
+        test["se"] = "sandwich" if test["cluster"] else default_se
     return cast(PlannedTest, test)
 
 

@@ -55,6 +55,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+# Only this very object stands for "not given".
 _DEFAULT_SE = ("hessian",)
 
 
@@ -268,8 +269,8 @@ class Study(StudyDesign):
         joint = JointSpecifications.of(truth, models, defaults) if is_joint(truth) else None
         true_model = None if truth is None or joint else Specification.of("truth", truth, defaults)
         fitted_models = {} if joint else _specifications(models, truth, defaults)
-        if joint and joint.is_pairwise and se is _DEFAULT_SE:
-            se = "sandwich"
+        model_names = list(joint.models if joint else fitted_models)
+        default_se = "sandwich" if joint and joint.is_pairwise else "hessian"
         specifications = [*fitted_models.values(), *filter(None, [true_model])]
         all_groups = _checked_groups(groups, group_size, group_covariates, specifications)
         if all_groups:
@@ -286,12 +287,12 @@ class Study(StudyDesign):
             seed=whole_number("seed", seed),
             resamples=whole_number("resamples", resamples, 2, limits.RESAMPLES),
             levels=checked_list("levels", levels, lambda level: probability("a level", level), least=1),
-            se=checked_names("se", se, SE_METHODS),
+            se=checked_names("se", default_se if se is _DEFAULT_SE else se, SE_METHODS),
             intervals=checked_names("intervals", intervals, INTERVAL_METHODS),
             estimators=_with_maximum_likelihood(checked_names("estimators", estimators, ESTIMATORS)),
             criteria=checked_names("criteria", criteria, CRITERIA),
             tests={
-                name: checked_test(name, test, joint.models if joint else fitted_models)
+                name: checked_test(name, test, model_names, default_se)
                 for name, test in checked_dict("tests", tests).items()
             },
             generator=generator,

@@ -10,6 +10,7 @@ from zkjax.fitting.joint.state import JointState
 from zkjax.fitting.joint.uncertainty import se_method, standard_errors, tidy
 from zkjax.fitting.results import explanation
 from zkjax.fitting.results.coefficients import sections
+from zkjax.fitting.results.runaways import beyond_in_words
 from zkjax.fitting.results.summaries import DATASETS_SHOWN, design_note, status_counts
 from zkjax.fitting.results.uncertainty import SeOptions
 from zkjax.report.estimates import in_sections
@@ -49,7 +50,18 @@ def _run_off(state: JointState) -> str:
     return f"{words}. The other parameters have the estimates of that limit" if fitted.is_limit[0] else words
 
 
+def _beyond(state: JointState) -> list[str]:
+    """Return a sentence for each margin whose own likelihood is a little higher at infinity than at its maximum."""
+    by_response = {response: beyond_in_words(margin) for response, margin in state.margins.items()}
+    return [f"For {response} alone, {words}" for response, words in by_response.items() if words]
+
+
 def explain(state: JointState) -> str:
+    """Return the cause of a single fit's status, with what else a reader of its estimates must know."""
+    return ". ".join([_cause(state), *_beyond(state)])
+
+
+def _cause(state: JointState) -> str:
     """Return the cause of a single fit's status."""
     solution = state.fitted.solution
     code, steps = solution.status[0], solution.steps[0]
@@ -89,9 +101,11 @@ def fit_summary(state: JointState, message: str, level: float, exp: bool, option
     """Return a single fit's summary. `message` is the cause of its status."""
     fitted = state.fitted
     title = f"{_models(state)}\nn = {state.sizes.item(0):,}, status: {state.statuses[0]}"
-    # A message may begin with a response's name, which keeps its case.
-    begins_with_name = message.startswith(tuple(f"{response}:" for response in state.models))
-    notes = [] if state.codes[0] == status.CONVERGED else [f"{message if begins_with_name else _capitalised(message)}."]
+    notes = []
+    if state.codes[0] != status.CONVERGED or _beyond(state):
+        # A response's name keeps its case.
+        begins_with_name = message.startswith(tuple(f"{response}:" for response in state.models))
+        notes.append(f"{message if begins_with_name else message[0].upper() + message[1:]}.")
     if state.dropped[0]:
         notes.append(dropped_rows(int(state.dropped[0]), as_sentence=True))
     if state.dataset.origin:
@@ -105,11 +119,6 @@ def fit_summary(state: JointState, message: str, level: float, exp: bool, option
         title += f", AIC {fitted.criterion('aic')[0]:.3f}, BIC {fitted.criterion('bic')[0]:.3f}"
     notes = [methods, "A correlation's limits and test are on Fisher's scale.", *design_note(state, options), *notes]
     return in_sections(title, tidy(state, level, exp, options), _sections(state, exp), notes)
-
-
-def _capitalised(words: str) -> str:
-    """Return the words with a capital first letter."""
-    return words[0].upper() + words[1:]
 
 
 def batch_summary(state: JointState, options: SeOptions) -> pd.DataFrame:

@@ -7,7 +7,13 @@ from zkjax.data.inputs.grouping import sampling_units
 from zkjax.errors import InputError, require_choice, warn_of_fit
 from zkjax.fitting.joint.state import JointState
 from zkjax.fitting.results.coefficients import as_ratios, is_coefficient, is_ratio
-from zkjax.fitting.results.uncertainty import ParameterFunction, SeOptions, delta_columns, with_slopes
+from zkjax.fitting.results.uncertainty import (
+    ParameterFunction,
+    SeOptions,
+    delta_columns,
+    warned_of_lone_units,
+    with_slopes,
+)
 from zkjax.inference.covariance import Covariance
 from zkjax.inference.delta import delta_errors, z_test
 from zkjax.inference.joint import covariance
@@ -26,12 +32,10 @@ def covariance_of(state: JointState, options: SeOptions) -> Covariance:
     fitted = state.fitted
     method = se_method(state, options)
     covariance.check_se_method(fitted.structure, method)
-    if method != "sandwich":
-        fitted.require_simple_sample(f"the standard-error method {method!r}")
-        if options.has_design:
-            raise InputError(f"cluster= and strata= go with the 'sandwich' method, not with {method!r}")
+    options.require_sandwich_for_a_design(method, fitted.separate[0])
     if options.has_design or state.dataset.is_sampled:
-        result = covariance.design_covariance(fitted, sampling_units(state.dataset, options.cluster, options.strata))
+        units = sampling_units(state.dataset, options.cluster, options.strata)
+        result = warned_of_lone_units(state, fitted.identified, options, covariance.design_covariance(fitted, units))
     else:
         result = covariance.joint_covariance(fitted, method, Resampling(options.resamples, options.seed))
     if state.is_single and fitted.ok[0] and np.isnan(result.values).any():

@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from zkjax.data.arguments import Labels
 from zkjax.data.inputs.grouping import sampling_units
 from zkjax.errors import InputError, listing, require_choice, warn_of_fit
 from zkjax.fitting.results.outcomes import LouisMatrices
+from zkjax.fitting.results.shapes import Shapes
 from zkjax.fitting.results.state import FitState
 from zkjax.inference import bias, covariance, delta, intervals, resampling
 from zkjax.inference.covariance import Covariance
+from zkjax.inference.fitted import Fitted
 from zkjax.inference.groups.covariance import MIXED_SE_METHODS
 from zkjax.inference.resampling import Resampling
 from zkjax.inference.separation import is_unsettled, vanishes
-from zkjax.inference.survey.sandwich import design_covariance
+from zkjax.inference.survey.sandwich import DesignCovariance, design_covariance
 from zkjax.likelihood.structure import INFLATE
 
 ParameterFunction = Callable[[dict[str, Array]], ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]]
@@ -44,16 +46,24 @@ class SeOptions(NamedTuple):
         """Whether clusters or strata were given."""
         return self.cluster is not None or self.strata is not None
 
+    def require_sandwich_for_a_design(self, method: str, fitted: Fitted) -> None:
+        """Raise `InputError` if there are sampling weights, clusters or strata, and the method ignores them."""
+        if method != "sandwich":
+            fitted.require_simple_sample(f"the standard-error method {method!r}")
+            if self.has_design:
+                raise InputError(f"cluster= and strata= go with the 'sandwich' method, not with {method!r}")
+
     def method_for(self, state: FitState) -> str:
         """Return the method that was asked for, or else the default."""
         return self.method or ("sandwich" if self.has_design else covariance.default_method(state.fitted))
 
 
-def _by_design(state: FitState, options: SeOptions) -> Covariance:
+def warned_of_lone_units(
+    state: Shapes, identified: Bool[np.ndarray, "datasets parameters"], options: SeOptions, by_design: DesignCovariance
+) -> Covariance:
     """Return the design-based covariance matrices, and warn of coefficients whose errors leave out a unit."""
-    units = sampling_units(state.dataset, options.cluster, options.strata)
-    matrices, rests_on_one_unit = design_covariance(state.fitted, state.given_problem, units)
-    is_understated = rests_on_one_unit & state.fitted.identified & (matrices.diagonal(axis1=1, axis2=2) > 0)
+    matrices, rests_on_one_unit = by_design
+    is_understated = rests_on_one_unit & identified & (matrices.diagonal(axis1=1, axis2=2) > 0)
     if is_understated.any():
         names = [name for name, is_named in zip(state.names, is_understated.any(0)) if is_named]
         listed = listing(names, _MOST_NAMED)
@@ -76,12 +86,11 @@ def covariance_of(state: FitState, options: SeOptions, diagonal_only: bool = Fal
             f"with random effects the groups of {state.dataset.grouping.name} are the independent units, so there is "
             "no cluster= or strata=: the method 'sandwich' gives errors that are clustered by them"
         )
-    if method != "sandwich":
-        fitted.require_simple_sample(f"the standard-error method {method!r}")
-        if options.has_design:
-            raise InputError(f"cluster= and strata= go with the 'sandwich' method, not with {method!r}")
+    options.require_sandwich_for_a_design(method, fitted)
     if options.has_design or state.dataset.is_sampled:
-        result = _by_design(state, options)
+        units = sampling_units(state.dataset, options.cluster, options.strata)
+        by_design = design_covariance(fitted, state.given_problem, units)
+        result = warned_of_lone_units(state, fitted.identified, options, by_design)
         if diagonal_only:
             result = result.diagonal()
     else:

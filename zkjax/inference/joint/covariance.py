@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from zkjax.data.inputs.grouping import Units
 from zkjax.errors import InputError, require_choice
@@ -17,7 +17,7 @@ from zkjax.inference.joint.fitted import JointFitted
 from zkjax.inference.joint.resampling import bootstrap
 from zkjax.inference.matrices import Matrices, free_inverse
 from zkjax.inference.resampling import Resampling, failures, is_parametric, scatter_of
-from zkjax.inference.survey.sandwich import covariance_of_total
+from zkjax.inference.survey.sandwich import DesignCovariance, covariance_over_units
 from zkjax.likelihood.coordinates import Matrix, Vector
 from zkjax.likelihood.joint.coordinates import JointCoordinates
 from zkjax.likelihood.joint.loglik import JointPoints, Pairwise
@@ -65,7 +65,7 @@ class _Bread(NamedTuple):
     """The inverse information on the working scale, and the coordinates that it does not hold fixed."""
 
     inverse: Matrices
-    free: np.ndarray
+    free: Bool[np.ndarray, "datasets parameters"]
 
     @classmethod
     def of(cls, fitted: JointFitted) -> "_Bread":
@@ -105,14 +105,17 @@ def joint_covariance(fitted: JointFitted, method: str, resampling: Resampling) -
     return Covariance(matrices, failures(estimates) * fitted.has_estimates)
 
 
-def design_covariance(fitted: JointFitted, units: Iterable[Units]) -> Covariance:
+def design_covariance(fitted: JointFitted, units: Iterable[Units]) -> DesignCovariance:
     """Return the sandwich covariance over each dataset's `units`, which group its rows as they were given."""
     problem = fitted.problem
     inverse, free = _Bread.of(fitted)
-    scores = problem.run(_row_scores, fitted.answer.curvature.x)[..., : problem.rows.length]
-    moves = inverse @ np.where(free[:, :, None], scores, 0)
-    weights = np.broadcast_to(problem.rows.weight, moves[:, 0].shape)
-    return Covariance(_reported(fitted, np.stack(list(map(covariance_of_total, moves, weights, units)))))
+    per_score = np.where(fitted.has_estimates[:, None, None], fitted.answer.jacobian @ inverse, np.nan)
+
+    def moves_of(some: Int[np.ndarray, " some"]) -> Float[np.ndarray, "some parameters rows"]:
+        scores = problem.take(some).run(_row_scores, fitted.answer.curvature.x[some])[..., : problem.rows.length]
+        return per_score[some] @ np.where(free[some, :, None], scores, 0)
+
+    return covariance_over_units(moves_of, len(fitted), problem.margins, units)
 
 
 def standard_errors(fitted: JointFitted, covariance: Covariance) -> Float[np.ndarray, "datasets parameters"]:

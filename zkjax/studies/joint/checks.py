@@ -48,8 +48,6 @@ def _check_test(name: str, test: PlannedTest, scenario: JointScenario, largest_n
     if test["test"] == "lr":
         check_lr_test(joint.structure, constraints)
         return
-    if joint.structure.is_pairwise and test["se"] == "hessian":
-        test["se"] = "sandwich"
     check_se_method(joint.structure, test["se"])
     if test["cluster"] is not None:
         require_choice("covariate for cluster:", test["cluster"], [] if pilot is None else pilot.columns)

@@ -62,7 +62,10 @@ class JointScenario(Scenario):
         scope: Scope,
         **_: object,
     ) -> None:
-        """Bind the models, and raise `InputError` unless the true values suit the truth."""
+        """Bind the models, and raise `InputError` unless the true values suit the truth.
+
+        It is called as `Scenario` is, and has no use for the further arguments.
+        """
         super().__init__(
             params,
             covariates,
