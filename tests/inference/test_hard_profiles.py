@@ -82,3 +82,24 @@ def test_a_profile_comes_back_from_a_mass_that_ran_away(replicate):
     bounds = [(-2, 2), (-1, 1), (0, 0.9), (0, 0.9)]
     found = optimize.minimize(minus_loglik, [0.7, 0.3, 0.2, 0.3], bounds=bounds, method="SLSQP", tol=1e-12)
     assert 2 * (fit.loglik + found.fun) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_limit_is_not_held_back_by_a_trial_on_a_lower_maximum():
+    # The first trial beyond the limit stays on the branch of a runaway mass, and later ones find a higher maximum.
+    generator = np.random.default_rng(92)
+    x1 = generator.normal(size=300).round(2)
+    x2 = generator.integers(0, 2, 300)
+    y = generator.poisson(np.exp(0.5 + 0.3 * x1)) * (generator.random(300) > special.expit(-1.5 - x1 - 1.5 * x2))
+    with pytest.warns(zk.FitWarning):
+        fit = zk.fit(ZIP, {"y": y, "x1": x1, "x2": x2}, formula="y ~ x1 + x2", inflation="~ x1 + x2")
+
+    def loss(others, slope):
+        log_odds = others[2] + others[3] * x1 + others[4] * x2
+        base = stats.poisson.logpmf(y, np.exp(others[0] + slope * x1 + others[1] * x2))
+        return (np.logaddexp(0, log_odds) - np.where(y == 0, np.logaddexp(log_odds, base), base)).sum()
+
+    starts = [[0.5, 0, *mass] for mass in ([-1.5, -1, -1.5], [-1.5, -1, -20], [-40, -20, -1])]
+    for limit in fit.confint(method="profile").loc["x1"]:
+        least = min(optimize.minimize(loss, start, args=limit).fun for start in starts)
+        assert 2 * (fit.loglik + least) == pytest.approx(CRITICAL, abs=1e-3)

@@ -32,6 +32,8 @@ _SHORT_OF_OPEN_END = 0.2
 _NARROW_BRACKET = 1e-10
 _COLLAPSED_BRACKET = 1e-11
 _AT_END = 1e-12
+# A doubted far end is tried again each time that its bracket has shrunk by this factor.
+_SHRINKAGE_BETWEEN_RETRIES = 16
 # Relative to the estimate, a distance that stands for infinity.
 _ENDLESS = 1e9
 # So does a coefficient that adds this much to a predictor, if the root has stopped changing on the way there.
@@ -120,6 +122,8 @@ class _LimitSearch:
         searches = np.arange(len(side))
         self.start = np.empty((len(side), structure.size))
         self.near, self.near_root, self.far, self.far_root, self.next_distance = np.empty((5, len(side)))
+        self.retry_within = np.empty(len(side))
+        """The width below which a bracket's far end may be tried again."""
         seeds = seeds_of(fitted, self.cutoff)
         self._set_out(searches, seeds.params.reshape(len(side), -1), seeds.loglik.ravel())
 
@@ -151,6 +155,7 @@ class _LimitSearch:
         self.near_root[searches] = self._root(searches, loglik)
         self.far[searches] = np.inf
         self.far_root[searches] = np.nan
+        self.retry_within[searches] = np.inf
         self.next_distance[searches] = near + np.where(near > 0, self.margin[searches] / 4, self.margin[searches])
 
     def resume_on_rivals(self, searched: Int[np.ndarray, " searched"]) -> None:
@@ -249,6 +254,9 @@ class _LimitSearch:
         self.start[inside] = trial.solution.params[trial.is_inside]
         self.near[inside] = trial.distance[trial.is_inside]
         self.near_root[inside] = trial.root[trial.is_inside]
+        passed = inside[self.near[inside] >= self.far[inside]]
+        self.far[passed] = self.retry_within[passed] = np.inf
+        self.far_root[passed] = np.nan
         outside = self.running[~trial.is_inside]
         self.far[outside] = trial.distance[~trial.is_inside]
         self.far_root[outside] = trial.root[~trial.is_inside]
@@ -262,6 +270,14 @@ class _LimitSearch:
         must_bisect = bisect & np.isfinite(far)
         fallback = np.where(np.isinf(far), stride, (near + far) / 2)
         self.next_distance[self.running] = np.where(is_safe & ~must_bisect, secant, fallback)
+
+        # The far end may have been fitted on a lower maximum than the one now followed, and so lie inside after all.
+        width = far - near
+        is_doubted = (
+            trial.is_inside & ~((near < secant) & (secant < far + width)) & (width < self.retry_within[self.running])
+        )
+        self.next_distance[self.running[is_doubted]] = far[is_doubted]
+        self.retry_within[self.running[is_doubted]] = width[is_doubted] / _SHRINKAGE_BETWEEN_RETRIES
 
     def _finish(self, trial: _Trial, is_endless: Bool[np.ndarray, " running"]) -> None:
         """Record the limits that the trial settles, and stop those searches and the ones that have failed."""
