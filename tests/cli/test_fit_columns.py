@@ -98,3 +98,9 @@ def test_a_tally_of_several_columns_is_a_question(capsys):
     assert run(["fit", "a.csv", "--formula", "y ~ condition"]) == 2
     assert "--frequency 'count'" in capsys.readouterr().err
     assert fit_json("a.csv", "--formula 'y ~ condition' --frequency count", capsys)["n"] == 300
+
+
+def test_a_column_of_measurements_is_not_added_to_the_totals(capsys):
+    COUNTS.join(CELLS).assign(altitude=812.5).to_csv("m.csv")
+    assert run(["fit-columns", "m.csv", *shlex.split(FLAGS)]) == 2
+    assert "total: altitude" in " ".join(capsys.readouterr().err.split())

@@ -284,7 +284,7 @@ def test_spss_missing_codes_are_respected(tmp_path):
 def test_a_missing_extra_is_named(monkeypatch):
     for package, start in (("pyreadstat", b"$FL2"), ("rdata", b"X\n\0\0\0\3"), ("anndata", b"\x89HDF\r\n\x1a\n")):
         monkeypatch.setitem(sys.modules, package, None)
-        with pytest.raises(zk.InputError, match=rf"{package}: pip install 'zkjax\[formats\]'"):
+        with pytest.raises(zk.InputError, match=rf"pip install {package}, .*\[formats\]"):
             zk.read(io.BytesIO(start + bytes(100)))
 
 

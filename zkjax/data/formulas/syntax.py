@@ -87,7 +87,8 @@ def code_of(word: str, booleans: Container[str] = ()) -> Code:
         source = _with_powers("".join(pieces).strip(), boolean_identifiers)
         tree = ast.parse(source, mode="eval").body
     except SyntaxError as error:
-        raise InputError(f"the term {word!r} is not valid Python: {error.msg}") from None
+        hint = "; for R's as.factor, use C" if "as.factor" in word else ""
+        raise InputError(f"the term {word!r} is not valid Python: {error.msg}{hint}") from None
     _require_bracketed_conditions(word, tree)
 
     def as_written(stand_in: re.Match[str]) -> str:

@@ -115,17 +115,17 @@ def _common_length(
     return lengths.pop() if lengths else 1
 
 
-def _new_offset(vectors: Mapping[str, np.ndarray], length: int) -> Float[np.ndarray, "1 rows"] | None:
+def _new_offset(vectors: Mapping[str, np.ndarray], labels: pd.Index) -> Float[np.ndarray, "1 rows"] | None:
     """Return the new rows' total offset, or raise `InputError` where it is given and not finite."""
     offset = total_offset(vectors)
     if offset is None:
         return None
     is_given = ~np.any(np.broadcast_arrays(*map(np.isnan, vectors.values())), axis=0)
-    is_invalid = np.broadcast_to(~np.isfinite(offset) & is_given, length)
+    is_invalid = np.broadcast_to(~np.isfinite(offset) & is_given, len(labels))
     if is_invalid.any():
-        row = is_invalid.argmax()
+        row = labels[is_invalid.argmax()]
         raise InputError(f"exposure must be positive and the offset finite, which fails at new row {row}")
-    return np.broadcast_to(offset, (1, length))
+    return np.broadcast_to(offset, (1, len(labels)))
 
 
 def _new_trials(dataset: Dataset, frame: pd.DataFrame | None) -> Float[np.ndarray, "1 rows"] | None:
@@ -178,12 +178,13 @@ def rows_to_predict(
     matrices = _new_matrices(dataset, frame, by_role(new, inflation, dispersion))
     vectors = _new_vectors(dataset, frame, {"offset": offset, "exposure": exposure})
     length = _common_length(frame, matrices, vectors)
+    labels = pd.RangeIndex(length) if frame is None else frame.index
     intercept = np.ones((length, 1))
     rows = Rows(np.full((1, length), np.nan), np.ones((1, length)))
     if dataset.grouping and frame is not None:
         rows = rows._replace(group=groups_of_new_rows(dataset.grouping, frame))
     return Dataset(
-        rows._replace(offset=_new_offset(vectors, length), trials=_new_trials(dataset, frame)),
+        rows._replace(offset=_new_offset(vectors, labels), trials=_new_trials(dataset, frame)),
         dataset.labels,
         {role: _new_design(dataset, role, matrices.get(role, intercept), frame) for role in dataset.designs},
         positions=np.arange(length)[None],

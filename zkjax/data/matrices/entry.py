@@ -19,7 +19,7 @@ from zkjax.data.inputs.random_effects import with_quadrature
 from zkjax.data.matrices.alignment import Match, matching_rows, require_length
 from zkjax.data.matrices.containers import CountMatrix, matrix_in
 from zkjax.data.sparse_counts import with_counts
-from zkjax.errors import InputError, warn_of_fit
+from zkjax.errors import InputError, listing, warn_of_fit
 
 
 def _renamed(matrix: CountMatrix, names: Labels | None) -> CountMatrix:
@@ -85,6 +85,16 @@ def _require_counts(dataset: Dataset, matrix: CountMatrix, occupied: int) -> Non
         )
 
 
+def _require_only_counts(dataset: Dataset) -> None:
+    """Raise `InputError` if a column that went into the rows' totals holds no counts."""
+    if dataset.faults:
+        names = listing([str(dataset.labels[position]) for position in dataset.faults], most=8)
+        raise InputError(
+            f"these columns hold no counts, and would enter each sample's total: {names} "
+            f"({next(iter(dataset.faults.values()))}). Leave each out with --exclude"
+        )
+
+
 def _require_empty_without_trials(matrix: CountMatrix, frame: pd.DataFrame, trials: str) -> None:
     """Raise `InputError` if a row of 0 trials has counts. Such rows are left out, so no later check sees them."""
     counts = matrix.by_column
@@ -146,6 +156,9 @@ def columns_dataset(
     dataset = with_counts(shared, matrix.by_column, matrix.names)
     _require_counts(dataset, matrix, occupied)
     facts = [matrix.origin]
+    if totals_are_exposure:
+        _require_only_counts(dataset)
+        facts.append(f"the exposure is the total of all {len(matrix.names):,} columns")
     if match:
         facts += [shared.origin and f"covariates from {shared.origin}", f"covariates matched {match.words}"]
     dataset = replace(dataset, origin="; ".join(filter(None, facts)))

@@ -12,5 +12,6 @@ def package_for(name: str, kind: str, package: str) -> ModuleType:
         return importlib.import_module(package)
     except ImportError:
         raise InputError(
-            f"{name} is in the format of {kind}, which needs the package {package}: pip install 'zkjax[formats]'"
+            f"{name} is in the format of {kind}, which needs the package {package}: "
+            f"pip install {package}, or install zkjax with its extra [formats]"
         ) from None
