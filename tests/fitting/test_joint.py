@@ -188,6 +188,23 @@ def test_a_fit_without_a_maximum_says_so_and_has_no_estimates(second, changes, s
         fit.simulate()
 
 
+def test_counts_that_vary_too_little_get_the_higher_of_two_maxima():
+    """Under Poisson margins, binomial counts have a maximum on either side of 0."""
+    # In the last three, the counts' own correlation has the sign of the lower one.
+    counts = np.random.default_rng(0).binomial(5, 0.6, (400, 30, 2))[[0, 1, 2, 297, 344, 366]]
+    fits = zk.fit_joint({"a": POISSON, "b": POISSON}, counts)
+    assert fits.ok.all()
+    for rows, loglik in zip(counts, fits.loglik):
+
+        def loss(params, rows=rows):
+            cdfs = [stats.poisson.cdf([y - 1, y], mean) for y, mean in zip(rows.T, params)]
+            return -pair_logs(*cdfs, params[2]).sum()
+
+        bounds = [(2, 4), (2, 4), (-0.9, 0.9)]
+        ends = [optimize.minimize(loss, [*rows.mean(0), rho], bounds=bounds) for rho in (-0.6, 0.6)]
+        assert loglik == pytest.approx(-min(end.fun for end in ends), abs=1e-5)
+
+
 @pytest.mark.slow
 def test_a_separated_margin_keeps_the_estimates_of_its_limit():
     frame = FRAME.assign(none=(FRAME.index < 40).astype(int))
@@ -208,6 +225,15 @@ def test_a_separated_margin_keeps_the_estimates_of_its_limit():
     information = -peer.hessian(lambda at: logs(at).sum(), estimates, 2e-4)
     np.testing.assert_allclose(fit.se().dropna(), errors_from(information), rtol=1e-3)
     np.testing.assert_allclose(fit.probability({"b": 0}, new={"none": [1]}), 1, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_an_incomplete_new_row_does_not_spoil_the_others():
+    """With 0 in place of the year, the mean would be far too large to sum over."""
+    frame = frame_of(slope=0.3)
+    fit = zk.fit_joint(TWO, frame.assign(year=frame["x"] + 100), {"b": "~ year"})
+    correlations = fit.correlation(new={"year": [100, np.nan]})
+    np.testing.assert_allclose(correlations, [fit.correlation(new={"year": [100]}).item(), np.nan])
 
 
 def test_every_form_of_a_table_gives_the_same_fit():
@@ -311,6 +337,9 @@ def test_sampling_weights_have_no_scale_and_no_likelihood_ratio():
         (TWO, {"frequencies": [[1, 2], [3, 4]]}, "either as data or as frequencies"),
         (TWO, {"data": None, "frequencies": [[1, np.nan], [3, 4]]}, "whole numbers"),
         (TWO, {"data": None, "frequencies": [1, 2]}, "an axis for each"),
+        (TWO, {"data": None, "frequencies": pd.crosstab(FRAME["a"], FRAME["b"], margins=True)}, "totals 'All'"),
+        (TWO, {"data": None, "frequencies": FRAME}, "as data="),
+        (TWO, {"data": None, "frequencies": [[1, 2], [3, 4]], "formula": "~ x"}, "choose from: a, b$"),
     ],
 )
 def test_bad_input_is_named(models, arguments, words):

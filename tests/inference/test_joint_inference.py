@@ -82,6 +82,8 @@ def test_terms_are_tested_in_one_response_or_in_all(regression):
         assert (regression.test(term).statistic, regression.test(term).df) == (pytest.approx(expected), len(names))
     gap = regression.delta(lambda p: p["a:x"] + p["b:x"]).iloc[0]
     assert regression.test("a:x = -b:x").statistic == pytest.approx(gap["z"] ** 2)
+    for hypothesis in ("rho:{}", "rho:{} = 0.2"):
+        assert regression.test(hypothesis.format("b:a")).pvalue == regression.test(hypothesis.format("a:b")).pvalue
     smaller = zk.fit_joint(TWO, REGRESSION, {"a": "~ x"}, inflation="~ x")
     assert regression.test("b:x", "lr").statistic == pytest.approx(2 * (regression.loglik - smaller.loglik))
     assert regression.tidy(exp=True).loc["b:x", "estimate"] == pytest.approx(np.exp(params["b:x"]))

@@ -1,5 +1,6 @@
 """`joint_datasets`: from the arguments of `fit_joint` to a checked `Dataset` for each response, on the same rows."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +19,8 @@ from zkjax.data.joint.forms import DATASET, FREQUENCY, LongForm
 from zkjax.errors import InputError
 
 _COMPLETE = " complete "
+# These mean nothing to a user who is shown the columns to choose from.
+_OWN_COLUMNS = re.compile(f", (?:{DATASET}|{FREQUENCY}|{_COMPLETE})")
 
 
 class Response(NamedTuple):
@@ -89,7 +92,7 @@ def joint_datasets(
         try:
             return frames.from_frame(frame, _whole_formula(name, own.formula), formulas, groups, vectors, scope, beside)
         except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+            raise InputError(f"{name}: {_OWN_COLUMNS.sub('', str(error))}") from None
 
     datasets = {name: dataset_of(name, form.frame) for name in responses}
     _require_plain_covariates(datasets)

@@ -21,6 +21,7 @@ JointTable: TypeAlias = Matrix | pd.DataFrame | pd.Series | Mapping[tuple[int | 
 # No formula would name these columns.
 DATASET = " dataset "
 FREQUENCY = " frequency "
+_TOTALS = ("all", "total", "sum")
 
 
 class LongForm(NamedTuple):
@@ -96,11 +97,24 @@ def _from_cells(cells: pd.Series, responses: Sequence[str]) -> LongForm:
     return LongForm(pd.DataFrame({**columns, FREQUENCY: _checked_frequencies(cells.to_numpy())}))
 
 
+def _require_cross_table(table: pd.DataFrame, responses: Sequence[str]) -> None:
+    """Raise `InputError` if a frame holds rows of counts, or the totals that `pd.crosstab` can add."""
+    if set(responses) & set(table.columns):
+        raise InputError(
+            "frequencies takes a cross-table; pass a frame with a column for each response as data=, and name any "
+            "column of frequencies in weights="
+        )
+    for name in (*table.index[-1:], *table.columns[-1:]):
+        if str(name).lower() in _TOTALS:
+            raise InputError(f"frequencies ends in the totals {name!r}: leave them out")
+
+
 def from_frequencies(table: JointTable, responses: Sequence[str]) -> LongForm:
     """Return the long form of a table, or of an array of tables. The column `FREQUENCY` holds the weights."""
     if isinstance(table, Mapping):
         table = pd.Series(dict(table))
     if isinstance(table, pd.DataFrame):
+        _require_cross_table(table, responses)
         table = pd.Series(table.to_numpy().ravel(), pd.MultiIndex.from_product([table.index, table.columns]))
     if isinstance(table, pd.Series):
         return _from_cells(table, responses)

@@ -1,5 +1,6 @@
 """Tests on a joint fit, from the text of a hypothesis to its result."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
@@ -35,6 +36,8 @@ class _Parameters:
         self.structure = JointStructure(tuple(margin.fitted.problem.structure for margin in margins.values()))
         self._margins = margins
         self._starts = {response: where.start for response, where in zip(margins, self.structure.slices)}
+        pairs = enumerate(itertools.combinations(margins, 2), self.structure.correlations.start)
+        self.aliases = {f"rho:{second}:{first}": position for position, (first, second) in pairs}
 
     def _in_margin(self, response: str, term: str) -> list[int]:
         """Return the positions of a term in one response."""
@@ -47,6 +50,8 @@ class _Parameters:
             return self._in_margin(response, term)
         if text.strip("`") in self.names:
             return [self.names.index(text.strip("`"))]
+        if text.strip("`") in self.aliases:
+            return [self.aliases[text.strip("`")]]
         found: list[int] = []
         for response in self._margins:
             with suppress(InputError):
@@ -70,7 +75,7 @@ def constraints_of(margins: Mapping[str, FitState], given: str | Sequence[str]) 
     statements = []
     at_zero: list[int] = []
     for text in texts_of(given):
-        masked = MaskedText(text, parameters.names, {})
+        masked = MaskedText(text, parameters.names, parameters.aliases)
         for clause in masked.clauses():
             if "=" in words_of(clause):
                 equations += masked.equations(clause)

@@ -88,6 +88,12 @@ def _row_labels(dataset: Dataset, used: Bool[np.ndarray, "datasets rows"]) -> li
     ]
 
 
+def _zeroed(array: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """Return 0 for each missing value, and for the rest of its row in a design, whose predictor could be extreme."""
+    is_missing = np.isnan(array)
+    return np.where(is_missing.any(1, keepdims=True) if array.ndim == 3 else is_missing, 0, array)
+
+
 def without_missing(problem: Problem) -> tuple[Problem, Float[np.ndarray, "#datasets rows"]]:
     """Return the problem with 0 for each missing value, and a factor that is NaN in those rows and otherwise 1."""
     rows = problem.rows
@@ -95,7 +101,7 @@ def without_missing(problem: Problem) -> tuple[Problem, Float[np.ndarray, "#data
     for array in rows.value_arrays():
         is_missing = is_missing | (np.isnan(array).any(1) if array.ndim == 3 else np.isnan(array))
     if is_missing.any():
-        problem = problem.with_rows(rows.map(lambda array: np.where(np.isnan(array), 0, array)))
+        problem = problem.with_rows(rows.map(_zeroed))
     return problem, np.where(is_missing, np.nan, 1)
 
 

@@ -29,6 +29,10 @@ _FIRST_ROUND_STEPS = 8
 # The log-likelihood ends within about the last of these of its maximum over valid matrices.
 _BARRIER_STRENGTHS = (1.0, 0.03, 1e-3, 3e-5, 1e-6)
 _LEAST_FIRST_EIGENVALUE = 0.02
+# Beyond the dip between two maxima.
+_MIRRORED_START = 0.9
+# A second search that ends at the same maximum does not replace the first.
+_TIE = 1e-7
 
 
 class JointAnswer(NamedTuple):
@@ -53,6 +57,8 @@ class _Ends(NamedTuple):
 
     solution: Solution[np.ndarray]
     curvature: Curvature[np.ndarray]
+    may_have_mirror: Bool[np.ndarray, "datasets pairs"]
+    """Which correlations may have another maximum, of the other sign."""
 
 
 def _again(problem: JointProblem, chosen: Bool[np.ndarray, " datasets"]) -> Int[np.ndarray, " rerun"]:
@@ -110,6 +116,18 @@ def _finish(problem: JointProblem, ends: _Ends) -> None:
         overwrite(ends, index, later)
 
 
+def _merit(solution: Solution[np.ndarray]) -> Float[np.ndarray, " datasets"]:
+    """Return the log-likelihood by which ends are ranked, in which a finite maximum has its usual head start."""
+    return np.where(has_supremum(solution.status), solution.loglik + DECISIVE_GAIN * is_ok(solution.status), -np.inf)
+
+
+def _try_from(problem: JointProblem, start: _Params, index: Int[np.ndarray, " rerun"], ends: _Ends) -> None:
+    """Search some datasets from another start, and keep each end that is better."""
+    second = _search(problem.take(index), start[index])
+    is_better = _merit(second.solution) > _merit(ends.solution.take(index)) + _TIE
+    overwrite(ends, index[is_better], jax.tree.map(lambda array: array[is_better], second))
+
+
 def _retry_runaway_masses(problem: JointProblem, start: _Params, ends: _Ends) -> None:
     """Search again from even odds where a mass has covariates and no maximum was found.
 
@@ -118,17 +136,18 @@ def _retry_runaway_masses(problem: JointProblem, start: _Params, ends: _Ends) ->
     margins = problem.structure.margins
     is_varying = problem.structure.mask_of([margin.mask(margin.varying_masses) for margin in margins])
     index = _again(problem, ~is_ok(ends.solution.status) & (ends.solution.steps > 0))
-    if not is_varying.any() or not len(index):
-        return
-    second = _search(problem.take(index), np.where(is_varying, 0, start[index]))
+    if is_varying.any() and len(index):
+        _try_from(problem, np.where(is_varying, 0, start), index, ends)
 
-    def merit(solution: Solution[np.ndarray]) -> Float[np.ndarray, " rerun"]:
-        return np.where(
-            has_supremum(solution.status), solution.loglik + DECISIVE_GAIN * is_ok(solution.status), -np.inf
-        )
 
-    is_better = merit(second.solution) > merit(ends.solution.take(index))
-    overwrite(ends, index[is_better], jax.tree.map(lambda array: array[is_better], second))
+def _retry_other_signs(problem: JointProblem, may_have_mirror: Bool[np.ndarray, "datasets pairs"], ends: _Ends) -> None:
+    """Search again with the other sign of each correlation that may have a maximum there too."""
+    for position, may_have in enumerate(may_have_mirror.T, problem.structure.correlations.start):
+        index = _again(problem, may_have & has_supremum(ends.solution.status))
+        if len(index):
+            start = ends.solution.params.copy()
+            start[:, position] = -np.copysign(_MIRRORED_START, start[:, position])
+            _try_from(problem, start, index, ends)
 
 
 def _make_valid(problem: JointProblem, ends: _Ends) -> Bool[np.ndarray, " datasets"]:
@@ -168,12 +187,14 @@ def solve_joint(
     start = _start_from(problem, separate)
     first_steps = _FIRST_ROUND_STEPS if problem.datasets > 1 else STEP_LIMITS["newton"]
     ends = _search(problem, start, _status_of_margins(problem, separate), max_steps=first_steps, progress=progress)
+    may_have_mirror = ends.may_have_mirror.copy()
     if problem.datasets > 1:
         _finish(problem, ends)
     _retry_runaway_masses(problem, start, ends)
+    _retry_other_signs(problem, may_have_mirror, ends)
     is_singular = _make_valid(problem, ends) if problem.structure.is_pairwise else np.zeros(problem.datasets, bool)
 
-    solution, curvature = ends
+    solution, curvature, _ = ends
     searched = solution.params.copy()
     jacobian = curvature.link_slopes[:, :, None] * curvature.unwhitening
     for margin, where in zip(problem.margins, problem.structure.slices):

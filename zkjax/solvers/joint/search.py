@@ -5,22 +5,18 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from zkjax.distributions.copula.normal import log_density
 from zkjax.likelihood.coordinates import Matrix, Vector, column_sizes, reach
 from zkjax.likelihood.joint.coordinates import JointCoordinates, over_margins
-from zkjax.likelihood.joint.loglik import JointPoints, Pairwise, latents
+from zkjax.likelihood.joint.loglik import JointPoints, Pairwise
 from zkjax.likelihood.joint.problem import Grids
 from zkjax.likelihood.joint.structure import JointRows, JointStructure
 from zkjax.likelihood.louis import Evaluation
 from zkjax.runtime.blocks import sum_over_blocks
-from zkjax.runtime.hints import compute_once
-from zkjax.runtime.linear import diagonal
-from zkjax.runtime.sums import gram
 from zkjax.solvers.joint.barrier import barrier
+from zkjax.solvers.joint.starts import first_correlations
 from zkjax.solvers.solution import Curvature, Solution, solution_at
 from zkjax.solvers.status import NO_FINITE_MLE
 from zkjax.solvers.steps import newton, runaway
@@ -29,7 +25,6 @@ from zkjax.solvers.steps.runaway import RunawayMemory
 
 HIGHEST_CORRELATION = 1 - 1e-9
 """A search that passes this is on its way to 1."""
-_HIGHEST_START = 0.95
 
 
 class _Memory(NamedTuple):
@@ -47,29 +42,6 @@ class _Memory(NamedTuple):
     def variance(self) -> Float[Array, ""]:
         """As in `RunawayMemory`."""
         return self.of_run.variance
-
-
-def _first_correlations(
-    structure: JointStructure, grids: Grids, rows: JointRows[Array], points: JointPoints, x: Vector
-) -> Float[Array, " pairs"]:
-    """Return Fisher's z for the correlations of the rows' mean normal scores, which coarse counts have weakened."""
-
-    def products(block: JointRows[Array]) -> Float[Array, "responses responses"]:
-        means = []
-        for margin in latents(structure, grids, block, points, x, derive=False):
-            log_probability, lower, upper = margin.value
-            mean = jnp.exp(log_density(lower) - log_probability) - jnp.exp(log_density(upper) - log_probability)
-            # The difference cancels in a narrow interval.
-            means.append(jnp.clip(jnp.nan_to_num(mean), lower, upper))
-        scores = compute_once(jnp.where(block.weight[None] > 0, jnp.stack(means), 0))
-        return gram(scores, scores, block.weight)
-
-    moments = sum_over_blocks(products, rows) / rows.weight.sum()
-    variances = diagonal(moments)
-    scales = jnp.sqrt(variances * jnp.minimum(variances, 1))
-    j, k = np.array(structure.pairs).T
-    rho = jnp.clip(jnp.nan_to_num(moments[j, k] / (scales[j] * scales[k])), -_HIGHEST_START, _HIGHEST_START)
-    return (jnp.log1p(rho) - jnp.log1p(-rho)) / 2
 
 
 def _objective(
@@ -118,8 +90,8 @@ def search_joint(
     status: Int[Array, ""],
     strength: Float[Array, ""],
     max_steps: StepLimit,
-) -> tuple[Solution[Array], Curvature[Array]]:
-    """Return where Newton's method ends, and the curvature at its last evaluation.
+) -> tuple[Solution[Array], Curvature[Array], Bool[Array, " pairs"]]:
+    """Return where Newton's method ends, its last curvature, and which correlations may have a second maximum.
 
     A correlation that is NaN in `start` begins at what the data suggest. Nothing runs unless `status` is `RUNNING`.
     With more than two responses, the objective has a `barrier` of this `strength`.
@@ -130,7 +102,7 @@ def search_joint(
     if structure.is_pairwise:
         objective = objective.plus(partial(barrier, structure, strength))
     given = coordinates.working(start)
-    suggested = _first_correlations(structure, grids, working_rows, points, given)
+    suggested, may_have_mirror = first_correlations(structure, grids, working_rows, points, given)
     first_x = jnp.where(jnp.isnan(start), jnp.pad(suggested, (structure.correlations.start, 0)), given)
 
     memory = _Memory(runaway.first_memory(), jnp.zeros((structure.size, structure.size)))
@@ -147,4 +119,5 @@ def search_joint(
         over_margins(column_sizes, structure, rows),
         over_margins(reach, structure, rows),
     )
-    return solution_at(maximum, params, on_boundary=structure.bounded & (maximum.x <= 0)), curvature
+    solution = solution_at(maximum, params, on_boundary=structure.bounded & (maximum.x <= 0))
+    return solution, curvature, may_have_mirror
