@@ -6,7 +6,7 @@ import pytest
 from support import REFERENCE
 
 from zkjax.cli.main import run
-from zkjax.studies.papers import arora_chaganty_2023, paper
+from zkjax.studies.papers import arora_chaganty_2023, paper, saboori_doostparast_2023
 from zkjax.studies.papers.verdicts import measured
 
 
@@ -124,6 +124,17 @@ def test_saboori_and_doostparast(draws):
         .merge(ours, on=["k", "n", "parameter"])
     )
     assert_within_error(cells, cells["reference_bias"], cells["replicate_sd"], cells["reference_replicates"], 15)
+
+
+@pytest.mark.parametrize(
+    ("bias", "mcse", "verdict"),
+    [(-0.14, 0.006, "agrees"), (-0.28, 0.08, "explained"), (-0.28, 0.006, "DISAGREES"), (-2, 0.08, "DISAGREES")],
+)
+def test_steep_maxima_explain_only_a_gap_that_their_spread_covers(bias, mcse, verdict):
+    """Saboori & Doostparast print -0.135 for this bias, with a Monte Carlo error of 0.006."""
+    cell = {"k": 3, "n": 500, "parameter": "Intercept", "measure": "bias", "ours": bias, "mcse": mcse, "used": 10_000}
+    cells = saboori_doostparast_2023.judged_biases(pd.DataFrame([cell]), 10_000)
+    assert cells.dropna(subset="ours")["verdict"].item() == verdict
 
 
 @pytest.mark.slow

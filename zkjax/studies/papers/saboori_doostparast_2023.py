@@ -20,6 +20,9 @@ _LAST_POINTS = range(4)
 _FORMULA = "y ~ x1 + x2"
 _COEFFICIENTS = {"Intercept": 0.5, "x1": -0.05, "x2": -0.05}
 _COVARIATES = {"x1": "normal", "x2": "bernoulli"}
+_KEYS = ["k", "n", "parameter"]
+# This many times the printed spread is no chance difference.
+_SWOLLEN = 3
 
 
 def _study(k: int, replicates: int, seed: int) -> Study:
@@ -35,17 +38,26 @@ def studies(replicates: int, seed: int) -> dict[str, Study]:
     return {f"k{k}": _study(k, replicates, seed) for k in _LAST_POINTS}
 
 
-def _bias_sections(results: Mapping[str, StudyResult]) -> list[Section]:
-    """Return Table 3."""
-    ours = pd.concat(measured(results[f"k{k}"], k=k) for k in _LAST_POINTS).query("measure == 'bias'")
-    keys = ["k", "n", "parameter"]
-    cells = printed("saboori-doostparast-2023").merge(ours, how="left", on=keys)
+def judged_biases(ours: pd.DataFrame, replicates: int) -> pd.DataFrame:
+    """Return the cells of Table 3 with their verdicts, given our biases from so many replicates."""
+    cells = printed("saboori-doostparast-2023").merge(ours, how="left", on=_KEYS)
     # The bracketed values in the print are Monte Carlo errors of the bias.
     spread = cells["printed_mcse"] * REPLICATES**0.5
     cells["tolerance"] = allowance(cells, cells["printed"], REPLICATES, last_digit=1e-4, spread=spread)
-    some_failed = cells["used"] < 0.99 * results["k0"].replicates
+    some_failed = cells["used"] < 0.99 * replicates
     cells["why"] = cells["why"].mask(some_failed & (cells["why"] == ""), "runaway")
-    return by_table(judged(cells), {3: "bias"}, keys)
+    # Outliers explain a gap only if they have swollen our own spread enough to cover it.
+    own_tolerance = allowance(cells, cells["printed"], REPLICATES, last_digit=1e-4)
+    is_swollen = own_tolerance > _SWOLLEN * cells["tolerance"]
+    is_covered = (cells["ours"] - cells["printed"]).abs() <= own_tolerance
+    cells["why"] = cells["why"].mask(is_swollen & is_covered & (cells["why"] == ""), "steep")
+    return judged(cells)
+
+
+def _bias_sections(results: Mapping[str, StudyResult]) -> list[Section]:
+    """Return Table 3."""
+    ours = pd.concat(measured(results[f"k{k}"], k=k) for k in _LAST_POINTS).query("measure == 'bias'")
+    return by_table(judged_biases(ours, results["k0"].replicates), {3: "bias"}, _KEYS)
 
 
 def _one_sample_section() -> Section:

@@ -22,6 +22,7 @@ REASONS = {
     "sign": "the printed sign is wrong",
     "suspect": "the printed value breaks the trend of its neighbours, and looks misprinted",
     "runaway": "over 1% of these samples have no finite maximum; we leave them out, and the paper mentions none",
+    "steep": "in a few samples the highest maximum has huge coefficients, which dominate our mean but not the print",
     "degenerate": "a few nearly degenerate samples dominate this moment, and their treatment is not stated",
     "corrected": "the printed bootstrap corrections can be matched only roughly, for no known cause",
     "percentile": "the printed percentile intervals miss less often on the left than any rerun, for no known cause",
