@@ -327,6 +327,7 @@ def test_sampling_weights_have_no_scale_and_no_likelihood_ratio():
         (TWO, {"formula": {"a": "~ b"}}, "response 'b' among its covariates"),
         (TWO, {"formula": "~ (1 | site)"}, "cluster='site'"),
         (TWO, {"formula": "~ x + I(2 * x)"}, r"a: .*I\(2 \* x\)"),
+        (TWO, {"by": FRAME["site"]}, "by takes a column's name"),
         (TWO, {"dispersion": "~ x"}, "none of the models"),
         (TWO, {"inflation": {"b": "~ x"}}, "b: .*no masses"),
         (TWO, {"data": FRAME.assign(b=0.5)}, "b: .*0.5 at row 0"),

@@ -267,6 +267,7 @@ def test_every_method_can_be_named_in_a_study():
         ({"models": {"poisson": ZKIP, "zip": ZIP}, "tests": {"t": LR}}, "not nested"),
         ({"tests": {"t": LR}}, "unknown model 'poisson'"),
         ({"formula": "~ x"}, "needs covariates"),
+        ({"covariates": []}, "empty list"),
     ],
 )
 def test_a_wrong_design_is_refused_before_any_work(change, words):

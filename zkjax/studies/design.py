@@ -168,6 +168,8 @@ def scenarios_of(
 ) -> list[Scenario]:
     """Return a scenario for each combination of any groups, covariates and true values. The last vary fastest."""
     arguments = covariates if isinstance(covariates, list) else [covariates]
+    if not arguments:
+        raise InputError("covariates is an empty list, which leaves no scenario: without covariates, leave it out")
     all_covariates = [None if argument is None else Covariates.of(argument) for argument in arguments]
     if params is None and design.generator:
         params = {}

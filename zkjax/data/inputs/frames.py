@@ -1,7 +1,7 @@
 """Rows from a frame and formulas."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -74,8 +74,11 @@ def _response_of(text: str, frame: pd.DataFrame, scope: Scope) -> _Response:
 
 
 def _names_in(by: str | list[str] | None) -> list[str | None]:
-    """Return the columns that `by` names, as a list."""
-    return list(by) if isinstance(by, list) else [by]
+    """Return the columns that `by` names, as a list, or raise `InputError` if it holds values instead."""
+    names: list[str | None] = list(by) if isinstance(by, list) else [by]
+    if not all(isinstance(name, Hashable) for name in names):
+        raise InputError("by takes a column's name, or a list of names: put the groups' labels into the frame")
+    return names
 
 
 def _groups(frame: pd.DataFrame, by: str | list[str] | None) -> tuple[Int[np.ndarray, " rows"], pd.Index]:

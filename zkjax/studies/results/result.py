@@ -519,8 +519,8 @@ class StudyResult:
             complete: As in `summary`.
             scenario: The scenarios to show. This and the other filters choose rows, as in `summary`.
             n: The sample sizes to show.
-            model: The models and own methods to show.
-            method: The methods to show.
+            model: The own methods to show. An entry of `tests` belongs to no model.
+            method: The tests to show, by name.
             level: The confidence levels to show.
             **true_values: The values of true parameters to show, as in `pi_0=0.3`.
 
