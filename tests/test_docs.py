@@ -28,7 +28,7 @@ from zkjax.cli.main import run
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "bench/README.md", *sorted(DOCS.rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "bench/README.md", *sorted(DOCS.rglob("*.md"))]
 SLOW_PAGES = {
     "regression.md",
     "hard-regressions.md",
