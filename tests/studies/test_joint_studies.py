@@ -120,8 +120,8 @@ def test_a_stored_study_of_version_5_opens_resumes_and_extends(tmp_path, monkeyp
             np.testing.assert_allclose(result.summary()[["value", "mcse"]], expected[["value", "mcse"]], atol=1e-12)
     stored = result.estimates().query("model == 'alone' and replicate == 1")["b:lam"]
     np.testing.assert_allclose(stored, [study.data(1, scenario=scenario)["b"].mean() for scenario in (0, 1)])
-    study.replicates = 3
-    assert study.run(folder).summary()["used"].max() == 3
+    study.replicates = 7
+    assert study.run(folder).summary()["used"].max() == 7
     assert set(before) < set(blocks(folder))
     assert json.loads((folder / "manifest.json").read_text())["format"] == 5
     other = tmp_path / "other.toml"
