@@ -10,6 +10,7 @@ from jaxtyping import Float, Shaped
 from zkjax.data.arguments import Frame, Matrix
 from zkjax.data.columns import numbers
 from zkjax.data.counts import as_array
+from zkjax.data.files.fields import is_total
 from zkjax.data.frames import as_frame
 from zkjax.errors import InputError
 
@@ -21,7 +22,6 @@ JointTable: TypeAlias = Matrix | pd.DataFrame | pd.Series | Mapping[tuple[int | 
 # No formula would name these columns.
 DATASET = " dataset "
 FREQUENCY = " frequency "
-_TOTALS = ("all", "total", "sum")
 
 
 class LongForm(NamedTuple):
@@ -105,7 +105,7 @@ def _require_cross_table(table: pd.DataFrame, responses: Sequence[str]) -> None:
             "column of frequencies in weights="
         )
     for name in (*table.index[-1:], *table.columns[-1:]):
-        if str(name).lower() in _TOTALS:
+        if is_total(str(name)):
             raise InputError(f"frequencies ends in the totals {name!r}: leave them out")
 
 

@@ -16,7 +16,7 @@ from zkjax.likelihood.structure import MODIFY, Structure
 from zkjax.runtime.batching import Progress
 from zkjax.runtime.host_arrays import DatasetIndex
 from zkjax.solvers.joint.search import search_joint
-from zkjax.solvers.rivals.ends import DECISIVE_GAIN
+from zkjax.solvers.rivals.ends import TIE, merit
 from zkjax.solvers.rounds import STEP_LIMITS, overwrite
 from zkjax.solvers.search import FROM_DATA
 from zkjax.solvers.solution import Curvature, Solution
@@ -31,8 +31,6 @@ _BARRIER_STRENGTHS = (1.0, 0.03, 1e-3, 3e-5, 1e-6)
 _LEAST_FIRST_EIGENVALUE = 0.02
 # Beyond the dip between two maxima.
 _MIRRORED_START = 0.9
-# A second search that ends at the same maximum does not replace the first.
-_TIE = 1e-7
 
 
 class JointAnswer(NamedTuple):
@@ -116,15 +114,10 @@ def _finish(problem: JointProblem, ends: _Ends) -> None:
         overwrite(ends, index, later)
 
 
-def _merit(solution: Solution[np.ndarray]) -> Float[np.ndarray, " datasets"]:
-    """Return the log-likelihood by which ends are ranked, in which a finite maximum has its usual head start."""
-    return np.where(has_supremum(solution.status), solution.loglik + DECISIVE_GAIN * is_ok(solution.status), -np.inf)
-
-
 def _try_from(problem: JointProblem, start: _Params, index: Int[np.ndarray, " rerun"], ends: _Ends) -> None:
     """Search some datasets from another start, and keep each end that is better."""
     second = _search(problem.take(index), start[index])
-    is_better = _merit(second.solution) > _merit(ends.solution.take(index)) + _TIE
+    is_better = merit(second.solution) > merit(ends.solution.take(index)) + TIE
     overwrite(ends, index[is_better], jax.tree.map(lambda array: array[is_better], second))
 
 

@@ -17,13 +17,13 @@ from zkjax.runtime.host_arrays import DatasetIndex
 from zkjax.solvers.mixed.accuracy import AIMS, LADDERS, quadrature_error
 from zkjax.solvers.mixed.search import MOST_STEPS, search_mixed
 from zkjax.solvers.mixed.starts import has_entangled_effects, wide_variances
-from zkjax.solvers.rivals.ends import DECISIVE_GAIN
+from zkjax.solvers.rivals.ends import merit
 from zkjax.solvers.rivals.exploring import may_have_rivals
 from zkjax.solvers.rounds import overwrite, rerun_index
 from zkjax.solvers.routes import METHODS, solve
 from zkjax.solvers.search import FROM_DATA
 from zkjax.solvers.solution import Curvature, Solution
-from zkjax.solvers.status import NO_FINITE_MLE, RUNNING, has_supremum
+from zkjax.solvers.status import RUNNING, has_supremum
 
 # Enough for an ordinary dataset, so that a hard one does not hold up those beside it.
 _FIRST_ROUND_STEPS = 16
@@ -67,12 +67,12 @@ def _search(
 
 
 def _merit(solution: Solution[np.ndarray], problem: Problem) -> Float[np.ndarray, " datasets"]:
-    """Return the height by which ends are ranked. As without random effects, a limit must win decisively."""
-    merit = solution.loglik - DECISIVE_GAIN * (solution.status == NO_FINITE_MLE)
-    if problem.prior is not None:
-        fixed = problem.without_effects()
-        merit = merit + fixed.run(log_prior, solution.params[:, : fixed.structure.size], problem.prior)
-    return np.where(has_supremum(solution.status), merit, -np.inf)
+    """Return the `merit` by which ends are ranked, plus any log-prior."""
+    if problem.prior is None:
+        return merit(solution)
+    fixed = problem.without_effects()
+    prior = fixed.run(log_prior, solution.params[:, : fixed.structure.size], problem.prior)
+    return np.where(has_supremum(solution.status), merit(solution) + prior, -np.inf)
 
 
 def _challenge(

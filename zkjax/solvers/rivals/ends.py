@@ -10,17 +10,23 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from zkjax.solvers.solution import Solution
-from zkjax.solvers.status import MAX_STEPS, NO_FINITE_MLE, NOT_IDENTIFIED
+from zkjax.solvers.status import MAX_STEPS, NO_FINITE_MLE, NOT_IDENTIFIED, has_supremum
 
 DECISIVE_GAIN = 1.92
 """Half the 95% point of chi-square(1). Almost any small sample lets a mass gain a little by turning into a step."""
 NONE = -1
 """The position of an end that does not exist."""
+TIE = 1e-7
+"""An end must beat the earlier ones by this much, so that the first of several runs to one maximum is kept."""
 
-# An end must beat the earlier ones by this much, so that the first of several runs to one maximum is kept.
-_TIE = 1e-7
 # A search that is merely further along the same way as a finished one does not beat it.
 _UNFINISHED_HANDICAP = 1e-3
+
+
+def merit(solution: Solution[np.ndarray]) -> Float[np.ndarray, " datasets"]:
+    """Return the log-likelihood, less `DECISIVE_GAIN` at infinity, and minus infinity where the search failed."""
+    handicap = DECISIVE_GAIN * (solution.status == NO_FINITE_MLE)
+    return np.where(has_supremum(solution.status), solution.loglik - handicap, -np.inf)
 
 
 class Ends(NamedTuple):
@@ -46,7 +52,7 @@ class Ends(NamedTuple):
         eligible = np.flatnonzero(among & np.isfinite(value))
         top = np.full(datasets, -np.inf)
         np.maximum.at(top, self.dataset[eligible], value[eligible])
-        tied = eligible[value[eligible] >= top[self.dataset[eligible]] - _TIE]
+        tied = eligible[value[eligible] >= top[self.dataset[eligible]] - TIE]
         position = np.full(datasets, NONE)
         has_end, first = np.unique(self.dataset[tied], return_index=True)
         position[has_end] = tied[first]
