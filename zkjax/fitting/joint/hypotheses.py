@@ -36,6 +36,7 @@ class _Parameters:
         self.structure = JointStructure(tuple(margin.fitted.problem.structure for margin in margins.values()))
         self._margins = margins
         self._starts = {response: where.start for response, where in zip(margins, self.structure.slices)}
+        # A correlation may name its responses in either order.
         pairs = enumerate(itertools.combinations(margins, 2), self.structure.correlations.start)
         self.aliases = {f"rho:{second}:{first}": position for position, (first, second) in pairs}
 
@@ -48,10 +49,11 @@ class _Parameters:
         response, _, term = map(str.strip, text.partition(":"))
         if response in self._margins and term:
             return self._in_margin(response, term)
-        if text.strip("`") in self.names:
-            return [self.names.index(text.strip("`"))]
-        if text.strip("`") in self.aliases:
-            return [self.aliases[text.strip("`")]]
+        name = text.strip("`")
+        if name in self.names:
+            return [self.names.index(name)]
+        if name in self.aliases:
+            return [self.aliases[name]]
         found: list[int] = []
         for response in self._margins:
             with suppress(InputError):

@@ -89,9 +89,12 @@ def _row_labels(dataset: Dataset, used: Bool[np.ndarray, "datasets rows"]) -> li
 
 
 def _zeroed(array: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-    """Return 0 for each missing value, and for the rest of its row in a design, whose predictor could be extreme."""
+    """Return the array with 0 for each missing value, and in a design for the rest of that row too."""
     is_missing = np.isnan(array)
-    return np.where(is_missing.any(1, keepdims=True) if array.ndim == 3 else is_missing, 0, array)
+    if array.ndim == 3:
+        # What is left of the row could give an extreme predictor.
+        is_missing = is_missing.any(1, keepdims=True)
+    return np.where(is_missing, 0, array)
 
 
 def without_missing(problem: Problem) -> tuple[Problem, Float[np.ndarray, "#datasets rows"]]:

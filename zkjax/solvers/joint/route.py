@@ -29,8 +29,8 @@ _FIRST_ROUND_STEPS = 8
 # The log-likelihood ends within about the last of these of its maximum over valid matrices.
 _BARRIER_STRENGTHS = (1.0, 0.03, 1e-3, 3e-5, 1e-6)
 _LEAST_FIRST_EIGENVALUE = 0.02
-# Beyond the dip between two maxima.
-_MIRRORED_START = 0.9
+# A second search starts at a correlation of this size, beyond the dip between two maxima.
+_OTHER_SIGN_START = 0.9
 
 
 class JointAnswer(NamedTuple):
@@ -55,7 +55,7 @@ class _Ends(NamedTuple):
 
     solution: Solution[np.ndarray]
     curvature: Curvature[np.ndarray]
-    may_have_mirror: Bool[np.ndarray, "datasets pairs"]
+    may_be_bimodal: Bool[np.ndarray, "datasets pairs"]
     """Which correlations may have another maximum, of the other sign."""
 
 
@@ -133,13 +133,13 @@ def _retry_runaway_masses(problem: JointProblem, start: _Params, ends: _Ends) ->
         _try_from(problem, np.where(is_varying, 0, start), index, ends)
 
 
-def _retry_other_signs(problem: JointProblem, may_have_mirror: Bool[np.ndarray, "datasets pairs"], ends: _Ends) -> None:
+def _retry_other_signs(problem: JointProblem, may_be_bimodal: Bool[np.ndarray, "datasets pairs"], ends: _Ends) -> None:
     """Search again with the other sign of each correlation that may have a maximum there too."""
-    for position, may_have in enumerate(may_have_mirror.T, problem.structure.correlations.start):
-        index = _again(problem, may_have & has_supremum(ends.solution.status))
+    for position, is_suspect in enumerate(may_be_bimodal.T, problem.structure.correlations.start):
+        index = _again(problem, is_suspect & has_supremum(ends.solution.status))
         if len(index):
             start = ends.solution.params.copy()
-            start[:, position] = -np.copysign(_MIRRORED_START, start[:, position])
+            start[:, position] = -np.copysign(_OTHER_SIGN_START, start[:, position])
             _try_from(problem, start, index, ends)
 
 
@@ -180,11 +180,12 @@ def solve_joint(
     start = _start_from(problem, separate)
     first_steps = _FIRST_ROUND_STEPS if problem.datasets > 1 else STEP_LIMITS["newton"]
     ends = _search(problem, start, _status_of_margins(problem, separate), max_steps=first_steps, progress=progress)
-    may_have_mirror = ends.may_have_mirror.copy()
+    # This is judged at the margins' own fits, and later searches would overwrite it.
+    may_be_bimodal = ends.may_be_bimodal.copy()
     if problem.datasets > 1:
         _finish(problem, ends)
     _retry_runaway_masses(problem, start, ends)
-    _retry_other_signs(problem, may_have_mirror, ends)
+    _retry_other_signs(problem, may_be_bimodal, ends)
     is_singular = _make_valid(problem, ends) if problem.structure.is_pairwise else np.zeros(problem.datasets, bool)
 
     solution, curvature, _ = ends

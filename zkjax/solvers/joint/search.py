@@ -102,7 +102,7 @@ def search_joint(
     if structure.is_pairwise:
         objective = objective.plus(partial(barrier, structure, strength))
     given = coordinates.working(start)
-    suggested, may_have_mirror = first_correlations(structure, grids, working_rows, points, given)
+    suggested, may_be_bimodal = first_correlations(structure, grids, working_rows, points, given)
     first_x = jnp.where(jnp.isnan(start), jnp.pad(suggested, (structure.correlations.start, 0)), given)
 
     memory = _Memory(runaway.first_memory(), jnp.zeros((structure.size, structure.size)))
@@ -120,4 +120,4 @@ def search_joint(
         over_margins(reach, structure, rows),
     )
     solution = solution_at(maximum, params, on_boundary=structure.bounded & (maximum.x <= 0))
-    return solution, curvature, may_have_mirror
+    return solution, curvature, may_be_bimodal

@@ -16,8 +16,9 @@ from zkjax.runtime.linear import diagonal
 from zkjax.runtime.sums import gram
 
 _HIGHEST_START = 0.95
-# At 1, the log-likelihood of independent counts turns convex at a correlation of 0. Samples scatter around that.
-_LEAST_MIRRORED_SHORTFALL = 0.2
+# Where the product of two counts' shortfalls of variance reaches 1, the log-likelihood of independent counts turns
+# convex at a correlation of 0. Samples scatter around that, so the threshold is lower.
+_LEAST_BIMODAL_SHORTFALL = 0.2
 
 _ByRow = Float[Array, " rows"]
 
@@ -52,5 +53,8 @@ def first_correlations(
     scales = jnp.sqrt(variances * jnp.minimum(variances, 1))
     j, k = np.array(structure.pairs).T
     rho = jnp.clip(jnp.nan_to_num(products[j, k] / (scales[j] * scales[k])), -_HIGHEST_START, _HIGHEST_START)
+    fisher_z = (jnp.log1p(rho) - jnp.log1p(-rho)) / 2
+    # A normal score has a mean square of 1 where its margin fits.
     shortfalls = jnp.maximum(1 - squares, 0) / variances
-    return (jnp.log1p(rho) - jnp.log1p(-rho)) / 2, shortfalls[j] * shortfalls[k] > _LEAST_MIRRORED_SHORTFALL
+    may_be_bimodal = shortfalls[j] * shortfalls[k] > _LEAST_BIMODAL_SHORTFALL
+    return fisher_z, may_be_bimodal

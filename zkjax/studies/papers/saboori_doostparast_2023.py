@@ -22,7 +22,7 @@ _COEFFICIENTS = {"Intercept": 0.5, "x1": -0.05, "x2": -0.05}
 _COVARIATES = {"x1": "normal", "x2": "bernoulli"}
 _KEYS = ["k", "n", "parameter"]
 # This many times the printed spread is no chance difference.
-_SWOLLEN = 3
+_OUTLIER_SPREAD_RATIO = 3
 
 
 def _study(k: int, replicates: int, seed: int) -> Study:
@@ -46,11 +46,11 @@ def judged_biases(ours: pd.DataFrame, replicates: int) -> pd.DataFrame:
     cells["tolerance"] = allowance(cells, cells["printed"], REPLICATES, last_digit=1e-4, spread=spread)
     some_failed = cells["used"] < 0.99 * replicates
     cells["why"] = cells["why"].mask(some_failed & (cells["why"] == ""), "runaway")
-    # Outliers explain a gap only if they have swollen our own spread enough to cover it.
+    # Outliers explain a gap only if they have widened our own spread enough to cover it.
     own_tolerance = allowance(cells, cells["printed"], REPLICATES, last_digit=1e-4)
-    is_swollen = own_tolerance > _SWOLLEN * cells["tolerance"]
+    has_outliers = own_tolerance > _OUTLIER_SPREAD_RATIO * cells["tolerance"]
     is_covered = (cells["ours"] - cells["printed"]).abs() <= own_tolerance
-    cells["why"] = cells["why"].mask(is_swollen & is_covered & (cells["why"] == ""), "steep")
+    cells["why"] = cells["why"].mask(has_outliers & is_covered & (cells["why"] == ""), "steep")
     return judged(cells)
 
 
