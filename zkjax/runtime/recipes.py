@@ -56,13 +56,15 @@ class Recipe(NamedTuple):
 @contextmanager
 def without_collecting() -> Iterator[None]:
     """Yield to a trace with the garbage collector paused. A trace makes many objects that stay, so it finds little."""
-    was_enabled = gc.isenabled()
+    if not gc.isenabled():
+        # Another thread may be about to end its pause, and one begun here would then never end.
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.enable()
 
 
 @dataclass

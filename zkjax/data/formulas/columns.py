@@ -1,24 +1,19 @@
 """`Columns`: a formula fitted to a frame, which gives the design of those rows and of any others."""
 
-import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from zkjax.data.columns import require_aligned
+from zkjax.data.formulas.coding import Matrix, coded, coded_when_fitted
 from zkjax.data.formulas.expressions import Expression, names_in, resolved
 from zkjax.data.formulas.factors import Factor, Values
 from zkjax.data.formulas.scope import NO_SCOPE, Scope, has_own
 from zkjax.data.formulas.terms import Terms, terms_of
 from zkjax.data.frames import column
 from zkjax.errors import InputError, warn_of_fit
-
-Matrix = Float[np.ndarray, "rows columns"]
 
 
 class Term(NamedTuple):
@@ -33,45 +28,6 @@ class Term(NamedTuple):
     def label(self) -> str:
         """The term as a formula would spell it."""
         return ":".join(factor.label for factor in self.factors) or "Intercept"
-
-
-class _Coded(NamedTuple):
-    """A design as formulaic builds it."""
-
-    matrix: Matrix
-    names: list[str]
-    positions: list[list[int]]
-    """Those of each term's columns."""
-
-
-def _coded(terms: Terms, factors: Mapping[str, Factor], values: Mapping[str, Values], rows: int) -> _Coded:
-    """Return the design in which each factor has these values. It rests on nothing but the factors' levels."""
-    import formulaic
-    from formulaic.errors import DataMismatchWarning, FormulaicError
-
-    context = {key: factor.for_formulaic(values[key]) for key, factor in factors.items()}
-    # The frame only tells formulaic the number of rows.
-    frame = pd.DataFrame({"": np.zeros(rows)})
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            design = formulaic.model_matrix(terms.masked, frame, context=context, na_action="ignore", output="numpy")
-        except DataMismatchWarning as warning:
-            levels = re.search(r"\{.*\}", str(warning))
-            raise InputError(
-                f"levels= leaves out levels that the rows have: {levels[0] if levels else warning}"
-            ) from None
-        except (FormulaicError, TypeError, ValueError, AttributeError) as error:
-            text = " ".join(terms.unmasked(terms.masked).split())
-            raise InputError(f"the formula {text!r} cannot be used: {str(error).splitlines()[0]}") from None
-    spec = design.model_spec
-    matrix = np.array(design, float)
-    positions = [list(indices) for indices in spec.term_indices.values()]
-    for product, indices in zip(terms.products, positions):
-        for key in product:
-            if factors[key].levels is not None:
-                matrix[np.ix_(np.isnan(values[key][:, 0]), indices)] = np.nan
-    return _Coded(matrix, [terms.unmasked(name) for name in spec.column_names], positions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +54,7 @@ class Columns:
 
     def design(self, values: Mapping[str, Values], rows: int) -> Matrix:
         """Return the design of so many rows, in which the factors have these values."""
-        return _coded(self.parsed, self.factors, values, rows).matrix
+        return coded(self.parsed, self.factors, values, rows).matrix
 
     def values(self, frame: pd.DataFrame) -> Matrix:
         """Return the design of rows that lack no variable."""
@@ -138,18 +94,17 @@ class Formula:
     def fitted_to(self, frame: pd.DataFrame) -> tuple[Columns, Matrix]:
         """Return the formula fitted to rows that lack no variable, and their design."""
         factors = {key: Factor.of(expression, frame) for key, expression in self.expressions.items()}
-        values = {key: factor.fitted for key, factor in factors.items()}
-        coded = _coded(self.parsed, factors, values, len(frame))
-        if not coded.names:
+        design = coded_when_fitted(self.parsed, factors, len(frame))
+        if not design.names:
             raise InputError(f"the formula {self.text!r} has no columns")
         products = [tuple(factors[key] for key in product) for product in self.parsed.products]
-        terms = list(map(Term, products, coded.positions))
+        terms = list(map(Term, products, design.positions))
         for term in terms:
             if not term.positions and any(
                 factor.levels is not None and len(factor.levels) < 2 for factor in term.factors
             ):
                 warn_of_fit(f"the term {term.label} has no coefficient, because a category in it has a single level")
-        return Columns(self.parsed, factors, coded.names, terms), coded.matrix
+        return Columns(self.parsed, factors, design.names, terms), design.matrix
 
 
 def _boolean_columns(frame: pd.DataFrame) -> tuple[str, ...]:

@@ -24,13 +24,23 @@ class Terms(NamedTuple):
     """Its text, with a stand-in for each factor."""
     codes: dict[str, Code]
     """Each factor, by its stand-in."""
-    products: list[tuple[str, ...]]
-    """The stand-ins of each term's factors, in the order of the design. The intercept has none."""
+    expanded: list[tuple[str, ...]]
+    """The stand-ins and the numbers that each term multiplies, in the order of the design. The intercept is "1"."""
+
+    @property
+    def products(self) -> list[tuple[str, ...]]:
+        """The stand-ins of each term's factors. The intercept has none."""
+        return [tuple(word for word in term if word in self.codes) for term in self.expanded]
+
+    @property
+    def numbers(self) -> set[str]:
+        """The numbers in the terms, as they were written."""
+        return {word for term in self.expanded for word in term if word not in self.codes}
 
     @property
     def used(self) -> dict[str, Code]:
         """The factors that some term has."""
-        return {key: code for key, code in self.codes.items() if any(key in product for product in self.products)}
+        return {key: code for key, code in self.codes.items() if any(key in term for term in self.expanded)}
 
     @property
     def idle(self) -> list[str]:
@@ -95,5 +105,4 @@ def terms_of(text: str, booleans: tuple[str, ...] = ()) -> Terms:
     except (FormulaicError, SyntaxError, TypeError, ValueError) as error:
         reason = terms.unmasked(str(error).splitlines()[0])
         raise InputError(f"the formula {text!r} cannot be used: {reason}") from None
-    products = [tuple(factor.expr for factor in term.factors if factor.expr in codes) for term in parsed]
-    return terms._replace(products=products)
+    return terms._replace(expanded=[tuple(factor.expr for factor in term.factors) for term in parsed])
