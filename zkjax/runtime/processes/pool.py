@@ -44,6 +44,18 @@ class Batch(Protocol):
 
 _Batch = TypeVar("_Batch", bound=Batch)
 _Result = TypeVar("_Result")
+_Work = TypeVar("_Work", covariant=True)
+
+
+class Packed(Protocol[_Work]):
+    """Work in a form that can travel. It is unpickled as its `value`."""
+
+    @property
+    def value(self) -> _Work:
+        """The work itself."""
+
+    def modules(self) -> Iterable[str]:
+        """Return the names of the modules that define it."""
 
 
 class _CannotTravel(Exception):
@@ -179,13 +191,12 @@ class Processes:
         futures = [pool.submit(_results_in_process, pace.pickled, _pickled(part)) for part in parts]
         return [result for future in futures for result in future.result()]
 
-    def results(
-        self, work: Callable[[_Batch], Iterator[_Result]], batch: _Batch, name: str, modules: Iterable[str]
-    ) -> list[_Result]:
-        """Return all that `work` yields, which is a result for each item of the batch.
+    def results(self, packed: Packed[Callable[[_Batch], Iterator[_Result]]], batch: _Batch, name: str) -> list[_Result]:
+        """Return all that the work yields, which is a result for each item of the batch.
 
-        `name` tells the kinds of work apart, also in a warning. `modules` are those that define it.
+        `name` tells the kinds of work apart, also in a warning.
         """
+        work = packed.value
         pace = self._paces.setdefault(name, _Pace(self._items))
         with self._one_call_at_a_time:
             done = self._here(work(batch), pace)
@@ -193,7 +204,7 @@ class Processes:
             return done
         try:
             with self._pool_lock:
-                pace.pickled = pace.pickled or _pickled(work, modules)
+                pace.pickled = pace.pickled or _pickled(packed, packed.modules())
             return done + cast("list[_Result]", self._elsewhere(batch, len(done), pace))
         except _CannotTravel as cause:
             with self._one_call_at_a_time:

@@ -16,6 +16,7 @@ from zkjax.runtime.devices.hardware import Hardware
 from zkjax.studies.blocks import Task
 from zkjax.studies.cluster.worker import Computed, Job, Report
 from zkjax.studies.design import dataset_count
+from zkjax.studies.own.travel import Parcel
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -52,7 +53,8 @@ class Cluster:
         """Send the job. It travels as a task, so it too can be sent again."""
         import cloudpickle
 
-        pickled_job = cloudpickle.dumps(job)
+        methods = [method.function for method in job.design.methods.values()]
+        pickled_job = cloudpickle.dumps(Parcel(job, methods))
         self._client = client
         self._job = client.submit(lambda: pickled_job, pure=False)
         self._entry_point = _entry_point()

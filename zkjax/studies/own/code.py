@@ -3,7 +3,7 @@
 import ast
 import dis
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import pairwise
 from types import CodeType, FunctionType
@@ -60,6 +60,20 @@ def _instructions(function: FunctionType) -> list[dis.Instruction]:
 def names_in(function: FunctionType) -> set[str]:
     """Return the globals, captured variables and attributes that a function looks up."""
     return {step.argval for step in _instructions(function) if step.opname in _LOADS_BY_NAME}
+
+
+def _texts_among(constants: Iterable[object]) -> Iterator[str]:
+    """Yield the strings among some constants, and in their tuples and sets."""
+    for constant in constants:
+        if isinstance(constant, str):
+            yield constant
+        elif isinstance(constant, tuple | frozenset):
+            yield from _texts_among(constant)
+
+
+def texts_in(function: FunctionType) -> set[str]:
+    """Return the strings in a function's code, without the docstrings."""
+    return set(_texts_among(step.argval for step in _instructions(function) if step.opcode in dis.hasconst))
 
 
 def read_by(function: FunctionType) -> dict[str, object]:

@@ -10,8 +10,8 @@ import numpy as np
 from zkjax.runtime.processes.pool import Batch, Processes
 from zkjax.studies.blocks import Block, Key
 from zkjax.studies.own.definitions import OwnMethod
-from zkjax.studies.own.fingerprints import modules_behind
 from zkjax.studies.own.outputs import values_by_key, with_failures
+from zkjax.studies.own.travel import Parcel
 from zkjax.studies.performance.moments import Values
 
 _LONGEST_MESSAGE = 500
@@ -68,7 +68,7 @@ def plain_columns(
     """Return a method's columns of a block. Without `processes`, it runs on this thread alone."""
     work = partial(_outcomes, method, levels)
     if processes:
-        outcomes = processes.results(work, replicates, method.label, modules_behind(method.function))
+        outcomes = processes.results(Parcel(work, [method.function]), replicates, method.label)
     else:
         outcomes = list(work(replicates))
     columns: Block = {}
