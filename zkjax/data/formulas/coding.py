@@ -1,7 +1,7 @@
 """From the values of a formula's factors to its design, by formulaic.
 
 A study's threads code their blocks side by side, so `coded` parses nothing and leaves the filters of warnings alone.
-Both have one state for all threads: in Python 3.11.7, for one, two threads in `ast.parse` can raise a `SystemError`.
+All threads share those filters, and in Python 3.11.7 two threads in `ast.parse` can raise a `SystemError`.
 """
 
 import re

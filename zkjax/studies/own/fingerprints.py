@@ -6,13 +6,13 @@ what `fingerprint` returns disowns the stored folders of format 3.
 
 from zkjax.studies.describing import Json
 from zkjax.studies.own.code import changed_by
-from zkjax.studies.own.texts import named_in_texts, surely_read
-from zkjax.studies.own.walk import Walk, functions_behind
+from zkjax.studies.own.texts import dependencies_of, surely_read
+from zkjax.studies.own.walk import Walk
 
 
 def fingerprint(function: object) -> Json:
     """Return what a folder's manifest records of a user's function, or of a number in its place."""
-    in_formulas = [(named.name, named.value) for named in named_in_texts(function, surely_read)]
-    whole = (function, in_formulas) if in_formulas else function
-    state = {name for reached in functions_behind(whole) for name in changed_by(reached)}
-    return Walk(state).identity(whole)
+    dependencies = dependencies_of(function, surely_read)
+    state = {name for reached in dependencies.functions for name in changed_by(reached)}
+    in_formulas = [(named.name, named.value) for named in dependencies.named_globals]
+    return Walk(state).identity((function, in_formulas) if in_formulas else function)

@@ -13,17 +13,26 @@ from zkjax.studies.own.walk import Walk
 NameFinder = Callable[[str, Mapping[str, object]], Iterator[str]]
 """Given a text and a function's globals, it yields those of their names that the text reads."""
 
+# An identifier that is no attribute: the `np` of `np.log`, and not the `log`.
 _NAME = r"(?<![\w.])[^\W\d]\w*"
 _SIGN_OF_CODE = re.compile(r"[~@()\[\]]")
 
 
-class Named(NamedTuple):
+class NamedGlobal(NamedTuple):
     """One global that a text reads."""
 
     function: FunctionType
     """One that has it among its globals."""
     name: str
     value: object
+
+
+class Dependencies(NamedTuple):
+    """What a user's function needs."""
+
+    functions: list[FunctionType]
+    """The user's functions that it reaches, itself included."""
+    named_globals: list[NamedGlobal]
 
 
 def possibly_read(text: str, names: Mapping[str, object]) -> Iterator[str]:
@@ -44,21 +53,27 @@ def surely_read(text: str, names: Mapping[str, object]) -> Iterator[str]:
     yield from (name for name in given_to_keywords if name in names)
 
 
-def named_in_texts(function: object, find: NameFinder) -> list[Named]:
-    """Return the globals that `find` sees in the texts which a function reaches, also by way of those globals."""
+def _globals_named_so_far(walk: Walk, find: NameFinder) -> Iterator[NamedGlobal]:
+    """Yield the globals that `find` sees in a walk's texts. Any of its functions may be the one that runs a text."""
+    one_of_each_module = {id(function.__globals__): function for function in walk.functions}
+    for function in one_of_each_module.values():
+        for text in sorted(walk.texts):
+            for name in find(text, function.__globals__):
+                yield NamedGlobal(function, name, function.__globals__[name])
+
+
+def dependencies_of(value: object, find: NameFinder) -> Dependencies:
+    """Return what a value reaches through its code, and through the globals that `find` sees in its texts."""
     walk = Walk()
-    walk.identity(function)
-    found: dict[tuple[int, str], Named] = {}
-    while True:
-        by_namespace = {id(reached.__globals__): reached for reached in walk.functions}
-        new = {
-            (namespace, name): Named(reached, name, reached.__globals__[name])
-            for namespace, reached in by_namespace.items()
-            for text in sorted(walk.texts)
-            for name in find(text, reached.__globals__)
-            if (namespace, name) not in found
-        }
-        if not new:
-            return list(found.values())
-        found |= new
-        walk.identity([named.value for named in new.values()])
+    found: dict[tuple[int, str], NamedGlobal] = {}
+    unvisited = [value]
+    while unvisited:
+        walk.identity(unvisited)
+        unvisited = []
+        for named in _globals_named_so_far(walk, find):
+            function, name, named_value = named
+            key = id(function.__globals__), name
+            if key not in found:
+                found[key] = named
+                unvisited.append(named_value)
+    return Dependencies(walk.functions, list(found.values()))

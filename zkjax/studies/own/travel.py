@@ -4,19 +4,19 @@ Cloudpickle takes only the globals that a function's code reads. Without the oth
 silently call a built-in function of the same name.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, TypeVar
 
-from zkjax.studies.own.texts import Named, named_in_texts, possibly_read
-from zkjax.studies.own.walk import functions_behind
+from zkjax.studies.own.texts import Dependencies, NamedGlobal, dependencies_of, possibly_read
 
 _Value = TypeVar("_Value")
 
 
-def _with_globals_restored(value: _Value, all_named: list[Named]) -> _Value:
+def _with_globals_restored(value: _Value, named_globals: list[NamedGlobal]) -> _Value:
     """Return the value, once its functions have these globals. One that was imported keeps its module's own."""
-    for function, name, named_value in all_named:
+    for function, name, named_value in named_globals:
         function.__globals__.setdefault(name, named_value)
     return value
 
@@ -28,11 +28,14 @@ class Parcel(Generic[_Value]):
     value: _Value
     functions: Sequence[Callable[..., object]]
 
-    def __reduce__(self) -> tuple[Callable[..., _Value], tuple[_Value, list[Named]]]:
-        return _with_globals_restored, (self.value, named_in_texts(self.functions, possibly_read))
+    @cached_property
+    def _dependencies(self) -> Dependencies:
+        """Those of the functions. They are looked for only if the parcel is sent."""
+        return dependencies_of(self.functions, possibly_read)
 
-    def modules(self) -> Iterator[str]:
-        """Yield the names of the modules that define the functions, and the user's functions that they call."""
-        named_values = [named.value for named in named_in_texts(self.functions, possibly_read)]
-        for reached in functions_behind([self.functions, named_values]):
-            yield reached.__globals__.get("__name__", "")
+    def __reduce__(self) -> tuple[Callable[..., _Value], tuple[_Value, list[NamedGlobal]]]:
+        return _with_globals_restored, (self.value, self._dependencies.named_globals)
+
+    def modules(self) -> list[str]:
+        """Return the names of the modules that define the functions, and the user's functions that they call."""
+        return [reached.__globals__.get("__name__", "") for reached in self._dependencies.functions]

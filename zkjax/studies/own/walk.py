@@ -130,10 +130,3 @@ class Walk:
         identity = self._of_value(value)
         self._on_the_way.pop()
         return identity
-
-
-def functions_behind(value: object) -> list[FunctionType]:
-    """Return all the user's functions that a value reaches, itself included."""
-    walk = Walk()
-    walk.identity(value)
-    return walk.functions
