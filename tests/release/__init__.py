@@ -1,1 +1,1 @@
-"""Tests that release 0.1.0 keeps its interface, its numbers and its stored studies."""
+"""Tests that release 0.2.0 keeps its interface, its numbers and its stored studies."""

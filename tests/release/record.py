@@ -1,4 +1,4 @@
-"""Write the records from release 0.1.0. README.md gives the command."""
+"""Write the records from release 0.2.0. README.md gives the command."""
 
 import json
 import os
@@ -50,8 +50,8 @@ def write(record):
 
 
 if __name__ == "__main__":
-    if zk.__version__ != "0.1.0":
-        sys.exit(f"The records come from zkjax 0.1.0 alone, and this is {zk.__version__}.")
+    if zk.__version__ != "0.2.0":
+        sys.exit(f"The records come from zkjax 0.2.0 alone, and this is {zk.__version__}.")
     for record in sys.argv[1:] or ["interface", "stored", *TOPICS]:
         write(record)
         print(f"Wrote {record}.json", flush=True)

@@ -15,7 +15,6 @@ from matplotlib.axes import Axes
 from matplotlib.contour import ContourSet
 
 import zkjax as zk
-from release.additions import is_summary, summary_differences, without_added_columns, without_added_remark
 
 RECORDS = Path(__file__).parent / "records"
 RELATIVE = 1e-8
@@ -127,14 +126,9 @@ def _plotted(ax):
 
 def differences(actual, expected, place=""):
     """Yield a line for each place where two plain values differ. Only floats have a tolerance."""
-    if isinstance(actual, str):
-        actual = without_added_remark(actual)
     if type(actual) is not type(expected):
         yield f"{place}: {actual!r} is not {expected!r}"
-    elif is_summary(expected):
-        yield from summary_differences(actual, expected, place)
     elif isinstance(expected, dict):
-        actual = without_added_columns(actual, expected)
         if list(actual) != list(expected):
             yield f"{place}: the keys {list(actual)} are not {list(expected)}"
         for key in expected:

@@ -1,4 +1,4 @@
-"""Every case gives what release 0.1.0 gave."""
+"""Every case gives what release 0.2.0 gave."""
 
 import pandas as pd
 import pytest
@@ -44,27 +44,3 @@ def test_a_changed_result_is_noticed(changed):
     expected = plain(pd.Series({"lam": 2.0, "pi_0": 0.25}))
     assert not list(differences(plain(pd.Series({"lam": 2.000000001, "pi_0": 0.25})), expected))
     assert list(differences(plain(changed), expected))
-
-
-RECORDED_SUMMARY = [
-    "n = 9",
-    "",
-    "   estimate  se  lower  upper  p",
-    "x  0.363617  0.0465496  0.272381  0.454852  5.6e-15",
-]
-
-
-@pytest.mark.parametrize(
-    ("first_line", "row", "same"),
-    [
-        ("n = 9", "x  0.3636  0.0465  7.81  <0.0001  0.2724  0.4549", True),
-        ("n = 8", "x  0.3636  0.0465  7.81  <0.0001  0.2724  0.4549", False),
-        ("n = 9", "z  0.3636  0.0465  7.81  <0.0001  0.2724  0.4549", False),
-        ("n = 9", "x  0.3637  0.0465  7.81  <0.0001  0.2724  0.4549", False),
-        ("n = 9", "x  0.3636  0.0465  7.81   0.0002  0.2724  0.4549", False),
-        ("n = 9", "x  0.3636  0.0465  7.81  <0.0001  0.2724", False),
-    ],
-)
-def test_a_changed_summary_is_noticed(first_line, row, same):
-    actual = [first_line, "", "   estimate  se  z  p  lower  upper", "A heading", row]
-    assert (not list(differences(actual, RECORDED_SUMMARY))) == same
