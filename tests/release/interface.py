@@ -6,30 +6,18 @@ import io
 import re
 
 import jax
+import pandas as pd
 
 import zkjax as zk
-from release.cases import batches, studies
+from release.cases import batches, joint, joint_batches, own_methods, studies
 from release.cases.common import COUNTS, FREQUENCIES, ZIP, fitted
 from zkjax.cli.main import run
 
-COMMANDS = ("", "fit", "compare", "study", "reproduce")
+COMMANDS = ("", "fit", "fit-columns", "compare", "study", "reproduce", "doctor")
 
-# Users get these from functions, and never call their constructors.
-_RESULTS = ("Fit", "BatchFit", "StudyResult", "TestResult", "Selection", "LouisMatrices", "Solved", "SampleSize")
+# Users get the other classes from functions, and never call their constructors.
+_CONSTRUCTED = ("Base", "Binomial", "PowerSeries", "Parameter", "Model", "Table", "Study")
 _SPECIAL_METHODS = ("__len__", "__getitem__", "__iter__", "_repr_html_")
-
-# The keywords that release 0.1.0 takes through `**options` or `**wanted`.
-_ERROR_KEYWORDS = ["cluster", "resamples", "seed"]
-_DATA_KEYWORDS = ["formula", "X", "inflation", "dispersion", "by", "weights", "offset", "exposure", "upper"]
-_FILTERS = ["scenario", "n", "model", "parameter", "measure", "method", "level"]
-_HIDDEN_KEYWORDS = {
-    "find_inflation": _DATA_KEYWORDS,
-    "choose_k": _DATA_KEYWORDS,
-    "export": _FILTERS,
-    "plot": [name for name in _FILTERS if name != "measure"],
-    "plot_power": [name for name in _FILTERS if name not in ("measure", "parameter")],
-    "plot_zip": [name for name in _FILTERS if name not in ("measure", "parameter")],
-}
 
 
 def _solved():
@@ -46,6 +34,8 @@ EXAMPLES = {
     "Table": lambda: zk.Table(FREQUENCIES),
     "Fit": lambda: fitted(ZIP),
     "BatchFit": lambda: batches.tables(ZIP),
+    "JointFit": joint.joint,
+    "JointBatchFit": joint_batches.tables,
     "Study": studies.power_study,
     "StudyResult": studies.power_result,
     "TestResult": lambda: fitted(ZIP).chi_square(),
@@ -53,6 +43,8 @@ EXAMPLES = {
     "LouisMatrices": lambda: fitted(ZIP).louis(),
     "Solved": _solved,
     "SampleSize": lambda: studies.power_study().sample_size("zeros", 0.7, scenario=1),
+    "WideTable": lambda: studies.power_result().table("rejection"),
+    "ModelView": own_methods.model_view,
 }
 """For each public class, a function that makes an instance; some attributes exist only on instances."""
 
@@ -74,30 +66,21 @@ def flags_of(command):
     output = io.StringIO()
     with contextlib.redirect_stdout(output):
         run([*command.split(), "--help"])
-    entries = re.findall(r"^  (-[\w-]+(?:, -[\w-]+)*)", output.getvalue(), re.MULTILINE)
-    return [flag for entry in entries for flag in entry.split(", ")]
-
-
-def _signature(name, function):
-    """Return a function's parameters, with the keywords behind `**options` in its place."""
-    parameters = parameters_of(function)
-    if parameters and parameters[-1]["kind"] == "VAR_KEYWORD":
-        keywords = _HIDDEN_KEYWORDS.get(name, _ERROR_KEYWORDS)
-        parameters[-1:] = [{"name": keyword, "kind": "OPTION"} for keyword in keywords]
-    return parameters
+    entries = re.findall(r"^  (-[\w-]+(?:(?:,| /) -[\w-]+)*)", output.getvalue(), re.MULTILINE)
+    return [flag for entry in entries for flag in re.split(", | / ", entry)]
 
 
 def _members(instance):
     """Return the public attributes of an instance, and the signatures of its methods."""
     inherited = dir(tuple) if isinstance(instance, tuple) else []
-    names = [name for name in dir(instance) if not name.startswith("_") or name in _SPECIAL_METHODS]
+    names = sorted(vars(type(instance))) if isinstance(instance, pd.DataFrame) else dir(instance)
     members = {"attributes": [], "methods": {}}
     for name in names:
-        if name in inherited:
+        if name in inherited or (name.startswith("_") and name not in _SPECIAL_METHODS):
             continue
         member = getattr(instance, name)
         if inspect.ismethod(member):
-            members["methods"][name] = _signature(name, member)
+            members["methods"][name] = parameters_of(member)
         else:
             members["attributes"].append(name)
     return members
@@ -109,9 +92,9 @@ def describe():
     for name in zk.__all__:
         public = getattr(zk, name)
         if inspect.ismodule(public):
-            functions |= {f"{name}.{inner}": _signature(inner, getattr(public, inner)) for inner in public.__all__}
-        elif inspect.isfunction(public) or (name in EXAMPLES and name not in _RESULTS):
-            functions[name] = _signature(name, public)
+            functions |= {f"{name}.{inner}": parameters_of(getattr(public, inner)) for inner in public.__all__}
+        elif inspect.isfunction(public) or name in _CONSTRUCTED:
+            functions[name] = parameters_of(public)
     return {
         "names": list(zk.__all__),
         "functions": functions,

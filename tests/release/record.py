@@ -18,12 +18,9 @@ from release.stored import HOMES, MORE_REPLICATES, copy_of, design_of
 
 
 def stored_summaries():
-    """Return the summary of each stored study, as it is and extended. A study that has no folder is run first."""
+    """Return the summary of each stored study, as it is and extended."""
     summaries = {}
-    for name, home in HOMES.items():
-        if not (home / "results").exists():
-            design_of(name).run(home / "results")
-            (home / "results" / "writer.lock").unlink(missing_ok=True)
+    for name in HOMES:
         with tempfile.TemporaryDirectory() as parent:
             folder = copy_of(name, parent)
             summaries[name] = plain(zk.StudyResult.load(folder).summary())

@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.contour import ContourSet
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 import zkjax as zk
 
@@ -23,7 +25,7 @@ ABSOLUTE = 1e-11
 _DIGITS = 11
 _MOST_POINTS = 12
 _FIELDS = {
-    "TestResult": "name statistic pvalue law df failed_resamples estimate lower upper labels",
+    "TestResult": "name statistic pvalue law df failed_resamples estimate lower upper labels hypothesis",
     "Selection": "points k steps notes fit",
     "Fit": "status params loglik",
     "Table": "labels frequency",
@@ -71,6 +73,8 @@ def plain(value):
         return {kind: _labelled(value)}
     if isinstance(value, Axes):
         return {kind: _plotted(value)}
+    if isinstance(value, Figure):
+        return {kind: [_plotted(ax) for ax in value.axes]}
     if value is pd.NA:
         return "NA"
     return {kind: {field: plain(getattr(value, field)) for field in _FIELDS[kind].split()}}
@@ -114,10 +118,12 @@ def _plotted(ax):
             shapes.append(_points(np.concatenate(paths)) if paths else [])
         elif collection.filled:  # contour lines have gaps for their labels, which depend on the font
             shapes.append([_points([vertices.min(0), vertices.max(0)]) for vertices in paths])
+    bars = [patch for patch in ax.patches if isinstance(patch, Rectangle)]
+    shapes += [_points(patch.get_path().vertices) for patch in ax.patches if patch not in bars]
     drawn = {
         "labels": [ax.get_xlabel(), ax.get_ylabel(), *ax.get_legend_handles_labels()[1]],
         "lines": [_points(line.get_xydata()) for line in ax.lines],
-        "bars": [[float(bar.get_center()[0]), float(bar.get_y()), float(bar.get_height())] for bar in ax.patches],
+        "bars": [[float(bar.get_center()[0]), float(bar.get_y()), float(bar.get_height())] for bar in bars],
         "shapes": shapes,
     }
     plt.close(ax.figure)

@@ -1,4 +1,4 @@
-"""Every call that release 0.1.0 accepts is still accepted, and the cases make each of them."""
+"""Every call that release 0.2.0 accepts is still accepted, and the cases make each of them."""
 
 import ast
 import re
@@ -21,16 +21,21 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 TOPICS_OF_CLASS = {
     **dict.fromkeys(["Base", "Binomial", "PowerSeries", "Parameter", "Model"], ("models",)),
     **dict.fromkeys(["TestResult", "Selection", "LouisMatrices"], ("inference",)),
-    **dict.fromkeys(["Study", "StudyResult", "SampleSize"], ("studies",)),
+    **dict.fromkeys(["Study", "SampleSize"], ("studies", "own_methods")),
+    "StudyResult": ("studies", "study_tables"),
+    "WideTable": ("study_tables",),
+    "ModelView": ("own_methods",),
     "Table": ("tables",),
     "Solved": ("fits",),
-    "Fit": ("fits", "inference", "regression"),
-    "BatchFit": ("batches",),
+    "Fit": ("fits", "inference", "regression", "effects", "mixed"),
+    "BatchFit": ("batches", "columns"),
+    "JointFit": ("joint",),
+    "JointBatchFit": ("joint_batches",),
 }
 
 
 def broken_calls(function, released):
-    """Return the names of the parameters whose place, kind or default would break a call of release 0.1.0."""
+    """Return the names of the parameters whose place, kind or default would break a call of release 0.2.0."""
     current = parameters_of(function)
     by_name = {parameter["name"]: parameter for parameter in current}
     takes_any_keyword = any(parameter["kind"] == "VAR_KEYWORD" for parameter in current)
@@ -39,8 +44,8 @@ def broken_calls(function, released):
         name = parameter["name"]
         if parameter["kind"] in POSITIONAL:
             accepted = current[position : position + 1] == [parameter]
-        elif parameter["kind"] == "OPTION":
-            accepted = "default" in by_name[name] if name in by_name else takes_any_keyword
+        elif parameter["kind"] == "VAR_KEYWORD":
+            accepted = takes_any_keyword
         else:
             accepted = by_name.get(name) == parameter
         if not accepted:
@@ -79,11 +84,11 @@ def test_flags(command):
 
 
 def test_a_changed_signature_is_noticed():
-    released = parameters_of(lambda data, level=0.95, *, se=None: None)
-    released.append({"name": "seed", "kind": "OPTION"})
-    assert broken_calls(lambda data, level=0.95, *, se=None, seed=0, added=1: None, released) == []
-    assert broken_calls(lambda data, level=0.9, *, se=None, **options: None, released) == ["level"]
-    assert broken_calls(lambda data, *, level=0.95, se=None, added: None, released) == ["level", "seed", "added"]
+    released = parameters_of(lambda data, level=0.95, *, se=None, **values: None)
+    assert broken_calls(lambda data, level=0.95, *, se=None, added=1, **others: None, released) == []
+    assert broken_calls(lambda data, level=0.9, *, se=None, **values: None, released) == ["level"]
+    assert broken_calls(lambda data, level=0.95, **values: None, released) == ["se"]
+    assert broken_calls(lambda data, *, level=0.95, se=None, added: None, released) == ["level", "values", "added"]
 
 
 def nodes_of(topics, kind):
@@ -97,6 +102,8 @@ def unused_arguments(calls, parameters):
     used = {keyword.arg for call in calls for keyword in call.keywords}
     most_positional = max(len(call.args) for call in calls)
     used |= {parameter["name"] for parameter in parameters[:most_positional]}
+    if used - {None} - {parameter["name"] for parameter in parameters}:  # any other keyword goes to `**keywords`
+        used |= {parameter["name"] for parameter in parameters if parameter["kind"] == "VAR_KEYWORD"}
     return [parameter["name"] for parameter in parameters if parameter["name"] not in used]
 
 
@@ -127,9 +134,9 @@ def test_the_cases_use_every_member(name):
 @pytest.mark.parametrize("command", INTERFACE["flags"])
 def test_the_cases_use_every_flag(command):
     used = {"-h", "--help"} if command else set()  # `flags_of` asks each command for its help
-    for call in nodes_of(["command_line"], ast.Call):
-        if ast.unparse(call.func) in ("command", "as_json", "ranking"):
+    for call in nodes_of(["command_line", "columns", "annotated_data"], ast.Call):
+        if ast.unparse(call.func) in ("command", "as_json", "ranking", "table_of"):
             line = re.sub(r"^f?'|'$", "", ast.unparse(call.args[0]))
-            if line.startswith(command or "-"):
+            if line.startswith(f"{command} " if command else "-"):
                 used |= set(re.findall(r"(?<!\S)--?[a-z][\w-]*", line))
     assert [flag for flag in INTERFACE["flags"][command] if flag not in used] == []

@@ -7,7 +7,12 @@ from release.cases import TOPICS, cases_of
 from release.results import differences, plain, recorded, result_of
 
 # Topics in one group run in one process, where they share compiled code.
-GROUPS = {"models": "release_models", "regression": "release_regression"}
+GROUPS = {
+    "models": "release_models",
+    **dict.fromkeys(["regression", "effects", "columns"], "release_regression"),
+    **dict.fromkeys(["mixed", "designs"], "release_mixed"),
+    **dict.fromkeys(["joint", "joint_batches"], "release_joint"),
+}
 
 
 def every_case():
@@ -20,7 +25,10 @@ def every_case():
 
 @pytest.mark.parametrize(("topic", "name"), list(every_case()))
 def test_case(topic, name):
-    mismatches = list(differences(result_of(cases_of(topic)[name]), recorded(topic)[name]))
+    case = cases_of(topic)[name]
+    if hasattr(case, "needs"):
+        pytest.importorskip(case.needs)
+    mismatches = list(differences(result_of(case), recorded(topic)[name]))
     assert not mismatches, "\n".join(mismatches[:20])
 
 

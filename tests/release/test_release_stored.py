@@ -1,4 +1,4 @@
-"""Study folders of release 0.1.0 open, resume and extend."""
+"""Study folders of every format open, resume and extend."""
 
 import pytest
 
@@ -6,7 +6,9 @@ import zkjax as zk
 from release.results import differences, plain, recorded
 from release.stored import HOMES, MORE_REPLICATES, copy_of, design_of
 
-pytestmark = [pytest.mark.xdist_group("release_tables"), pytest.mark.parametrize("name", HOMES)]
+pytestmark = pytest.mark.xdist_group("release_tables")
+
+SLOW_TO_EXTEND = ("device table", "device regression", "groups", "joint")
 
 
 def blocks_in(folder):
@@ -19,10 +21,12 @@ def assert_summary(result, record):
     assert not mismatches, "\n".join(mismatches[:20])
 
 
+@pytest.mark.parametrize("name", HOMES)
 def test_a_folder_opens(name, tmp_path):
     assert_summary(zk.StudyResult.load(copy_of(name, tmp_path)), name)
 
 
+@pytest.mark.parametrize("name", HOMES)
 def test_a_rerun_changes_no_block(name, tmp_path):
     folder = copy_of(name, tmp_path)
     before = blocks_in(folder)
@@ -30,6 +34,9 @@ def test_a_rerun_changes_no_block(name, tmp_path):
     assert blocks_in(folder) == before
 
 
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] if name in SLOW_TO_EXTEND else []) for name in HOMES]
+)
 def test_more_replicates_keep_the_old_blocks(name, tmp_path):
     folder = copy_of(name, tmp_path)
     before = blocks_in(folder)

@@ -2,7 +2,26 @@
 
 from importlib import import_module
 
-TOPICS = ("models", "tables", "fits", "inference", "batches", "regression", "studies", "command_line")
+TOPICS = (
+    "models",
+    "tables",
+    "fits",
+    "inference",
+    "batches",
+    "regression",
+    "effects",
+    "columns",
+    "annotated_data",
+    "mixed",
+    "joint",
+    "joint_batches",
+    "studies",
+    "study_tables",
+    "own_methods",
+    "device_draws",
+    "designs",
+    "command_line",
+)
 
 
 def cases_of(topic):

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 import zkjax as zk
-from release.cases.common import COUNTS, GEOMETRIC, POISSON, ZINB, ZIP, error_of, slow, visits
+from release.cases.common import COUNTS, GEOMETRIC, POISSON, ZINB, ZIP, error_of, slow, trial, visits
 
 DATASETS = {"even": COUNTS[::2], "odd": COUNTS[1::2][:-4]}
 
@@ -25,7 +25,7 @@ def case_attributes():
     return {
         "type": [isinstance(batch, zk.BatchFit), isinstance(batch[0], zk.Fit), len(batch)],
         "estimates": [batch.params, batch.loglik, batch.aic, batch.bic],
-        "facts": [repr(batch.model), batch.n, batch.dropped, batch.status, batch.ok],
+        "facts": [repr(batch.model), batch.n, batch.dropped, batch.status, batch.ok, batch.identified],
         "members": [batch[1].params, batch["odd"].se(), batch[-1].status, [fit.message for fit in batch]],
         "summary": batch.summary(),
         "repr": repr(batch),
@@ -114,6 +114,50 @@ def case_clusters():
         batch.log_odds(se="sandwich", cluster="family"),
         batch.predict(visits().head(1), level=0.9, se="sandwich", cluster="family"),
         batch.marginal_effects(se="sandwich", cluster="family"),
+    ]
+
+
+@slow
+def case_terms_and_effects():
+    batch = regressions()
+    penalised = zk.fit_batch(ZIP, visits(), by="site", formula="y ~ x", exposure="years", prior_sd=0.5)
+    return {
+        "tidy": batch.tidy(se="bootstrap", level=0.9, exp=True, resamples=9, seed=3),
+        "tests": [batch.test("x", "lr").to_frame(), batch.test("x", se="bootstrap", resamples=9, seed=3).to_frame()],
+        "effects": batch.marginal_effects(which="P(Y = 0)", at={"years": 1}, by="group", variables="x", discrete=True),
+        "prior": penalised.params,
+    }
+
+
+@slow
+def case_surveys():
+    batch = zk.fit_batch(ZIP, visits(), by="site", formula="y ~ x", exposure="years", sampling_weights="times")
+    return [
+        batch.se(cluster="family", strata="group"),
+        batch.se_table(["sandwich"], strata="group"),
+        batch.summary(strata="group"),
+        batch.tidy(cluster="family", strata="group"),
+        batch.cov(strata="group"),
+        batch.confint(strata="group"),
+        batch.test("x", cluster="family", strata="group"),
+        batch.delta(lambda p: 2 * p["x"], strata="group"),
+        batch.log_odds(strata="group"),
+        batch.predict(visits().head(1), level=0.9, strata="group"),
+        batch.marginal_effects(strata="group"),
+        batch.chi_square(cluster="family", strata="group"),
+    ]
+
+
+@slow
+def case_random_effects():
+    batch = zk.fit_batch(POISSON, trial(), by="arm", formula="z ~ x + trt + (1 | site)", quadrature=1)
+    return [
+        batch.summary(),
+        batch.test("sd:site").to_frame(),
+        batch.random_effects(),
+        batch.random_effects(level=0.9, se="bootstrap", resamples=9, seed=3)[::4],
+        batch.predict(trial().head(1), group="typical"),
+        batch.marginal_effects(group="typical"),
     ]
 
 

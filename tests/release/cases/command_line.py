@@ -1,4 +1,4 @@
-"""The four commands, run in this process."""
+"""The commands, run in this process. `fit-columns` is in columns.py, and `doctor` only prints timings."""
 
 import contextlib
 import io
@@ -10,7 +10,7 @@ from unittest import mock
 import pandas as pd
 
 import zkjax as zk
-from release.cases.common import FREQUENCIES, local_cluster, slow, visits
+from release.cases.common import FREQUENCIES, local_cluster, slow, trial, visits
 from release.cases.studies import DESIGN, measures
 from zkjax.cli.main import run
 
@@ -38,6 +38,12 @@ def ranking(line):
     """Return the exit code of `compare`, what it read, and each model's log-likelihood."""
     code, output = as_json(line)
     return [code, output["data"], {row["model"]: row["loglik"] for row in output["models"]}]
+
+
+def table_of(line):
+    """Return the table that a command line writes. The command must succeed."""
+    assert command(f"{line} --out written.csv").code == 0
+    return pd.read_csv("written.csv")
 
 
 def write_files():
@@ -115,6 +121,37 @@ def case_fit_regressions():
     ]
 
 
+def case_headers():
+    Path("numbers.csv").write_text("7\n0\n0\n0\n1\n3\n2\n")
+    return [as_json("fit numbers.csv --header --json"), as_json("fit numbers.csv --no-header --json")]
+
+
+@slow
+def case_fit_ratios_tests_and_effects():
+    write_files()
+    return [
+        as_json("fit visits.csv --inflate 0 --formula y~x+group --exposure years --exp --test group --effects --json"),
+        command("fit visits.csv --inflate 0 --formula y~x+group --exposure years --exp --test x --test-method lr"),
+        as_json(
+            "fit visits.csv --inflate 0 --formula y~x+group --exposure years --prior-sd 0.5 --effects-on base_mean "
+            "--effects-at x=0,1 --effects-by site --discrete --json"
+        ),
+        as_json(
+            "fit visits.csv --inflate 0 --formula y~x+group --exposure years --sampling-weights times "
+            "--cluster family --strata site --json"
+        ),
+    ]
+
+
+@slow
+def case_fit_random_effects():
+    trial().to_csv("trial.csv", index=False)
+    return [
+        as_json("fit trial.csv --inflate 0 --formula y~x+trt+(1|site) --random-effects --json"),
+        as_json("fit trial.csv --formula z~x+trt+(1|site) --quadrature 1 --test sd:site --json"),
+    ]
+
+
 def case_exit_codes():
     write_files()
     Path("zeros.csv").write_text("0\n0\n0\n")
@@ -142,7 +179,7 @@ def case_compare():
         "workbook": ranking("compare book.xlsx --sheet second --column count --frequency frequency --json"),
         "czech": ranking(
             "compare czech.csv --layout table --encoding cp1250 --delimiter | --decimal , --replace=-99=NA "
-            "--recode rank --json"
+            "--recode rank --header --json"
         ),
     }
 
@@ -153,6 +190,16 @@ def case_compare_regressions():
     return ranking("compare visits.csv --formula y~x --exposure years --offset log_years --inflate 0 --json")
 
 
+@slow
+def case_compare_other_data():
+    trial().to_csv("trial.csv", index=False)
+    Path("bare.csv").write_text("".join(f"{count},{frequency}\n" for count, frequency in FREQUENCIES.items()))
+    return [
+        ranking("compare bare.csv --layout table --no-header --json"),
+        ranking("compare trial.csv --formula y~x+(1|site) --quadrature 3 --json"),
+    ]
+
+
 def case_study():
     write_files()
     finished = command("study design.toml --out results --replicates 10 --export all.csv --export all.md")
@@ -161,7 +208,7 @@ def case_study():
 
 @slow
 def case_reproduce():
-    finished = command("reproduce arora-chaganty-2023 --replicates 12 --seed 3 --real-data --out paper")
+    finished = command("reproduce arora-chaganty-2023 --replicates 12 --seed 3 --draws numpy --real-data --out paper")
     folders = sorted(Path("paper").iterdir())
     return [finished.code, {folder.name: measures(zk.StudyResult.load(folder), "mean") for folder in folders}]
 

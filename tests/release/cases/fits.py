@@ -33,6 +33,7 @@ def case_attributes():
         "facts": [repr(fit.model), fit.n, fit.dropped, fit.status, fit.ok, fit.message],
         "repr": repr(fit),
         "html": ["<table" in fit._repr_html_(), "<table" in fit.summary()._repr_html_()],
+        "summary is text": isinstance(fit.summary(), str),
     }
 
 
@@ -71,6 +72,13 @@ def case_other_models():
         "bins": zk.fit(ZIP, zk.datasets.load("drugs")),
     }
     return {name: [*outcome(fit), fit.se()] for name, fit in fits.items()}
+
+
+@slow
+def case_bases_by_their_mean():
+    bases = ("negbin1", "genpoisson", "cmp_mean")
+    fits = {base: zk.fit(zk.Model(base, inflate=[0]), visits()["y"]) for base in bases}
+    return {base: [*outcome(fit), fit.se()] for base, fit in fits.items()}
 
 
 def case_diagnostics():
@@ -118,6 +126,10 @@ def case_likelihood_plots():
         "profile": zk.plot.profile(fit=fitted(ZIP), parameter="lam", ax=new_axes(), level=0.9),
         "surface": zk.plot.surface(fit=fitted(ZIP), x="lam", y="pi_0", ax=new_axes()),
     }
+
+
+def case_shortened_plots():
+    return [zk.plot.frequencies(fitted(ZIP), new_axes(), last=3), zk.plot.rootogram(fitted(ZIP), new_axes(), last=3)]
 
 
 def case_bad_input():

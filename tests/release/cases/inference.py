@@ -75,7 +75,7 @@ def case_test_result():
     test = zk.lr_test(fitted(POISSON), fitted(ZIP))
     return {
         "attributes": [test.name, test.statistic, test.pvalue, test.law, test.df, test.failed_resamples],
-        "unused": [test.estimate, test.lower, test.upper, test.labels],
+        "unused": [test.estimate, test.lower, test.upper, test.labels, test.hypothesis],
         "frame": test.to_frame(),
         "repr": repr(test),
         "html": "<table" in test._repr_html_(),
@@ -89,10 +89,10 @@ def case_nested_tests():
     results = {}
     for method in ("auto", "asymptotic", "bootstrap"):
         results[method] = [
-            zk.lr_test(null=null, full=full, method=method, resamples=39, seed=3),
-            zk.wald_test(null=null, full=full, method=method, resamples=39, seed=3),
-            zk.score_test(null=null, full=full, method=method, resamples=39, seed=3),
-            zk.gradient_test(null=null, full=full, method=method, resamples=39, seed=3),
+            zk.lr_test(null=null, full=full, method=method, resamples=39, seed=3, progress=False),
+            zk.wald_test(null=null, full=full, method=method, resamples=39, seed=3, progress=False),
+            zk.score_test(null=null, full=full, method=method, resamples=39, seed=3, progress=False),
+            zk.gradient_test(null=null, full=full, method=method, resamples=39, seed=3, progress=False),
         ]
     results["two masses"] = zk.lr_test(fitted(POISSON), full)
     results["interior"] = zk.lr_test(fitted(POISSON), fitted(HURDLE))

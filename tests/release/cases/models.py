@@ -134,6 +134,12 @@ def case_named_bases():
 
 
 @slow
+def case_bases_by_their_mean():
+    params = {"negbin1": {"alpha": 0.5}, "genpoisson": {"alpha": 0.5}, "cmp_mean": {"nu": 1.4}}
+    return {base: distribution(zk.Model(base), {"lam": 3} | params[base]) for base in params}
+
+
+@slow
 def case_deflated_and_truncated():
     return {
         "deflated": distribution(HURDLE, {"lam": 1, "pi_0": -0.3}),

@@ -15,6 +15,12 @@ PARAMS = {"lam": 2, "pi_0": 0.3}
 COEFFICIENTS = {"Intercept": 0.8, "x": 0.3, "pi_0": 0.2}
 MODELS = {"poisson": POISSON, "zip": ZIP}
 ZEROS = {"zeros": {"test": "lr", "null": "poisson", "full": "zip"}}
+EVERY_DISTRIBUTION = {
+    "x": {"distribution": "normal", "mean": 1, "sd": 0.5},
+    "u": {"distribution": "uniform", "low": -1, "high": 2},
+    "b": {"distribution": "bernoulli", "p": 0.3},
+    "g": {"distribution": "categorical", "levels": ["a", "b"], "probabilities": [0.4, 0.6]},
+}
 DESIGN = """
 format = 1
 seed = 2
@@ -80,7 +86,7 @@ def case_attributes():
             "methods": [design.se, design.levels, design.intervals, design.estimators, design.criteria, design.tests],
             "models": [repr(design.truth.model), {name: repr(entry.model) for name, entry in design.models.items()}],
             "scenarios": [scenario.params for scenario in design.scenarios],
-            "others": [design.generator, design.statistics, design.fixed_covariates],
+            "others": [design.generator, design.statistics, design.fixed_covariates, design.draws],
         }
         for design in (study, default)
     ]
@@ -101,14 +107,8 @@ def case_data_of_regressions():
         study = zk.Study(ZIP, COEFFICIENTS, 8, seed=2, formula="y ~ x", covariates=covariates, fixed_covariates=fixed)
         return [study.data(0), study.data(3)]
 
-    every_distribution = {
-        "x": {"distribution": "normal", "mean": 1, "sd": 0.5},
-        "u": {"distribution": "uniform", "low": -1, "high": 2},
-        "b": {"distribution": "bernoulli", "p": 0.3},
-        "g": {"distribution": "categorical", "levels": ["a", "b"], "probabilities": [0.4, 0.6]},
-    }
     return {
-        "drawn": data(every_distribution),
+        "drawn": data(EVERY_DISTRIBUTION),
         "fixed": data({"x": "uniform"}, fixed=True),
         "values": data({"x": [0, 1, 2]}),
         "frame": data(pd.DataFrame({"x": np.arange(8) / 4})),
@@ -218,7 +218,7 @@ def case_every_test_and_criterion():
 @slow
 def case_sample_size():
     search = power_study().sample_size(test="zeros", power=0.7, scenario=1, most=500)
-    return [type(search).__name__, search.n, search.tried]
+    return [type(search).__name__, search.n, search.groups, search.tried]
 
 
 @slow

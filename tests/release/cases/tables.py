@@ -4,6 +4,10 @@ import io
 from pathlib import Path
 
 import pandas as pd
+import pyreadstat
+import rdata
+from scipy.io import mmwrite
+from scipy.sparse import coo_array
 
 import zkjax as zk
 from release.cases.common import error_of
@@ -53,6 +57,10 @@ def case_read_tables():
     return [contents(table) for table in tables]
 
 
+def case_read_headers():
+    return [contents(zk.read(io.StringIO("0\n0\n3\n"), header=header)) for header in (True, False)]
+
+
 def case_read_rows():
     Path("rows.csv").write_text("y;x;code\n0;1,5;1.1\n2;NA;1.10\n1;0,25;1.1\n")
     return [zk.read("rows.csv", rows=True, labels=["code"]), zk.read("rows.csv", rows=["y", "x"])]
@@ -67,6 +75,15 @@ def case_read_binary_files():
         (frame + 1).to_excel(workbook, sheet_name="second", index=False)
     tables = [zk.read("counts.parquet"), zk.read("counts.dta"), zk.read("counts.xlsx", sheet="second")]
     return [contents(table) for table in tables]
+
+
+def case_read_labelled_files_and_matrices():
+    frame = pd.DataFrame({"y": [0.0, 0, 1, 4], "sex": [1.0, 2, 2, 1]})
+    pyreadstat.write_sav(frame, "rows.sav", variable_value_labels={"sex": {1: "female", 2: "male"}})
+    pyreadstat.write_xport(frame, "rows.xpt")
+    rdata.write_rds("rows.rds", frame)
+    mmwrite("matrix.mtx", coo_array(frame.astype(int)))
+    return [zk.read(name, rows=True) for name in ("rows.sav", "rows.xpt", "rows.rds", "matrix.mtx")]
 
 
 def case_bad_input():
