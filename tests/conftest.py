@@ -64,6 +64,20 @@ def _no_history():
     batching._account_of.cache_clear()
 
 
+@pytest.fixture(autouse=True)
+def _in_taylor_mode(monkeypatch):
+    # After a fault there, `second_order` would take its slower route without a word.
+    from zkjax.distributions import second_order
+
+    def strictly(*arguments, jets_of=second_order._jets_of):
+        try:
+            return jets_of(*arguments)
+        except Exception as error:
+            pytest.fail(f"Taylor mode raised {error!r}")
+
+    monkeypatch.setattr(second_order, "_jets_of", strictly)
+
+
 @pytest.fixture(params=["never", "always"], ids=["interpreted", "compiled"])
 def engine(request, monkeypatch):
     monkeypatch.setenv("ZKJAX_COMPILE", request.param)

@@ -13,6 +13,8 @@ def test_a_gap_is_relative_and_a_missing_value_is_no_agreement():
     expected = np.array([[100, np.nan], [0.01, 1]])
     assert doctor.largest_gap(expected + 1e-3, expected) == pytest.approx(1e-3)
     assert doctor.largest_gap(np.nan_to_num(expected), expected) == np.inf
+    assert doctor.largest_gap(np.array([1, 5]), np.array([1, np.inf])) == np.inf
+    assert doctor.largest_gap(np.array([np.inf]), np.array([np.inf])) == 0
 
 
 @pytest.mark.slow

@@ -1,10 +1,12 @@
 """The cache on disk: what it is keyed on, its bounds, and that no fault in it changes a result."""
 
 import os
+import platform
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +57,38 @@ def test_the_folder_is_private_and_one_variable_turns_it_off(root, monkeypatch):
     monkeypatch.setenv("ZKJAX_CACHE_DIR", "")
     assert [fetch("a", 3), fetch("b", 4)] == [3, 4]
     assert len(entries(root)) == 1
+
+
+def test_an_entry_serves_only_its_version_of_the_platform(root, monkeypatch):
+    card = mock.Mock(device_kind="H100")
+    monkeypatch.setattr(cache, "chosen_devices", lambda: [card])
+
+    def with_cuda(version):
+        card.client.platform_version = version
+        return fetch("a", version)
+
+    assert [with_cuda("cuda 12"), with_cuda("cuda 13")] == ["cuda 12", "cuda 13"]
+    assert fetch("a", "unused") == "cuda 13"
+
+
+def test_where_owners_cannot_be_read_only_the_home_folder_serves(root, tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "getuid")
+    monkeypatch.setattr(Path, "home", lambda: tmp_path / "home")
+    assert [fetch("a", 1), fetch("a", 2)] == [1, 2]
+    monkeypatch.setattr(Path, "home", lambda: tmp_path)
+    assert [fetch("a", 3), fetch("a", 4)] == [3, 3]
+
+
+def test_a_mac_is_known_by_its_processor_and_not_its_host_name(monkeypatch):
+    def folder_name(host, processor):
+        monkeypatch.setattr(platform, "node", lambda: host)
+        monkeypatch.setattr(subprocess, "check_output", lambda *_, **__: processor)
+        return cache._processor.__wrapped__()
+
+    monkeypatch.setattr(sys, "platform", "darwin")
+    assert (
+        folder_name("at-home", "Apple M1") == folder_name("at-work", "Apple M1") != folder_name("at-work", "Apple M3")
+    )
 
 
 def test_a_damaged_or_misplaced_entry_is_made_again(root):
@@ -147,3 +181,17 @@ def test_a_later_process_traces_nothing_unless_any_source_has_changed(root, tmp_
     with (package / "distributions" / "special.py").open("a") as source:
         source.write("\n")
     assert process() == (numbers, True)
+
+
+@pytest.mark.slow
+def test_what_jaxs_own_cache_has_served_does_not_spoil_ours(root, tmp_path):
+    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+
+    def numbers():
+        command = [sys.executable, "-c", SCRIPT]
+        return subprocess.check_output(command, env=os.environ | settings, text=True).splitlines()[0]
+
+    first = numbers()
+    assert entries(tmp_path / "jax")
+    shutil.rmtree(root)
+    assert [numbers(), numbers()] == [first, first]

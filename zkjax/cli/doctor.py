@@ -10,7 +10,6 @@ from collections.abc import Callable
 from importlib import metadata
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -22,6 +21,7 @@ from zkjax.report.text import as_text
 from zkjax.runtime.choice import always_compiled
 from zkjax.runtime.devices.cores import cores
 from zkjax.runtime.devices.hardware import hardware
+from zkjax.runtime.devices.selection import chosen_devices
 from zkjax.studies.study import Study
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "pandas")
@@ -107,13 +107,15 @@ def _on_cpu(names: list[str], when_to_compile: str) -> dict[str, Measurement]:
 
 
 def largest_gap(found: _Answers, expected: _Answers) -> float:
-    """Return the largest difference, relative to values above 1; infinity if a value is missing on one side only."""
-    if (np.isnan(found) != np.isnan(expected)).any():
+    """Return the largest difference, relative to values above 1; infinity if only one side lacks a finite value."""
+    is_finite = np.isfinite(expected) & np.isfinite(found)
+    if not np.array_equal(found[~is_finite], expected[~is_finite], equal_nan=True):
         return np.inf
-    return float(np.nanmax(np.abs(found - expected) / np.maximum(np.abs(expected), 1)))
+    gaps = np.abs(found[is_finite] - expected[is_finite]) / np.maximum(np.abs(expected[is_finite]), 1)
+    return float(gaps.max(initial=0))
 
 
-def _surroundings() -> list[str]:
+def surroundings() -> list[str]:
     """Return the lines that name the versions and the devices."""
     installed = {package.name.lower(): package.version for package in metadata.distributions()}
     plugins = sorted(name for name in installed if name.startswith(("jax-", "jax_")))
@@ -123,13 +125,13 @@ def _surroundings() -> list[str]:
     return [
         f"zkjax {__version__}, Python {platform.python_version()}, {', '.join(versions)}",
         f"Cores: {cores()}",
-        f"Devices: {', '.join(f'{device} ({device.device_kind})' for device in jax.local_devices())}{memory}",
+        f"Devices: {', '.join(f'{device} ({device.device_kind})' for device in chosen_devices())}{memory}",
     ]
 
 
 def run() -> bool:
     """Print the versions, the devices and both speeds of each job, and return whether all answers agree."""
-    print(*_surroundings(), sep="\n", end="\n\n", flush=True)
+    print(*surroundings(), sep="\n", end="\n\n", flush=True)
     if hardware().is_accelerator:
         names = list(_JOBS)
         sides = ("device", "CPU")

@@ -23,6 +23,7 @@ from zkjax.distributions.truncation import TruncatedBase
 from zkjax.distributions.validation import checked_points, checked_support, why_invalid
 from zkjax.errors import InputError
 from zkjax.runtime.devices.forks import require_own_process
+from zkjax.runtime.settings import standard_jax
 
 Result = TypeVar("Result")
 
@@ -161,6 +162,7 @@ class Model:
         """
         return jnp.exp(self.logpmf(y, params))
 
+    @standard_jax()
     def loglik(self, params: NamedValues, y: Values, weights: Values | None = None) -> Float[Array, ""]:
         """Return the log-likelihood: the sum of the weights times `logpmf`.
 
@@ -332,6 +334,7 @@ class Model:
 
     # Draws
 
+    @standard_jax()
     def sample(self, key: Array, params: NamedValues, shape: int | tuple[int, ...] | None = None) -> Int[Array, "..."]:
         """Return exact random draws.
 
@@ -412,6 +415,7 @@ class Model:
             raise InputError(f"{self} takes the parameters {list(names)}, not {given_names or params!r}")
         return [as_float(params[name]) for name in names]
 
+    @standard_jax()
     def _evaluate(self, method: Callable[..., Result], params: NamedValues, *arguments: Values) -> Result:
         """Return the result of a method of `Mixture` at these parameters."""
         values = self._ordered(params)

@@ -5,6 +5,8 @@ transformations gives the same numbers, from code that takes several times as lo
 still serve for every primitive that has none here.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.extend import core
 
 from zkjax.distributions.derivatives import Derivatives, Slopes, pairs
 from zkjax.runtime.hints import compute_once
@@ -51,7 +53,7 @@ def _is_float(array: Array) -> bool:
     return jnp.issubdtype(jax.typeof(array).dtype, jnp.inexact)
 
 
-def _holds(kind: type, atoms: Sequence[Var | Literal]) -> bool:
+def _holds(kind: type, atoms: Sequence[core.Var | core.Literal]) -> bool:
     """Return whether any of a jaxpr's values has a dtype of this kind."""
     return any(jnp.issubdtype(atom.aval.dtype, kind) for atom in atoms)  # type: ignore[attr-defined]  # all are arrays
 
@@ -147,14 +149,14 @@ _RULES[LOG1P_NAME] = _RULES["log1p"]
 _OF_ONE_ELEMENT = frozenset({"integer_pow", "square", "sqrt", "rsqrt", "logistic", "tanh", "lgamma", "digamma"})
 
 
-def _evaluate(equation: JaxprEqn, *values: Array) -> list[Array]:
+def _evaluate(equation: core.JaxprEqn, *values: Array) -> list[Array]:
     """Return the results of an equation."""
     primitive = equation.primitive
     results = primitive.bind(*values, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 
 
-def _slopes(equation: JaxprEqn, value: Array) -> Slopes:
+def _slopes(equation: core.JaxprEqn, value: Array) -> Slopes:
     """Return the derivatives of an elementwise primitive of one argument, by JAX's rule."""
     ones = jnp.ones_like(value)
 
@@ -164,7 +166,7 @@ def _slopes(equation: JaxprEqn, value: Array) -> Slopes:
     return jax.jvp(slope, (value,), (ones,))
 
 
-def _of_linear(equation: JaxprEqn, jets: Sequence[_Jet]) -> list[_Terms]:
+def _of_linear(equation: core.JaxprEqn, jets: Sequence[_Jet]) -> list[_Terms]:
     """Return the derivatives of a linear primitive's results, which are its results for the derivatives."""
     by_directions = {
         directions: _evaluate(equation, *[jet.whole(directions) if _is_float(jet.value) else jet.value for jet in jets])
@@ -173,7 +175,7 @@ def _of_linear(equation: JaxprEqn, jets: Sequence[_Jet]) -> list[_Terms]:
     return [{key: results[k] for key, results in by_directions.items()} for k in range(len(equation.outvars))]
 
 
-def _of_moving(equation: JaxprEqn, jets: Sequence[_Jet]) -> tuple[Callable[..., list[Array]], list[_Jet]]:
+def _of_moving(equation: core.JaxprEqn, jets: Sequence[_Jet]) -> tuple[Callable[..., list[Array]], list[_Jet]]:
     """Return the equation as a function of its arguments that have derivatives, and their jets."""
 
     def function(*moving: Array) -> list[Array]:
@@ -183,7 +185,7 @@ def _of_moving(equation: JaxprEqn, jets: Sequence[_Jet]) -> tuple[Callable[..., 
     return function, [jet for jet in jets if jet.terms]
 
 
-def _of_piecewise_linear(equation: JaxprEqn, jets: Sequence[_Jet]) -> _Terms:
+def _of_piecewise_linear(equation: core.JaxprEqn, jets: Sequence[_Jet]) -> _Terms:
     """Return the derivatives of a primitive without curvature, by JAX's rule."""
     function, moving = _of_moving(equation, jets)
     values = [jet.value for jet in moving]
@@ -193,9 +195,8 @@ def _of_piecewise_linear(equation: JaxprEqn, jets: Sequence[_Jet]) -> _Terms:
     }
 
 
-def _by_nesting(equation: JaxprEqn, jets: Sequence[_Jet]) -> list[_Jet]:
-    """Return the jets of any equation, such as a loop, from JAX's forward mode applied twice."""
-    function, moving = _of_moving(equation, jets)
+def _by_nesting(function: Callable[..., list[Array]], moving: Sequence[_Jet]) -> list[_Jet]:
+    """Return the jets of any function's results, such as a loop's, from JAX's forward mode applied twice."""
     values = [jet.value for jet in moving]
     used = sorted({direction for directions in _directions_of(moving) for direction in directions})
     wanted = [(used[i], used[j]) for i, j in pairs(len(used))]
@@ -224,7 +225,7 @@ def _by_nesting(equation: JaxprEqn, jets: Sequence[_Jet]) -> list[_Jet]:
     return found
 
 
-def _name_of(equation: JaxprEqn) -> str:
+def _name_of(equation: core.JaxprEqn) -> str:
     """Return the name of an equation's primitive, or of the jitted function to which it only adds a derivative."""
     if equation.primitive.name == "custom_jvp_call":
         names = [inner.params.get("name") for inner in equation.params["call_jaxpr"].jaxpr.eqns]
@@ -233,7 +234,7 @@ def _name_of(equation: JaxprEqn) -> str:
     return equation.primitive.name
 
 
-def _jets_of_equation(equation: JaxprEqn, jets: Sequence[_Jet]) -> list[_Jet]:
+def _jets_of_equation(equation: core.JaxprEqn, jets: Sequence[_Jet]) -> list[_Jet]:
     """Return the jets of an equation's results."""
     name = _name_of(equation)
     values = [jet.value for jet in jets]
@@ -244,12 +245,12 @@ def _jets_of_equation(equation: JaxprEqn, jets: Sequence[_Jet]) -> list[_Jet]:
     if name == "optimization_barrier":
         return [compute_once(jet) for jet in jets]
     if _holds(jnp.complexfloating, [*equation.invars, *equation.outvars]):
-        return _by_nesting(equation, jets)
+        return _by_nesting(*_of_moving(equation, jets))
 
     if name in _LINEAR:
         return list(map(_Jet, _evaluate(equation, *values), _of_linear(equation, jets)))
     if name not in _RULES and name not in _PIECEWISE_LINEAR and name not in _OF_ONE_ELEMENT:
-        return _by_nesting(equation, jets)
+        return _by_nesting(*_of_moving(equation, jets))
     (result,) = _evaluate(equation, *values)
     if name in _RULES:
         return [_Jet(result, _RULES[name](*jets, result))]
@@ -258,14 +259,14 @@ def _jets_of_equation(equation: JaxprEqn, jets: Sequence[_Jet]) -> list[_Jet]:
     return [_Jet(result, _chained(jets[0].terms, _slopes(equation, values[0])))]
 
 
-def _jets_of(closed: ClosedJaxpr, arguments: Sequence[_Jet]) -> list[_Jet]:
+def _jets_of(closed: core.ClosedJaxpr, arguments: Sequence[_Jet]) -> list[_Jet]:
     """Return the jets of a jaxpr's results."""
     jaxpr = closed.jaxpr
     jets = {variable: _Jet(value, {}) for variable, value in zip(jaxpr.constvars, closed.consts)}
     jets |= zip(jaxpr.invars, arguments)
 
     def read(atoms: Sequence[object]) -> list[_Jet]:
-        return [_Jet(atom.val, {}) if isinstance(atom, Literal) else jets[atom] for atom in atoms]
+        return [_Jet(atom.val, {}) if isinstance(atom, core.Literal) else jets[atom] for atom in atoms]
 
     for equation in jaxpr.eqns:
         jets.update(zip(equation.outvars, _jets_of_equation(equation, read(equation.invars))))
@@ -278,10 +279,15 @@ def second_order(function: Callable[..., Sequence[Array]], arguments: Sequence[A
     For a function that works element by element, these are each element's own derivatives.
     """
     seeds = [_Jet(argument, {(i,): np.ones((), argument.dtype)}) for i, argument in enumerate(arguments)]  # type: ignore[dict-item]
+    traced = jax.make_jaxpr(function)(*arguments)
+    try:
+        jets = _jets_of(traced, seeds)
+    except Exception:  # JAX may change its jaxprs, and nesting only takes longer
+        jets = _by_nesting(lambda *at: list(function(*at)), seeds)
     size = len(arguments)
     return [
         Derivatives(
             jet.value, tuple(jet.whole((i,)) for i in range(size)), {pair: jet.whole(pair) for pair in pairs(size)}
         )
-        for jet in _jets_of(jax.make_jaxpr(function)(*arguments), seeds)
+        for jet in jets
     ]

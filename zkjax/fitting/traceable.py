@@ -15,6 +15,7 @@ from zkjax.distributions.model import Model
 from zkjax.errors import InputError, require_choice
 from zkjax.fitting.binding import names_for_columns
 from zkjax.likelihood.structure import Structure
+from zkjax.runtime.settings import standard_jax
 from zkjax.solvers.closed_masses import has_closed_masses
 from zkjax.solvers.rounds import STEP_LIMITS
 from zkjax.solvers.routes import MAXIMUM_LIKELIHOOD
@@ -40,6 +41,7 @@ class Solved(NamedTuple):
     ok: Bool[Array, ""]
 
 
+@standard_jax()
 def solve(
     model: Model,
     y: ArrayLike | Sequence[float],

@@ -54,7 +54,7 @@ class Fitted:
     reports_limits: bool = False
     """Whether a separated regression has the estimates of its limit. If not, as in a study, it counts as failed."""
     rerun: Rerun | None = None
-    """None if the solution comes from compiled kernels alone."""
+    """None if the solution comes from kernels compiled for the CPU alone."""
     integration: Integration | None = None
     """None unless the model has random effects."""
 
@@ -76,7 +76,7 @@ class Fitted:
         problem = problem.with_tally()
         with Watch() as watch:
             solution, beyond = solve(problem, method, progress)
-        rerun = Rerun.of(partial(_estimates, problem, method), problem.datasets) if watch.saw_interpreter else None
+        rerun = Rerun.of(partial(_estimates, problem, method), problem.datasets, watch)
         return cls(problem, solution, method, stream, numbers, beyond=beyond, rerun=rerun)
 
     def by_estimator(self, estimator: str) -> "Fitted":

@@ -45,7 +45,7 @@ def fitted_with_hessian(problem: Problem, method: str) -> Fitted:
         with Watch() as watch:
             solution, covariance = problem.run(_solve_with_covariance)
         if is_ok(solution.status[0]):
-            rerun = Rerun.of(partial(_estimates, problem), 1) if watch.saw_interpreter else None
+            rerun = Rerun.of(partial(_estimates, problem), 1, watch)
             fitted = Fitted(problem, solution, method, rerun=rerun)
             remember_covariance(fitted, "hessian", covariance)
             return fitted

@@ -17,12 +17,14 @@ from zkjax.runtime.compiled.executables import executable, is_bundled
 from zkjax.runtime.compiled.memory import is_out_of_memory, need_of, smaller, within_budget
 from zkjax.runtime.devices.forks import require_own_process
 from zkjax.runtime.devices.hardware import CHUNKS_IN_FLIGHT, TASKS_IN_FLIGHT, Hardware, hardware
+from zkjax.runtime.devices.selection import chosen_devices
 from zkjax.runtime.host_arrays import aligned_empty, batch_size
 from zkjax.runtime.interpreted.kernels import interpretation
 from zkjax.runtime.interpreted.program import Meter, OverBudget, Unsupported
 from zkjax.runtime.padding import Padding, pad_into
 from zkjax.runtime.planning import Cost, Plan, interpreted_plan, plainly_pays_to_compile, plan_for
 from zkjax.runtime.recipes import ArrayType, Recipe
+from zkjax.runtime.settings import in_float64
 from zkjax.runtime.sparse import dense_run
 from zkjax.runtime.threads import free_cores, in_parallel
 
@@ -88,7 +90,13 @@ def _account_of(recipe: Recipe) -> Account:
 
 @lru_cache(maxsize=1024)
 def _job_for(
-    kernel: Kernel, tree: PyTreeDef, given: tuple[ArrayType, ...], workload: int, machine: Hardware, budget: int
+    kernel: Kernel,
+    tree: PyTreeDef,
+    given: tuple[ArrayType, ...],
+    workload: int,
+    machine: Hardware,
+    budget: int,
+    devices: tuple[jax.Device, ...] = (),
 ) -> _Job:
     """Return the job for arguments of this structure and these types. On an accelerator it keeps within `budget`."""
     arguments = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in given])
@@ -102,6 +110,7 @@ def _job_for(
 
     plan = plan_for(kernel.cost, datasets, workload, machine)
     recipe = within_budget(recipe_for, plan, budget) if machine.is_accelerator else recipe_for(plan)
+    recipe = recipe._replace(devices=devices[: recipe.plan.devices])
     interpreted = recipe_for(interpreted_plan(kernel.cost, datasets))
     return _Job(recipe, interpreted, paddings, datasets, _account_of(recipe), kernel.cost.makes_its_rows)
 
@@ -138,7 +147,7 @@ def _run_bundled(job: _Job, arrays: list[np.ndarray]) -> tuple[list[np.ndarray],
     vector = np.empty(bundle_size(types))
     for view, array, padding in zip(views(vector, types), arrays, job.paddings):
         pad_into(view, array[0], padding)
-    with jax.enable_x64(True):
+    with in_float64():
         bundle = executable(job.recipe)(vector)
     return unbundled(np.asarray(bundle.vector), bundle.types), bundle.tree
 
@@ -164,7 +173,7 @@ def _run_chunk(job: _Job, arrays: list[np.ndarray], used: int) -> tuple[list[np.
         dataset_in_lane, in_use = _even_shares(plan, used)
         arrays = [array if shared else array[dataset_in_lane] for array, shared in zip(arrays, recipe.shared)]
     packed = [_packed(*facts, plan) for facts in zip(arrays, job.paddings, recipe.types, recipe.shared)]
-    with jax.enable_x64(True):
+    with in_float64():
         call = executable(recipe)
         with _on_accelerators if plan.accelerator_rows else nullcontext():
             results, tree = jax.tree.flatten(call(np.int32(used), *packed))
@@ -179,7 +188,7 @@ def _no_results(kernel: Kernel, arguments: tuple[PyTree, ...]) -> PyTree:
     def of_one(array: np.ndarray) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(array.shape[1:], array.dtype)
 
-    with jax.enable_x64(True):
+    with in_float64():
         types = jax.eval_shape(partial(kernel.function, *kernel.static), *jax.tree.map(of_one, arguments))
     return jax.tree.map(lambda result: np.empty((0, *result.shape), result.dtype), types)
 
@@ -246,7 +255,9 @@ def _results_within_memory(
                     "the device has too little free memory for even one dataset: "
                     "free some, or set JAX_PLATFORMS=cpu to run on the CPU"
                 ) from error
-            _lowered_budgets[kernel] = need_of(job.recipe) // 2
+            # Another thread may have gone lower in the meantime.
+            halved = need_of(job.recipe) // 2
+            _lowered_budgets[kernel] = min(halved, _lowered_budgets.get(kernel, halved))
 
 
 def _interpreted_results(job: _Job, arrays: list[np.ndarray], account: Account) -> PyTree | None:
@@ -295,10 +306,11 @@ def run(kernel: Kernel, arguments: tuple[PyTree, ...], workload: int = 1, progre
         return _no_results(kernel, arguments)
     given = tuple([(array.shape, array.dtype) for array in arrays])
     machine = hardware()
+    devices = tuple(chosen_devices())
 
     def plan_job() -> _Job:
         budget = min(_lowered_budgets.get(kernel, machine.budget), machine.budget) if machine.is_accelerator else 0
-        return _job_for(kernel, tree, given, workload, machine, budget)
+        return _job_for(kernel, tree, given, workload, machine, budget, devices)
 
     job = plan_job()
     account = account_here(job.recipe, job.account)

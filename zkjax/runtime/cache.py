@@ -9,6 +9,7 @@ import os
 import pickle
 import platform
 import re
+import subprocess
 import sys
 import zlib
 from collections.abc import Callable
@@ -24,6 +25,7 @@ import jax
 import jaxlib
 import numpy as np
 
+from zkjax.runtime.devices.selection import chosen_devices
 from zkjax.runtime.files import write_atomically
 from zkjax.runtime.recipes import Code, Recipe
 
@@ -40,17 +42,23 @@ _PACKAGE = Path(__file__).parent.parent
 def _processor() -> str:
     """Return a name for this kind of processor. Compiled code suits one kind, and a home folder may serve several."""
     try:
-        with open("/proc/cpuinfo") as lines:
-            features = next(line for line in lines if line.startswith(("flags", "Features")))
-    except (OSError, StopIteration):
-        features = platform.node()
+        if sys.platform == "darwin":
+            features = subprocess.check_output(["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"], text=True)
+        else:
+            with open("/proc/cpuinfo") as lines:
+                features = next(line for line in lines if line.startswith(("flags", "Features")))
+    except (OSError, StopIteration, subprocess.CalledProcessError):
+        features = platform.processor()
     return f"{platform.machine()}-{zlib.crc32(features.encode()):08x}"
 
 
 def _others_can_write(path: Path) -> bool:
     """Return whether another user owns the file or folder, or may write to it."""
+    if not hasattr(os, "getuid"):
+        # Windows reports neither, but keeps a user's own folder private.
+        return not path.resolve().is_relative_to(Path.home().resolve())
     facts = path.stat()
-    return hasattr(os, "getuid") and (facts.st_uid != os.getuid() or bool(facts.st_mode & 0o022))
+    return facts.st_uid != os.getuid() or bool(facts.st_mode & 0o022)
 
 
 def _private_folder() -> Path | None:
@@ -92,19 +100,20 @@ def _require_unchanged_source() -> None:
 
 @cache
 def _code_version() -> str:
-    """Return a digest of the source, the libraries and the devices."""
+    """Return a digest of the source and the libraries."""
     sources = [Path(path).read_bytes() for path in sorted(_STAMPS_AT_IMPORT)]
     _require_unchanged_source()
     libraries = [sys.version, jax.__version__, jaxlib.__version__, np.__version__, metadata.version("optax")]
-    devices = [(str(device), device.device_kind) for device in jax.local_devices()]
-    return hashlib.sha256(b"".join([repr([libraries, devices]).encode(), *sources])).hexdigest()
+    return hashlib.sha256(b"".join([repr(libraries).encode(), *sources])).hexdigest()
 
 
 def _entry_name(key: str) -> str:
-    """Return the name of the file for this key, under the present code and settings."""
+    """Return the name of the file for this key, under the present code, devices and settings."""
+    # The platform's version is that of CUDA, for a GPU.
+    devices = [(str(device), device.device_kind, device.client.platform_version) for device in chosen_devices()]
     variables = [item for item in sorted(os.environ.items()) if item[0].startswith(("XLA_", "JAX_"))]
     settings = sorted(jax.config.values.items())
-    return hashlib.sha256(repr([_code_version(), variables, settings, key]).encode()).hexdigest()
+    return hashlib.sha256(repr([_code_version(), devices, variables, settings, key]).encode()).hexdigest()
 
 
 class _OwnCodeOnly(pickle.Pickler):

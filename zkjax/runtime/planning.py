@@ -116,6 +116,9 @@ def _accelerator_plan(cost: Cost, datasets: int, devices: int) -> Plan:
     lanes = _lanes_for(cost, _LEAST_ACCELERATOR_FOOTPRINT)
     while lanes * devices < datasets and lanes < _lanes_for(cost, _MOST_ACCELERATOR_FOOTPRINT):
         lanes *= 4
+    # A device without a dataset would get a copy of one, which for long datasets fills the host's memory.
+    if lanes == 1:
+        devices = min(devices, datasets)
     return Plan(cost.length, lanes, 1, devices, Effort.FAST, ACCELERATOR_BLOCK_ROWS)
 
 

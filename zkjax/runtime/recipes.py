@@ -34,6 +34,8 @@ class Recipe(NamedTuple):
     """For each of their arrays, whether it lacks the axis of datasets."""
     types: tuple[ArrayType, ...]
     plan: Plan
+    devices: tuple[jax.Device, ...] = ()
+    """Those that run the executable; none for the interpreter."""
 
     def on_dataset(self, *arrays: Array) -> PyTree:
         """Return the kernel's results for the arrays of one dataset."""

@@ -1,4 +1,4 @@
-"""Weighted sums over rows of the products of columns, such as X'WX.
+"""Weighted sums over rows of the products of columns, such as X'WX, and sums by group.
 
 Where XLA vectorises a sum with many results, one fused loop keeps them all in registers and stores no product.
 Elsewhere, as on a GPU, matrix products are faster.
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, Shaped
 
-from zkjax.runtime.hints import compute_once, fused_sums, is_compiled_for_cpu, sums_vectorise
+from zkjax.runtime.hints import compute_once, fused_sums, is_compiled_for_cpu, rows_on_accelerator, sums_vectorise
 from zkjax.runtime.linear import UNROLL_UP_TO, inner, matmul, matvec, total
 
 Key = TypeVar("Key", bound=Hashable)
@@ -26,6 +26,7 @@ _RUNS = 6
 _LONGEST_RUN = 10
 # The time to compile a fused loop grows faster than its number of sums.
 _MOST_SUMS = 96
+_GROUPS_AT_ONCE = 8
 
 
 def weighted_totals(weight: Float[Array, "*rows"], columns: Sequence[Shaped[Array, "..."]]) -> list[Float[Array, ""]]:
@@ -150,3 +151,19 @@ def gram(
 ) -> Float[Array, "left right"]:
     """Return the sum of one `Product`."""
     return grams({0: Product(left, right, weight)})[0]
+
+
+def sums_by_group(
+    values: Float[Array, "*rest rows"], group: Int[Array, " rows"], groups: int
+) -> Float[Array, "*rest groups"]:
+    """Return the sum over the rows of each group, with the same last bits in every run."""
+    if groups == 1:
+        return values.sum(-1, keepdims=True)
+    if not rows_on_accelerator():
+        return jnp.zeros((*values.shape[:-1], groups)).at[..., group].add(values)
+
+    # An accelerator adds scattered values in whatever order its threads arrive.
+    def of_group(number: Int[Array, ""]) -> Float[Array, "*rest"]:
+        return values.sum(-1, where=jnp.broadcast_to(group == number, values.shape))
+
+    return jnp.moveaxis(lax.map(of_group, jnp.arange(groups), batch_size=_GROUPS_AT_ONCE), 0, -1)

@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, ExitStack
 from contextvars import Context, ContextVar, copy_context
 from functools import cache
 from itertools import chain, islice
@@ -20,6 +21,8 @@ _TASKS_IN_FLIGHT_PER_CORE = 4
 _this_thread = threading.local()
 is_one_of_several = ContextVar("is_one_of_several", default=False)
 """Set inside each of several tasks of `in_parallel`, even if they have one core between them."""
+inherited: list[Callable[[], AbstractContextManager[None]]] = []
+"""Each gives a context that hands a task some setting of its caller's thread which is no context variable."""
 
 
 def _is_serial() -> bool:
@@ -58,6 +61,14 @@ def _task_context() -> Context:
     return context
 
 
+def _in_pool(settings: list[AbstractContextManager[None]], function: Callable[[Task], Result], task: Task) -> Result:
+    """Return `function(task)` on a thread of the pool, under its caller's settings."""
+    with ExitStack() as stack:
+        for setting in settings:
+            stack.enter_context(setting)
+        return serially(function, task)
+
+
 def _pop_oldest(pending: deque[Future[Result]]) -> Result:
     """Return the oldest task's result. It stays pending until it ends, so that an interrupt still waits for it."""
     pending[0].result()
@@ -89,7 +100,8 @@ def in_parallel(
     pending = deque[Future[Result]]()
     try:
         for task in all_tasks:
-            pending.append(pool.submit(_task_context().run, serially, function, task))
+            settings = [setting() for setting in inherited]
+            pending.append(pool.submit(_task_context().run, _in_pool, settings, function, task))
             if len(pending) >= most_in_flight:
                 yield _pop_oldest(pending)
         while pending:

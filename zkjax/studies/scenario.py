@@ -35,6 +35,8 @@ from zkjax.likelihood.drawing.host import (
 from zkjax.likelihood.mixed.conditioning import conditioned
 from zkjax.likelihood.problem import Problem
 from zkjax.runtime.devices.forks import require_own_process
+from zkjax.runtime.devices.hardware import on_one_cpu
+from zkjax.runtime.settings import in_float64
 from zkjax.studies.covariates import Covariates, Settings
 from zkjax.studies.describing import Json, entropy, plain
 from zkjax.studies.groups.plan import Groups
@@ -292,7 +294,8 @@ class Scenario:
         stream = self.stream(n)
         seed = (stream[0] << 31) ^ stream[1]
         require_own_process()
-        with jax.enable_x64(True):
+        # A sampler may branch on last bits, which differ between devices.
+        with in_float64(), on_one_cpu():
             draw = _batched_generator(self.generator, n, self.fixed)
             counts = np.asarray(draw(seed, numbers, self.params, numeric))
         if counts.shape != (len(numbers), n):

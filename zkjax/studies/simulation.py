@@ -14,8 +14,9 @@ from zkjax.fitting.results.state import FitState
 from zkjax.inference.fitted import Fitted
 from zkjax.inference.resampling import Resampling
 from zkjax.runtime.choice import without_history
-from zkjax.runtime.devices.hardware import Hardware
+from zkjax.runtime.devices.hardware import HOST_BYTES_FOR_A_DEVICE, Hardware, hardware
 from zkjax.runtime.processes.pool import Processes
+from zkjax.runtime.settings import in_float64
 from zkjax.studies.blocks import Block, Column, Task
 from zkjax.studies.columns import model_columns
 from zkjax.studies.design import Statistic, StudyDesign, dataset_count, methods_of, resampling_methods
@@ -68,6 +69,13 @@ def _evened(size: int, replicates: int) -> int:
     return max(even_size, 2)
 
 
+def _most_on_host(scenario: Scenario, n: int, machine: Hardware) -> int:
+    """Return how many replicates the host may hold at a time, with their counts, weights and designs."""
+    columns = sum(len(part.names) for bound in scenario.bound_models for part in bound.columns.values())
+    replicate_bytes = np.dtype(float).itemsize * scenario.row_count(n) * (2 + columns)
+    return max(2, machine.devices * HOST_BYTES_FOR_A_DEVICE // replicate_bytes)
+
+
 def block_size(design: StudyDesign, scenario: Scenario, n: int, machine: Hardware) -> int:
     """Return the number of replicates in a new block: the fewer, the more work each takes."""
     replicate = _kernel_of(design, scenario, n)
@@ -84,7 +92,8 @@ def block_size(design: StudyDesign, scenario: Scenario, n: int, machine: Hardwar
     size = int(np.clip(size * (_DEVICE_GROWTH if replicate else 1), 2, _TABLES))
     # An accelerator gains more from large blocks than from even ones, and a compiled tally needs whole runs.
     if machine.is_accelerator:
-        return size * machine.growth
+        size *= machine.growth
+        return size if replicate else min(size, _most_on_host(scenario, n, machine))
     if replicate:
         growth = replicate.kernel.cost.chunk_growth
         if size == COMPILED_RUN or growth > 1:
@@ -120,7 +129,7 @@ def _user_statistic(
         rows = rows.padded(rows.padded_length(_LEAST_ROWS))
     counts = np.broadcast_to(rows.count, (datasets, rows.length))
     weights = np.broadcast_to(rows.weight, (datasets, rows.length))
-    with jax.enable_x64(True):
+    with in_float64():
         values = np.array(_batched_statistic(statistic)(counts, weights, estimates), float)
     if values.shape != (datasets,):
         raise InputError(f"the statistic {name!r} must return one number, not an array of shape {values.shape[1:]}")
@@ -236,11 +245,14 @@ def simulate(design: StudyDesign, task: Task, processes: Processes | None = None
 
     block, is_settled = kernel.run(numbers)
     unsettled = np.flatnonzero(~is_settled)
-    if len(unsettled):
-        if len(unsettled) < _FEW_UNSETTLED * len(numbers):
-            workload = len(unsettled)
-        drawn = fetch_replicates(scenario, task.n, numbers[unsettled], workload)
-        for key, column in _analysed(design, task, numbers[unsettled], drawn, workload).items():
-            block[key] = block[key].copy()
-            block[key][unsettled] = column
+    if not len(unsettled):
+        return block
+    if len(unsettled) < _FEW_UNSETTLED * len(numbers):
+        workload = len(unsettled)
+    block = {key: column.copy() for key, column in block.items()}
+    parts = _divided_rounding_up(len(unsettled), _most_on_host(scenario, task.n, hardware()))
+    for positions in np.array_split(unsettled, parts):
+        drawn = fetch_replicates(scenario, task.n, numbers[positions], workload)
+        for key, column in _analysed(design, task, numbers[positions], drawn, workload).items():
+            block[key][positions] = column
     return block

@@ -14,6 +14,7 @@ from zkjax.inference.hypotheses.same_data import same_values
 from zkjax.likelihood.hurdle import hurdle_params
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.structure import HURDLE, INFLATE, MODIFY, Structure
+from zkjax.runtime.settings import in_float64
 
 # The dispersion at which the second base is the first.
 _SPECIAL_CASES: dict[tuple[Base, Base], float] = {
@@ -262,7 +263,7 @@ def _intercept(
     base_share: Float[np.ndarray, "datasets 1"],
 ) -> Float[np.ndarray, "datasets 1"]:
     """Return the constant predictor at which a part with covariates has this value."""
-    with jax.enable_x64(True), np.errstate(divide="ignore", invalid="ignore"):
+    with in_float64(), np.errstate(divide="ignore", invalid="ignore"):
         if part in structure.mass_parts:
             return np.log(value / base_share)
         return np.asarray(structure.link(part).forward(cast(jax.Array, value)))

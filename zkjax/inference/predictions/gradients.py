@@ -15,6 +15,7 @@ from zkjax.likelihood.predictors import Predictors
 from zkjax.likelihood.rowwise import predictors_at, quantity_at
 from zkjax.likelihood.structure import Structure
 from zkjax.runtime.blocks import map_over_blocks, sum_over_blocks
+from zkjax.runtime.sums import sums_by_group
 
 _ByRow = Float[Array, "*masses rows"]
 _ByPart = Float[Array, "parts *masses rows"]
@@ -131,9 +132,7 @@ def averages(
         def by_group(values: Array) -> Array:
             weight = jnp.broadcast_to(block.weight, values.shape)
             weighted = jnp.where(weight > 0, weight * values, 0)
-            if group_count == 1:
-                return weighted.sum(-1, keepdims=True)
-            return jnp.zeros((*values.shape[:-1], group_count)).at[..., group_block.count.astype(int)].add(weighted)
+            return sums_by_group(weighted, group_block.count.astype(int), group_count)
 
         value, gradient = by_row(block, other_block)
         return [by_group(value), by_group(gradient), by_group(jnp.ones_like(value))]

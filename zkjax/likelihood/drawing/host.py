@@ -1,6 +1,7 @@
 """Draw datasets with NumPy. Without covariates a dataset is its frequency table, whose cost does not grow with n.
 
-A sampler branches on the last bits of its probabilities, so the kernels here are always compiled.
+A sampler branches on the last bits of its probabilities, so the kernels here are always compiled, and run on
+the CPU.
 """
 
 import math
@@ -19,6 +20,7 @@ from zkjax.likelihood.mixed.conditioning import conditioned
 from zkjax.likelihood.problem import Problem
 from zkjax.likelihood.rowwise import NoDraw, peak
 from zkjax.runtime.choice import always_compiled
+from zkjax.runtime.devices.hardware import on_one_cpu
 
 _NEGLIGIBLE = 1e-19
 # The chance that any table of a run reaches the pooled tail, and so that the run is drawn twice.
@@ -62,6 +64,7 @@ def _checked_probabilities(
 
 
 @always_compiled()
+@on_one_cpu()
 def probability_table(problem: Problem, params: Float[np.ndarray, "datasets parameters"]) -> ProbabilityTable:
     """Return the probabilities of table models, over a range that is widened until both tails are negligible."""
     truncated = problem.structure.truncated
@@ -139,6 +142,7 @@ def draw_tables(
 
 
 @always_compiled()
+@on_one_cpu()
 def draw_responses(
     problem: Problem, params: Float[np.ndarray, "#datasets parameters"], uniforms: Float[np.ndarray, "datasets rows"]
 ) -> Float[np.ndarray, "datasets rows"]:

@@ -1,6 +1,7 @@
 """How hard XLA should work on a kernel. Its best CPU code takes five times as long to compile as its quickest."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
-from zkjax.runtime.compiled.rewriting import cancel_logs_of_exponentials
+from zkjax.runtime.compiled.memory import is_out_of_memory
+from zkjax.runtime.devices.selection import is_cpu
 from zkjax.runtime.hints import accelerator_rows, vectorised_sums
 from zkjax.runtime.planning import Effort, Plan
 from zkjax.runtime.recipes import without_collecting
@@ -30,25 +32,30 @@ _OPTIMISED: CompilerOptions = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_prefer_vector_width": 512,
 }
-_unknown_options: set[str] = set()
+# XLA would otherwise time several algorithms and keep the fastest, whose last bits may differ in the next run.
+_FOR_ACCELERATORS: CompilerOptions = {"xla_gpu_autotune_level": 0}
+_refused_options: set[str] = set()
 
 
 @cache
 def _has_first_generator() -> bool:
     """Return whether this version of XLA has the first code generator, which a trial compilation shows."""
     compile_at(Effort.QUICK, lambda x: x, np.float32(0))
-    return _USE_SECOND_GENERATOR not in _unknown_options
+    return _USE_SECOND_GENERATOR not in _refused_options
 
 
 def _vectorises_sums(effort: Effort) -> bool:
     """Return whether code compiled at this effort vectorises a sum with many results."""
-    return effort > Effort.QUICK and jax.default_backend() == "cpu" and _has_first_generator()
+    return effort > Effort.QUICK and is_cpu() and _has_first_generator()
+
+
+def _not_refused(options: CompilerOptions) -> CompilerOptions:
+    """Return the options without those that XLA has refused."""
+    return {name: value for name, value in options.items() if name not in _refused_options}
 
 
 def compiler_options(effort: Effort) -> CompilerOptions:
-    """Return XLA's options for this effort, without those that it has refused."""
-    if jax.default_backend() != "cpu":
-        return {}
+    """Return the options of XLA's compiler for CPUs at this effort."""
     options: CompilerOptions = {
         _USE_SECOND_GENERATOR: False,
         "xla_backend_optimization_level": _OPTIMISATION_LEVEL[effort],
@@ -57,7 +64,7 @@ def compiler_options(effort: Effort) -> CompilerOptions:
         options["xla_cpu_parallel_codegen_split_count"] = 1
     else:
         options |= _OPTIMISED
-    return {name: value for name, value in options.items() if name not in _unknown_options}
+    return _not_refused(options)
 
 
 def lowered_for(plan: Plan, function: Callable[..., PyTree], *arguments: PyTree) -> Lowered:
@@ -66,21 +73,29 @@ def lowered_for(plan: Plan, function: Callable[..., PyTree], *arguments: PyTree)
     with without_collecting(), vectorised_sums(vectorises), accelerator_rows(plan.accelerator_rows):
         lowered = jax.jit(function).lower(*arguments)
     if plan.effort > Effort.QUICK and not vectorises:
-        cancel_logs_of_exponentials(lowered)
+        with suppress(Exception):  # it only gains speed, and rests on parts of JAX that may change
+            from zkjax.runtime.compiled.rewriting import cancel_logs_of_exponentials
+
+            cancel_logs_of_exponentials(lowered)
     return lowered
 
 
 def compiled(plan: Plan, lowered: Lowered) -> Compiled:
-    """Return the executable of a traced function. Options that this XLA does not know are dropped."""
-    while True:
-        options = {} if plan.accelerator_rows else compiler_options(plan.effort)
-        try:
-            return lowered.compile(options)  # type: ignore[arg-type]  # JAX's own type omits integers
-        except jax.errors.JaxRuntimeError as error:
-            unknown = {name for name in options if f"option: '{name}'" in str(error)}
-            if not unknown:
-                raise
-            _unknown_options.update(unknown)
+    """Return the executable of a traced function.
+
+    Options only gain speed. One that XLA names in an error is dropped for good, and after any other error all are.
+    """
+    options = _not_refused(_FOR_ACCELERATORS) if plan.accelerator_rows else compiler_options(plan.effort)
+    try:
+        return lowered.compile(options)  # type: ignore[arg-type]  # JAX's own type omits integers
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+        named = {name for name in options if name in str(error)}
+    if not named:
+        return lowered.compile()
+    _refused_options.update(named)
+    return compiled(plan, lowered)
 
 
 def compile_at(effort: Effort, function: Callable[..., PyTree], *arguments: PyTree) -> Compiled:

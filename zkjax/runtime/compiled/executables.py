@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.sharding import Mesh, PartitionSpec
 from jax.stages import Compiled, Lowered
 from jaxtyping import Int, PyTree
@@ -14,6 +13,7 @@ from jaxtyping import Int, PyTree
 from zkjax.runtime import cache
 from zkjax.runtime.compiled.bundles import Bundle, bundle_size, unbundled
 from zkjax.runtime.compiled.compiling import compiled, lowered_for
+from zkjax.runtime.compiled.storing import stored_or_compiled
 from zkjax.runtime.compiled.waiting import announcing_a_long_wait
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.recipes import Recipe, once_for_each
@@ -53,7 +53,7 @@ def _in_rounds(
 
 def _across_devices(recipe: Recipe) -> Callable[..., PyTree]:
     """Return the kernel sharded over datasets. Each device runs its own loop, so none waits for another's."""
-    mesh = Mesh(np.array(jax.local_devices()[: recipe.plan.devices]), ("datasets",))
+    mesh = Mesh(np.array(recipe.devices), ("datasets",))
     split = PartitionSpec("datasets")
     specs = tuple(PartitionSpec() if shared else split for shared in recipe.shared)
     return jax.shard_map(recipe.on_lanes, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
@@ -77,31 +77,19 @@ def _lowered(recipe: Recipe) -> Lowered:
     return lowered_for(plan, on_chunk, jax.ShapeDtypeStruct((), np.int32), *recipe.abstract_arrays())
 
 
-def _stored_or_compiled(recipe: Recipe, key: str, lower: Callable[[], Lowered]) -> Compiled:
-    """Return the executable that the cache holds under this key, or else a new one."""
-
-    def build() -> Compiled:
-        return compiled(recipe.plan, lower())
-
-    def restore(stored: tuple[bytes, PyTree, PyTree]) -> Compiled:
-        return deserialize_and_load(*stored, execution_devices=jax.local_devices()[: recipe.plan.devices])
-
-    return cache.stored_or_made(key, build, serialize, restore)
-
-
 @once_for_each
 def executable(recipe: Recipe) -> Compiled:
     """Return the recipe's executable, which is built on first use.
 
     Unless it is bundled, it takes the number of datasets in use, and then the arguments' arrays.
     """
-    with announcing_a_long_wait():
+    with announcing_a_long_wait(), jax.default_device(recipe.devices[0]):
         if key := cache.key_of(recipe):
-            return _stored_or_compiled(recipe, key, lambda: _lowered(recipe))
+            return stored_or_compiled(recipe, key, lambda: _lowered(recipe))
         # A user's code may have changed under the same name, so what it computes is its key.
         lowered = _lowered(recipe)
         text = lowered.as_text()
         if any(sign in text for sign in _NOT_ALL_IN_THE_TEXT):
             return compiled(recipe.plan, lowered)
-        key = repr([recipe.plan, recipe.types, lowered.out_tree, text])
-        return _stored_or_compiled(recipe, key, lambda: lowered)
+        key = repr([recipe.plan, recipe.devices, recipe.types, lowered.out_tree, text])
+        return stored_or_compiled(recipe, key, lambda: lowered)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import jax
 
+from zkjax.runtime.devices.selection import chosen_devices, first_cpu
+
 # What a device is taken to have if it does not say.
 _UNREPORTED_MEMORY = 4 * 2**30
 CHUNKS_IN_FLIGHT = 2
@@ -17,6 +19,8 @@ TASKS_IN_FLIGHT = 2 * CHUNKS_IN_FLIGHT
 # The chunks in flight take at most half the memory, which leaves room for code, workspaces and fragments.
 _SHARES_OF_MEMORY = 2 * CHUNKS_IN_FLIGHT
 _MOST_GROWTH = 16
+HOST_BYTES_FOR_A_DEVICE = 2**28
+"""The most data that one of those tasks holds on the host for each accelerator, unless one dataset is larger."""
 
 _planned_for = ContextVar["Hardware | None"]("planned_for", default=None)
 
@@ -47,18 +51,18 @@ class Hardware(NamedTuple):
 
 
 @cache
-def _least_memory() -> int:
-    """Return the bytes that JAX may use on the smallest of the devices."""
-    reports = [device.memory_stats() or {} for device in jax.local_devices()]
-    return min(report.get("bytes_limit") or _UNREPORTED_MEMORY for report in reports)
+def _memory_of(device: jax.Device) -> int:
+    """Return the bytes that JAX may use on an accelerator."""
+    return (device.memory_stats() or {}).get("bytes_limit") or _UNREPORTED_MEMORY
 
 
 def hardware() -> Hardware:
     """Return the hardware that work started from here is planned for."""
-    if chosen := _planned_for.get():
-        return chosen
-    memory = None if jax.default_backend() == "cpu" else _least_memory()
-    return Hardware(jax.local_device_count(), memory)
+    if planned := _planned_for.get():
+        return planned
+    devices = chosen_devices()
+    memory = None if devices[0].platform == "cpu" else min(map(_memory_of, devices))
+    return Hardware(len(devices), memory)
 
 
 @contextmanager
@@ -69,3 +73,10 @@ def planning_for(other: Hardware) -> Iterator[None]:
         yield
     finally:
         _planned_for.reset(token)
+
+
+@contextmanager
+def on_one_cpu() -> Iterator[None]:
+    """Yield to work that runs as it would on a machine without accelerators, and so gives the same bits."""
+    with jax.default_device(first_cpu()), planning_for(Hardware(devices=1)):
+        yield

@@ -14,8 +14,8 @@ from threadpoolctl import ThreadpoolController
 from zkjax.runtime import cache
 from zkjax.runtime.hints import for_numpy
 from zkjax.runtime.interpreted.program import Meter, Program, Unsupported
-from zkjax.runtime.interpreted.translation import translated
 from zkjax.runtime.recipes import Recipe, once_for_each, without_collecting
+from zkjax.runtime.settings import in_float64
 from zkjax.runtime.threads import serially
 
 # What a rule raises if a newer JAX has changed a primitive's parameters, or if NumPy refuses a case that XLA takes.
@@ -53,15 +53,15 @@ def interpretation_of(
     function: Callable[..., PyTree], arrays: Sequence[jax.ShapeDtypeStruct | np.ndarray]
 ) -> Interpretation | None:
     """Return the function as a program in float64, or None if it does anything that only XLA can run."""
-    with _one_at_a_time, without_collecting():
-        with jax.enable_x64(True), for_numpy(True):
-            # A user's function may run a fit of its own, whose threads would wait for the lock.
-            traced = serially(lambda given: jax.jit(function).trace(*given), arrays)
-            # In this form, the primitives that JAX defines by others are written out.
-            jaxpr = traced.lojax.jaxpr
+    with _one_at_a_time, without_collecting(), in_float64(), for_numpy(True):
+        # A user's function may run a fit of its own, whose threads would wait for the lock.
+        traced = serially(lambda given: jax.jit(function).trace(*given), arrays)
         try:
-            return Interpretation(*translated(jaxpr), traced.out_tree)
-        except (Unsupported, *_REFUSALS):
+            from zkjax.runtime.interpreted.translation import translated
+
+            # In this form, the primitives that JAX defines by others are written out.
+            return Interpretation(*translated(traced.lojax.jaxpr), traced.out_tree)
+        except Exception:  # `Unsupported`, or anything at all if JAX has changed its jaxprs
             return None
 
 

@@ -9,9 +9,10 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import lru_cache
+from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Protocol, Self, TypeVar, cast
 
 from zkjax.errors import warn_at_callers_line
@@ -123,12 +124,15 @@ def _results_in_process(pickled_work: bytes, pickled_part: bytes) -> list[object
     return serially(list, work(part))
 
 
-def _end_with(parent: int) -> None:
-    """Make this process end once its parent has, which cannot stop it if it is killed itself."""
+def _end_with_parent(lifeline: Connection) -> None:
+    """Make this process end once its parent has, which cannot stop it if it is killed itself.
+
+    The parent holds the other end of the pipe and never writes to it, and every system closes that with the process.
+    """
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -163,8 +167,9 @@ class Processes:
             if self._is_closed:
                 raise CancelledError
             if self._pool is None:
+                their_end, self._lifeline = multiprocessing.Pipe(duplex=False)
                 self._pool = ProcessPoolExecutor(
-                    self._cores, initializer=_end_with, initargs=(os.getpid(),), env=_ENVIRONMENT
+                    self._cores, initializer=_end_with_parent, initargs=(their_end,), env=_ENVIRONMENT
                 )
             return self._pool
 

@@ -6,13 +6,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from zkjax.errors import InputError, is_number, require_choice, whole_number
+from zkjax.runtime.settings import in_float64
 from zkjax.studies.describing import Json, plain
 from zkjax.studies.estimands.view import CovariateValue, ModelView
 from zkjax.studies.own.fingerprints import fingerprint
@@ -84,7 +84,7 @@ class Estimand:
         if not callable(self.truth):
             return params.get(self.name) if self.truth is None else self.truth
         try:
-            with jax.enable_x64(True):
+            with in_float64():
                 value = float(self.truth(dict(params)))
         except (KeyError, TypeError) as error:
             raise InputError(

@@ -18,6 +18,7 @@ from zkjax.likelihood.coordinates import Vector
 from zkjax.likelihood.random_effects import RandomEffects
 from zkjax.likelihood.rowwise import quantity
 from zkjax.likelihood.structure import Structure
+from zkjax.runtime.settings import in_float64
 from zkjax.studies.estimands.definitions import Estimand, Range
 from zkjax.studies.estimands.population import population_quantity
 from zkjax.studies.estimands.view import Average, LacksParameter, ModelView, Settings
@@ -67,7 +68,7 @@ def dry_run(estimand: Estimand, parameters: tuple[str, ...]) -> DryRun:
 
     what = f"the estimand {estimand.name!r}"
     try:
-        with jax.enable_x64(True):
+        with in_float64():
             result = jax.eval_shape(traced, jax.ShapeDtypeStruct((len(parameters),), float))
     except LacksParameter as error:
         return DryRun([], _NO_ENDS, error.args[0])

@@ -19,6 +19,7 @@ from zkjax.inference.fitted import Purpose
 from zkjax.runtime import batching
 from zkjax.runtime.choice import always_compiled
 from zkjax.runtime.planning import Cost
+from zkjax.runtime.settings import in_float64
 from zkjax.studies.blocks import Block, Key
 from zkjax.studies.own.definitions import OwnMethod
 from zkjax.studies.own.outputs import values_by_key, with_failures
@@ -103,7 +104,7 @@ def check_traceable(
     replicates = Replicates(drawn, np.zeros(1, int), stand_ins, stream=(0,))
     arguments = jax.tree.map(lambda array: array[0], _arguments_of(replicates, pilot))
     try:
-        with jax.enable_x64(True):
+        with in_float64():
             jax.eval_shape(partial(_on_replicate, method, tuple(levels)), *arguments)
     except InputError:
         raise
