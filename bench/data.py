@@ -71,7 +71,7 @@ def regressions(family, size, n=1000, columns=3):
     return (np.array(counts), np.array(designs)) if size > 1 else (counts[0][None], designs[0][None])
 
 
-def _small_regression(family, rng, n=100):
+def small_regression(family, rng, n=100):
     """Return counts and their design. The base's mean is about 2.5, and the mass has the log-odds -1 + 0.5 x1."""
     design = np.column_stack([np.ones(n), rng.normal(size=(n, 2))])
     intercept = 1.3 if family.startswith("zicmp") else 0.9
@@ -82,5 +82,5 @@ def _small_regression(family, rng, n=100):
 
 def small_regressions(family, size):
     """Return counts of shape (size, 100), and designs of shape (size, 100, 3). The mass takes two columns."""
-    counts, designs = zip(*(_small_regression(family, np.random.default_rng(b)) for b in range(size)))
+    counts, designs = zip(*(small_regression(family, np.random.default_rng(b)) for b in range(size)))
     return np.array(counts), np.array(designs)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import time
 import warnings
 from pathlib import Path
@@ -222,3 +223,11 @@ def wait_for_blocks(folder, count):
     deadline = time.monotonic() + 180
     while len(blocks(folder)) < count and time.monotonic() < deadline:
         time.sleep(0.002)
+
+
+def kernels_in_the_source():
+    """Return the functions that the source hands to the runtime by name, and those that it hands on in a variable."""
+    text = "".join(path.read_text("utf-8") for path in Path(zk.__file__).parent.rglob("*.py"))
+    handed = set(re.findall(r"(?:\.run|\.run_by_row|\.run_unmerged|\bKernel|\bfetched)\(\s*(?:\w+\.)?(\w+),", text))
+    defined = set(re.findall(r"^def (\w+)\(\s*(?:structure|analysis|law|length|keys|weight): ", text, re.M))
+    return handed & defined | {"solve_table", "search_by_em_or_lbfgs", "covariance_kernel", "variance_kernel"}

@@ -1,12 +1,15 @@
 """The jobs, each of which `harness.timed` runs in a process of its own."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import scipy.io
 from scipy import sparse
+
+from bench.harness import ALL_CORES
 
 ZEROS = 0.95
 
@@ -25,7 +28,7 @@ def pbmc(formula):
     return run, 1
 
 
-def _simulated_matrix(rows, columns):
+def simulated_matrix(rows, columns):
     """Return negative binomial counts in compressed rows, as an AnnData holds them, and their covariates."""
     generator = np.random.default_rng(0)
     cells = pd.DataFrame(
@@ -38,18 +41,21 @@ def _simulated_matrix(rows, columns):
     level = generator.lognormal(-3.57, 1.2, columns)
     means = np.stack([level, level * generator.lognormal(0, 0.3, columns)])
     is_treated = (cells["condition"] == "treated").to_numpy(int)
-    blocks = []
-    for start in range(0, rows, 200):
+
+    def block(start):
         some = slice(start, start + 200)
         mean = cells["size"].to_numpy()[some, None] * means[is_treated[some]]
-        blocks.append(sparse.csr_matrix(generator.negative_binomial(2, 2 / (2 + mean)).astype(np.float32)))
-    return sparse.vstack(blocks, "csr"), cells
+        counts = np.random.default_rng([1, start]).negative_binomial(2, 2 / (2 + mean))
+        return sparse.csr_matrix(counts.astype(np.float32))
+
+    with ThreadPoolExecutor(len(ALL_CORES)) as pool:
+        return sparse.vstack(list(pool.map(block, range(0, rows, 200))), "csr"), cells
 
 
 def simulated(rows, columns):
     import zkjax as zk
 
-    counts, cells = _simulated_matrix(rows, columns)
+    counts, cells = simulated_matrix(rows, columns)
 
     def run():
         batch = zk.fit_columns(zk.Model("negbin"), counts, "~ condition + donor", covariates=cells, exposure="size")

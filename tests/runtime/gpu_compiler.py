@@ -7,11 +7,13 @@ import json
 import os
 import re
 import sys
+import warnings
 from contextlib import suppress
+from pathlib import Path
 from unittest import mock
 
 _FOLDER = os.environ["ZKJAX_GPU_COMPILER"]
-sys.path.append(_FOLDER)
+sys.path += [_FOLDER, str(Path(__file__).parents[2])]
 os.environ["PATH"] += f"{os.pathsep}{_FOLDER}/nvidia/cuda_nvcc/bin"
 os.environ |= {
     "JAX_PLATFORMS": "cpu",
@@ -21,15 +23,16 @@ os.environ |= {
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
-import tour  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
 
+from bench.gpu import tour  # noqa: E402
+from bench.gpu.counting import launches_in_a_step  # noqa: E402
 from zkjax.data.rows import Rows  # noqa: E402
 from zkjax.inference.bias import cox_snell_bias  # noqa: E402
 from zkjax.likelihood.problem import Problem  # noqa: E402
 from zkjax.likelihood.structure import Structure  # noqa: E402
 from zkjax.runtime import batching  # noqa: E402
-from zkjax.runtime.compiled.compiling import lowered_for  # noqa: E402
+from zkjax.runtime.compiled import compiling  # noqa: E402
 from zkjax.runtime.compiled.memory import need_of  # noqa: E402
 from zkjax.runtime.devices.hardware import Hardware  # noqa: E402
 from zkjax.solvers.rounds import newton_on_all  # noqa: E402
@@ -57,7 +60,6 @@ H100 = {
     "device_memory_size": 84_929_347_584,
     "cuda_compute_capability": "{ major: 9 }",
 }
-_LAUNCH = re.compile(r" (?:fusion|custom-call|copy|sort|scatter|dot|reduce|transpose)\(")
 
 
 def _target():
@@ -68,26 +70,11 @@ def _target():
     return jax.sharding.SingleDeviceSharding(device)
 
 
-def launches_in_a_step(text):
-    """Return the launches in one turn of the longest loop. An inner loop of unknown length turns once."""
-    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text, re.M | re.S))
-
-    def launches(name):
-        total = 0
-        for line in bodies[name].splitlines():
-            if " while(" in line:
-                turns = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-                total += int(turns[1] if turns else 1) * sum(
-                    map(launches, re.findall(r"(?:body|condition)=%([\w.-]+)", line))
-                )
-            elif " call(" in line:
-                total += launches(re.search(r"to_apply=%([\w.-]+)", line)[1])
-            else:
-                total += bool(_LAUNCH.search(line))
-        return total
-
-    searches = [line for line in text.splitlines() if " while(" in line and "known_trip_count" not in line]
-    return max((launches(re.search(r"body=%([\w.-]+)", line)[1]) for line in searches), default=0)
+def adds_scattered(text):
+    """Return whether floats are added at positions that may repeat, in an order that a GPU does not fix."""
+    combiners = re.findall(r"= f64\S* scatter\((?!.*unique_indices=true).*to_apply=%([\w.-]+)", text)
+    bodies = dict(re.findall(r"^%(\S+) \(.*?\{\n(.*?)^\}", text, re.M | re.S))
+    return any(" add(" in bodies[name] for name in combiners)
 
 
 def compiled(kernel, arguments, datasets=None):
@@ -98,7 +85,8 @@ def compiled(kernel, arguments, datasets=None):
     target = _target()
     with jax.enable_x64(True):
         shapes = [jax.ShapeDtypeStruct(shape, dtype, sharding=target) for shape, dtype in recipe.types]
-        executable = lowered_for(recipe.plan, recipe.on_lanes, *shapes).compile()
+        lowered = compiling.lowered_for(recipe.plan, recipe.on_lanes, *shapes)
+        executable = lowered.compile(compiling._FOR_ACCELERATORS)
     memory = executable.memory_analysis()
     text = executable.as_text()
     return {
@@ -108,6 +96,7 @@ def compiled(kernel, arguments, datasets=None):
         "estimate": need_of(recipe),
         "budget": CARD.budget,
         "launches": launches_in_a_step(text),
+        "adds_scattered": adds_scattered(text),
     }
 
 
@@ -121,7 +110,9 @@ def calls_of(job, run):
 def of_the_tour():
     """Yield each kernel once for tables and once for regressions, and a replicate's for each kind of design."""
     seen = set()
-    for job in (tour.tables, tour.regressions, tour.the_other_kernels):
+    warnings.simplefilter("ignore")
+    # The quickest jobs come first, so that a kernel is compiled for a simple model.
+    for job in reversed(tour.JOBS):
         for kernel, arguments in calls_of(job, batching.run):
             first = kernel.static[0] if kernel.static else None
             kind = first.is_table if isinstance(first, Structure) else first

@@ -1,0 +1,1 @@
+"""The main jobs on a GPU: checked against the CPU, timed beside it, and profiled."""
