@@ -30,6 +30,8 @@ def matches(value, annotation):
     if isinstance(value, jax.ShapeDtypeStruct | jax.core.ShapedArray):  # JAX's stand-ins while it works out shapes
         return True
     if _is_array_type(annotation):
+        if type(value).__name__ == "SparseStack":  # it takes the place of an array
+            value = np.asarray(value)
         return isinstance(np.asarray(value) if isinstance(value, np.generic) else value, annotation)
     kind, parts = typing.get_origin(annotation), typing.get_args(annotation)
     if kind in (typing.Union, types.UnionType) and hasattr(value, "shape") and value.shape:

@@ -105,9 +105,9 @@ class Job(NamedTuple):
 JOBS = {
     job.prepare.__name__: job
     for job in (
-        Job("ZkIP study, n = 1000, drawn on the device", zkip_study, 2**26, 2**13, least_per_second=200e6),
+        Job("ZkIP study, n = 1000, drawn on the device", zkip_study, 2**25, 2**13, least_per_second=200e6),
         Job("Xavier et al., whole process", xavier, 120_000_000, 48_000, most_seconds=20, is_whole_process=True),
-        Job("Study of ZIP regressions, 1000 x 3, drawn on the device", zip_study, 2**18, 64, least_per_second=1e6),
+        Job("Study of ZIP regressions, 1000 x 3, drawn on the device", zip_study, 2**17, 64, least_per_second=1e6),
         Job("ZINB regressions of 100 rows, with a covariate on the mass", zinb, 100_000, 16, least_times_the_cpu=10),
         Job("NB `fit_columns` and a test, 95% zeros", matrix, 20_000, 40, most_seconds=5, least_times_the_cpu=10),
         Job("ZIP fits with a random intercept, 50 groups of 10", random_intercepts, 20_000, 4, least_times_the_cpu=10),

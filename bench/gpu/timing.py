@@ -14,7 +14,7 @@ from zkjax.cli.doctor import largest_gap
 COLUMNS = ["Job", "Fits", "GPU, first call", "GPU, warm", "CPU, first call", "CPU, warm", "Times as fast"]
 NAMES = list(JOBS)
 _MOST_WARM_ROUNDS = 3
-_SECONDS_FOR_WARM_ROUNDS = 10
+_SECONDS_FOR_WARM_ROUNDS = 5
 # One job that hangs must leave time for the others.
 _MOST_SECONDS = 200
 # Of many hard datasets, a few may end at another maximum.

@@ -161,8 +161,8 @@ def test_a_chunk_fits_the_hosts_memory_and_no_device_gets_a_copy_of_a_long_datas
 @pytest.mark.slow
 def test_hard_replicates_come_to_the_host_in_parts(monkeypatch, quick_code):
     params = {"Intercept": 0.5, "x": 0.3, "pi_0:Intercept": -2, "pi_0:x": 0}
-    parts = {"formula": "y ~ x", "inflation": "~ x"}
-    study = zk.Study(ZIP, params, 30, 24, **parts, covariates={"x": "normal"}, se=[], draws="device")
+    truth = {"model": ZIP, "formula": "y ~ x", "inflation": "~ x"}
+    study = zk.Study(truth, params, 30, 24, covariates={"x": "normal"}, se=[], draws="device")
     expected = study.run().estimates()
     monkeypatch.setattr(simulation, "HOST_BYTES_FOR_A_DEVICE", 5 * 30 * 10 * 8)
     with mock.patch.object(simulation, "fetch_replicates", wraps=simulation.fetch_replicates) as fetch:

@@ -72,6 +72,14 @@ def test_a_models_methods_and_solve_work_in_the_callers_mode(mode, x64):
     assert np.mean(draws) == pytest.approx(1.75, abs=0.12)
 
 
+@pytest.mark.parametrize("base", ["cmp", "cmp_mean"])
+def test_a_summed_base_has_derivatives_outside_a_callers_jit_under_strict_promotion(base, x64):
+    model = zk.Model(base)
+    with jax.numpy_dtype_promotion("strict"):
+        slopes = jax.eval_shape(jax.grad(jax.jit(model.mean)), {"lam": 2.0, "nu": 1.2})
+    assert sorted(slopes) == ["lam", "nu"]
+
+
 _THE_TOUR = """
 import pickle, sys, warnings
 from bench.gpu import tour

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from zkjax.distributions.arrays import Elementwise
+from zkjax.runtime.settings import standard_jax
 
 Result = TypeVar("Result")
 Constants = TypeVar("Constants")
@@ -118,6 +119,7 @@ def by_forward_mode(function: Callable[[Params, Constants], Result]) -> Callable
         return partials(after_moves, [jnp.zeros_like(param) for param in params])
 
     @wrapped.defjvp
+    @standard_jax()  # a caller's `grad` may trace the rule after the model's method has returned
     def jvp(primals: tuple[Params, Constants], tangents: tuple[Params, Constants]) -> tuple[Result, Result]:
         """Return the value and its tangent, which is linear in the tangents and so can be transposed."""
         params, constants = primals

@@ -26,7 +26,7 @@ class Cells(NamedTuple):
     rows: Rows[Array]
     statistics: Statistics
     """What the base needs of each count, such as log y!."""
-    constant: Float[Array, " rows"]
+    constant: Float[Array, "*blocks rows"]
     """The rest of the base's log-pmf; minus infinity where the base cannot produce the count."""
 
     def without_columns(self) -> "Cells":

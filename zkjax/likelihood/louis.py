@@ -48,9 +48,9 @@ _SumKey = str | int | tuple[int, int]
 class Evaluation(NamedTuple):
     """All that a solver needs to know of the log-likelihood at one point."""
 
-    value: Float[Array, ""]
-    gradient: Vector
-    information: Float[Array, "#parameters #parameters"]
+    value: Float[Array, "*datasets"]
+    gradient: Float[Array, "*datasets parameters"]
+    information: Float[Array, "*datasets #parameters #parameters"]
     """A single 0 for a solver that uses none."""
 
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from zkjax.distributions.arrays import Elementwise
 from zkjax.distributions.copula.normal import log_density, log_interval, scaled_interval
@@ -36,7 +36,7 @@ class Sides(NamedTuple):
     lower_y: Elementwise
     upper_y: Elementwise
 
-    def mirrored(self, where: Elementwise) -> "Sides":
+    def mirrored(self, where: Bool[Array, "..."]) -> "Sides":
         """Return the rectangle of X and -Y where the condition holds."""
         lower_y = jnp.where(where, -self.upper_y, self.lower_y)
         upper_y = jnp.where(where, -self.lower_y, self.upper_y)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, UInt32
 
 from zkjax.distributions.counter.generator import Key, bits_at, uniform
 from zkjax.distributions.special import log_factorial_ratio
@@ -35,7 +35,7 @@ class _Walk(NamedTuple):
 class _Attempts(NamedTuple):
     """The state of rejection sampling."""
 
-    made: Int[Array, ""]
+    made: UInt32[Array, ""]
     draw: Scalar
     """Negative until one is accepted."""
 

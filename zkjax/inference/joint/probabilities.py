@@ -46,7 +46,9 @@ def _pair_kernel(arguments: Float[Array, "7 run"]) -> Float[Array, " run"]:
     return log_pair(arguments[:3], arguments[3:6], arguments[6])
 
 
-def log_pairs(first: Splits, second: Splits, rho: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+def log_pairs(
+    first: Splits, second: Float[np.ndarray, "3 ..."], rho: Float[np.ndarray, "..."]
+) -> Float[np.ndarray, "..."]:
     """Return the log-probability of each pair of ranges. Apart from the splits' first axis, the arguments broadcast."""
     arguments = np.stack(np.broadcast_arrays(*first, *second, rho))
     logs = batching.run(Kernel(_pair_kernel, (), _COST), (_in_runs(arguments),))

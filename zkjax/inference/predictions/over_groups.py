@@ -126,7 +126,7 @@ def over_groups(
     other: Rows[Array] | None,
     known: Rows[Array] | None,
     grid: Grid | None,
-) -> tuple[_ByRow, ...]:
+) -> tuple[Float[Array, "... rows"], ...]:
     """Return `rowwise.quantity` or its change, and then perhaps its gradients in the parameters and in the effects.
 
     With a `grid` it is the population's. Otherwise the `effect_columns` of `known` hold each row's effects. A gradient

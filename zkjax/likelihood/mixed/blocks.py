@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from zkjax.distributions.derivatives import Derivatives, pairs
 from zkjax.distributions.second_order import second_order
@@ -105,11 +105,11 @@ class Block:
         self._cells = cells.without_columns()
         self._columns = list(cells.rows.effect_columns)
 
-    def weighted(self, by_row: Float[Array, "#rows"]) -> Float[Array, " rows"]:
+    def weighted(self, by_row: Shaped[Array, "#rows"]) -> Float[Array, " rows"]:
         """Return each row's value times its weight. A row of weight 0 gives 0, even if its value is not finite."""
         return jnp.where(self.rows.weight > 0, self.rows.weight * by_row, 0)
 
-    def sums(self, by_row: Float[Array, "#rows"]) -> Float[Array, " slots"]:
+    def sums(self, by_row: Shaped[Array, "#rows"]) -> Float[Array, " slots"]:
         """Return each group's weighted sum."""
         return group_sums(self.layout, self.weighted(by_row))
 

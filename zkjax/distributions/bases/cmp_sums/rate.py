@@ -23,6 +23,7 @@ from zkjax.distributions.bases.cmp_sums.moments import (
 )
 from zkjax.runtime.hints import compute_once
 from zkjax.runtime.logarithm import log, log1p
+from zkjax.runtime.settings import standard_jax
 
 _OF_OFFSET = ((0, 0), (1, 0), (2, 0), (3, 0))
 _MOST_STEPS = 64
@@ -183,6 +184,7 @@ def _solved(order: int, lam: Elementwise, nu: Elementwise) -> Solved:
 
 
 @_solved.defjvp
+@standard_jax()  # a caller's `grad` may trace the rule after the model's method has returned
 def _solved_jvp(
     order: int, primals: tuple[Elementwise, Elementwise], tangents: tuple[Elementwise, Elementwise]
 ) -> tuple[Solved, Solved]:
