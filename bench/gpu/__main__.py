@@ -35,6 +35,8 @@ def _lines(part, rows):
 def _judged_lines(part, rows, is_small):
     """Return `_lines`, with the targets of the times. The manual shows the measurements alone."""
     columns, lines = _lines(part, rows)
+    if is_small:
+        columns = [column.replace("GPU", "Stand-in") for column in columns]
     if part != "time":
         return columns, lines
     verdicts = [timing.judged(name, rows[name], is_small) for name in timing.NAMES if name in rows]
@@ -91,6 +93,7 @@ def write_manual(folder):
         if part in saved:
             figures = table(*_lines(part, saved[part]["rows"]))
             replace_section(page, section, f"{saved[part]['machine']}\n\n{figures}")
+    print("Written. Now rewrite what the prose of README.md and docs/devices.md says has been tried on a GPU.")
 
 
 def main(arguments=None):

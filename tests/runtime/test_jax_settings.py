@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import zkjax as zk
 from bench.gpu import tour
 from zkjax.runtime.devices import selection
+from zkjax.runtime.settings import seeded_key
 
 ZIP = zk.Model(inflate=[0])
 STRICT = {
@@ -21,6 +24,10 @@ STRICT = {
     "JAX_DEBUG_NANS": "1",
     "JAX_DEBUG_INFS": "1",
     "JAX_TRANSFER_GUARD": "disallow",
+    "JAX_DEFAULT_MATMUL_PRECISION": "F32_F32_F32",
+    "JAX_THREEFRY_PARTITIONABLE": "0",
+    "JAX_DEFAULT_PRNG_IMPL": "rbg",
+    "JAX_RANDOM_SEED_OFFSET": "1",
 }
 MODES = {
     "strict promotion": lambda: jax.numpy_dtype_promotion("strict"),
@@ -123,7 +130,8 @@ def devices_used():
 
 batching.executable = watched
 first, second = jax.devices()
-print(devices_used())
+with jax.set_mesh(jax.make_mesh((2,), ("own",))):
+    print(devices_used())
 with jax.default_device(second):
     print(devices_used())
 jax.config.update("jax_default_device", first)
@@ -138,16 +146,41 @@ def test_work_keeps_to_the_default_device_in_all_threads_and_from_the_cache(tmp_
         assert run_script(_ON_THE_SECOND_OF_TWO, **variables).splitlines() == ["[0, 1]", "[1]", "[0]"]
 
 
+def test_a_regression_ignores_a_lower_precision(monkeypatch):
+    monkeypatch.setenv("ZKJAX_COMPILE", "always")
+    design = np.eye(7)[np.arange(70) % 7]
+    counts = np.arange(70)
+    with jax.default_matmul_precision("BF16_BF16_F32"):
+        errors = zk.fit(zk.Model(), counts, X=design).se()
+    np.testing.assert_allclose(errors, (counts @ design) ** -0.5, rtol=1e-10)
+
+
+@given(st.integers(0, 2**63 - 1))
+def test_a_seeded_key_is_jaxs_default_one(seed):
+    with jax.enable_x64(True):
+        expected = jax.random.key(seed)
+        with jax.default_prng_impl("rbg"):
+            assert seeded_key(seed) == expected
+
+
+def test_a_job_that_has_ruled_out_the_cpu_does_not_run_there():
+    script = "import zkjax as zk; zk.fit(zk.Model(), [1, 2, 3])"
+    variables = os.environ | {"JAX_PLATFORMS": "cuda", "CUDA_VISIBLE_DEVICES": ""}
+    finished = subprocess.run([sys.executable, "-c", script], env=variables, capture_output=True, text=True)
+    assert "cuda" in finished.stderr.splitlines()[-1]
+    assert finished.returncode == 1
+
+
 def test_a_platform_may_be_the_default_device():
     with jax.default_device("cpu"):
         assert zk.fit(zk.Model(), [1, 2, 3]).params["lam"] == pytest.approx(2)
 
 
-@pytest.mark.parametrize(("given", "kept"), [("cuda", "cuda,cpu"), ("cpu,cuda", "cpu,cuda"), ("", "")])
-def test_the_cpu_stays_at_hand(given, kept):
+@pytest.mark.parametrize(("named", "kept"), [("cuda", "cuda,cpu"), ("cpu,cuda", "cpu,cuda"), ("", "")])
+def test_the_cpu_stays_at_hand(named, kept):
     before = jax.config.jax_platforms
     try:
-        jax.config.update("jax_platforms", given)
+        jax.config.update("jax_platforms", named)
         selection._keep_the_cpu()
         assert jax.config.jax_platforms == kept
     finally:

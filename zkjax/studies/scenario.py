@@ -36,7 +36,7 @@ from zkjax.likelihood.mixed.conditioning import conditioned
 from zkjax.likelihood.problem import Problem
 from zkjax.runtime.devices.forks import require_own_process
 from zkjax.runtime.devices.hardware import on_one_cpu
-from zkjax.runtime.settings import in_float64
+from zkjax.runtime.settings import in_float64, seeded_key
 from zkjax.studies.covariates import Covariates, Settings
 from zkjax.studies.describing import Json, entropy, plain
 from zkjax.studies.groups.plan import Groups
@@ -68,7 +68,7 @@ def _batched_generator(generator: CountGenerator, n: int, shares_covariates: boo
     """Return the user's generator as a compiled function of a seed, replicates' numbers, params and covariates."""
 
     def draw(seed: Array, number: Array, params: dict[str, Array], covariates: dict[str, Array]) -> Array:
-        key = jax.random.fold_in(jax.random.key(seed), number)
+        key = jax.random.fold_in(seeded_key(seed), number)
         return generator(key, params, n, **covariates)
 
     covariate_axis = None if shares_covariates else 0

@@ -12,13 +12,14 @@ from zkjax.runtime.compiled.compiling import compiled
 from zkjax.runtime.recipes import Recipe
 
 _Serialised = tuple[bytes, PyTree, PyTree]
-_HIT_IN_JAXS_CACHE = "/jax/compilation_cache/cache_hits"
+# Any other event of JAX's own cache may be a hit, whatever a later JAX calls that.
+_NO_HIT = ("compile_requests_use_cache", "tasks_using_cache", "task_disabled_cache", "cache_misses")
 _this_thread = threading.local()
 
 
 def _note_a_hit(event: str, **_: object) -> None:
-    """Note that JAX's own cache has served the compilation in this thread."""
-    if event == _HIT_IN_JAXS_CACHE:
+    """Note if JAX's own cache may have served the compilation in this thread."""
+    if "cache" in event and not event.endswith(_NO_HIT):
         _this_thread.is_from_jaxs_cache = True
 
 

@@ -3,25 +3,37 @@
 import jax
 
 
-def _keep_the_cpu() -> None:
-    """Add the CPU to a list of platforms that lacks it, such as `JAX_PLATFORMS=cuda`. The first stays the default.
+def _keep_the_cpu() -> str | None:
+    """Add the CPU to a list of platforms that lacks it, such as `JAX_PLATFORMS=cuda`, and then return the new list.
 
-    Data are drawn there, and callbacks need it. Once JAX has started, this has no effect.
+    Data are drawn there, and callbacks need it. The first stays the default. Once JAX has started, this has no effect.
     """
     platforms = jax.config.values["jax_platforms"]
-    if platforms and "cpu" not in platforms.split(","):
-        jax.config.update("jax_platforms", f"{platforms},cpu")
+    if not platforms or "cpu" in platforms.split(","):
+        return None
+    jax.config.update("jax_platforms", f"{platforms},cpu")
+    return f"{platforms},cpu"
 
 
-_keep_the_cpu()
+_extended_platforms = _keep_the_cpu()
+
+
+def default_device() -> jax.Device | str | None:
+    """Return the device, or the platform, that this thread has made JAX's default."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]  # JAX adds its settings at run time
 
 
 def chosen_devices() -> list[jax.Device]:
     """Return JAX's default device if one is set, and otherwise all the devices of its default platform."""
-    default = jax.default_device.value
-    if default is None or isinstance(default, str):
-        return jax.local_devices(backend=default)
-    return [default]
+    if default := default_device():
+        return jax.local_devices(backend=default) if isinstance(default, str) else [default]
+    devices = jax.local_devices()
+    # Whoever has ruled out the CPU wants a job without its GPU to fail.
+    fell_back = _extended_platforms and devices[0].platform == "cpu"
+    if fell_back and (platforms := jax.config.values["jax_platforms"]) == _extended_platforms:
+        wanted = platforms.removesuffix(",cpu")
+        raise RuntimeError(f"JAX_PLATFORMS is {wanted}, but JAX finds no such device: unset it to run on the CPU")
+    return devices
 
 
 def is_cpu() -> bool:

@@ -19,7 +19,7 @@ from zkjax.inference.fitted import Purpose
 from zkjax.runtime import batching
 from zkjax.runtime.choice import always_compiled
 from zkjax.runtime.planning import Cost
-from zkjax.runtime.settings import in_float64
+from zkjax.runtime.settings import in_float64, seeded_key
 from zkjax.studies.blocks import Block, Key
 from zkjax.studies.own.definitions import OwnMethod
 from zkjax.studies.own.outputs import values_by_key, with_failures
@@ -51,7 +51,7 @@ def _on_replicate(
     """Return a method's values for one replicate. The `words` are its number and its stream."""
     keywords = {}
     if method.takes_rng:
-        key = jax.random.key(int(Purpose.OWN_METHODS))
+        key = seeded_key(int(Purpose.OWN_METHODS))
         for word in words:
             key = jax.random.fold_in(key, word)
         keywords["rng"] = key
