@@ -29,16 +29,21 @@ needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="JAX has GPUs o
 
 
 def run_small(part, tmp_path):
-    """Return the rows that a part saves when it runs in a bare copy of the checkout."""
+    """Return the rows that a part saves when it runs in a bare copy of the checkout.
+
+    It runs in halves, so that a busy machine does not meet the part's deadline.
+    """
     for folder in ("zkjax", "bench"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     for module in ABSENT:
         (tmp_path / f"{module}.py").write_text("raise ModuleNotFoundError(__name__)")
-    arguments = [sys.executable, "-m", "bench.gpu", part, "--small"]
-    finished = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True)
-    assert finished.returncode == 0, finished.stdout + finished.stderr
+    names = command.PARTS[part].NAMES
+    for half in (names[::2], names[1::2]):
+        arguments = [sys.executable, "-m", "bench.gpu", part, "--small", "--only", *half]
+        finished = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True)
+        assert finished.returncode == 0, finished.stdout + finished.stderr
     rows = json.loads((tmp_path / f"bench/gpu/figures/{part}-small.json").read_text())["rows"]
-    assert sorted(rows) == sorted(command.PARTS[part].NAMES)
+    assert sorted(rows) == sorted(names)
     return rows
 
 

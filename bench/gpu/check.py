@@ -77,8 +77,9 @@ def _against_the_cpu(job, runner):
 
 
 def _paper(name, runner):
-    replicates = _SMALL_REPLICATES if runner.is_small else None
-    verdicts = _finished(runner.on_device(verdicts_of, name, replicates, variables=_SHARED))["verdicts"]
+    # A GPU's wide plans would take the CPU minutes.
+    start, replicates = (runner.on_cpu, _SMALL_REPLICATES) if runner.is_small else (runner.on_device, None)
+    verdicts = _finished(start(verdicts_of, name, replicates, variables=_SHARED))["verdicts"]
     text = "{agree} values agree, {explained} differ for a known reason, {disagree} disagree".format(**verdicts)
     return {"found": text, "passed": verdicts["agree"] > 0 == verdicts["disagree"], "verdicts": verdicts}
 

@@ -55,6 +55,9 @@ class Runner:
         environment = inherited | {"ZKJAX_CACHE_DIR": ""} | (variables or {})
         if on_cpu:
             environment["JAX_PLATFORMS"] = "cpu"
+        if is_stand_in:
+            # Its speed says nothing, and optimising would be most of its time.
+            environment["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
         task = pickle.dumps((work.__module__, work.__name__, arguments, is_stand_in))
         with tempfile.NamedTemporaryFile() as file:
             error = _error_of([sys.executable, "-m", __name__, file.name], task, environment, seconds)

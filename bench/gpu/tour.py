@@ -155,8 +155,8 @@ def device_study():
 
 
 def device_bootstraps():
-    of_tables = zk.Study(ZIP, TABLE_TRUTH, 50, 2, se="louis", intervals="percentile", resamples=20, draws="device")
-    of_rows = zk.Study(POISSON, **ROWS, replicates=2, se="nonparametric_bootstrap", resamples=5, draws="device")
+    of_tables = zk.Study(ZIP, TABLE_TRUTH, 50, 12, se="louis", intervals="percentile", resamples=20, draws="device")
+    of_rows = zk.Study(POISSON, **ROWS, replicates=12, se="nonparametric_bootstrap", resamples=5, draws="device")
     return _of_study("tables", of_tables) | _of_study("rows", of_rows)
 
 
