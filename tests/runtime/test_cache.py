@@ -184,12 +184,12 @@ def test_a_later_process_traces_nothing_unless_any_source_has_changed(root, tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("hit", ["cache_hits", "renamed"])
-def test_what_jaxs_own_cache_has_served_does_not_spoil_ours(hit, root, tmp_path):
+@pytest.mark.parametrize("event", ["event", "event.replace('cache_hits', 'renamed')", "'silence'"])
+def test_what_jaxs_own_cache_has_served_does_not_spoil_ours(event, root, tmp_path):
     renaming = f"""
 from jax._src import monitoring
 record = monitoring.record_event
-monitoring.record_event = lambda event, **facts: record(event.replace("cache_hits", "{hit}"), **facts)
+monitoring.record_event = lambda event, **facts: record({event}, **facts)
 """
     settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 

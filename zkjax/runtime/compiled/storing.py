@@ -13,17 +13,24 @@ from zkjax.runtime.recipes import Recipe
 
 _Serialised = tuple[bytes, PyTree, PyTree]
 # Any other event of JAX's own cache may be a hit, whatever a later JAX calls that.
-_NO_HIT = ("compile_requests_use_cache", "tasks_using_cache", "task_disabled_cache", "cache_misses")
+_NO_HIT = {"compile_requests_use_cache", "tasks_using_cache", "task_disabled_cache", "cache_misses"}
 _this_thread = threading.local()
 
 
-def _note_a_hit(event: str, **_: object) -> None:
-    """Note if JAX's own cache may have served the compilation in this thread."""
-    if "cache" in event and not event.endswith(_NO_HIT):
-        _this_thread.is_from_jaxs_cache = True
+def _note(event: str, **_: object) -> None:
+    """Note what JAX reports of its own cache while this thread compiles."""
+    if "cache" in event and hasattr(_this_thread, "events"):
+        _this_thread.events.add(event.rpartition("/")[2])
 
 
-jax.monitoring.register_event_listener(_note_a_hit)
+jax.monitoring.register_event_listener(_note)
+
+
+def _may_be_from_jaxs_cache(events: set[str]) -> bool:
+    """Return whether JAX's own cache may have served a compilation. If that is on, silence proves nothing."""
+    settings = jax.config.values
+    is_on = settings.get("jax_compilation_cache_dir") and settings.get("jax_enable_compilation_cache", True)
+    return bool(events - _NO_HIT or (is_on and not events))
 
 
 def stored_or_compiled(recipe: Recipe, key: str, lower: Callable[[], Lowered]) -> Compiled:
@@ -31,7 +38,7 @@ def stored_or_compiled(recipe: Recipe, key: str, lower: Callable[[], Lowered]) -
 
     def build() -> Compiled:
         lowered = lower()
-        _this_thread.is_from_jaxs_cache = False
+        _this_thread.events = set()
         return compiled(recipe.plan, lowered)
 
     # These two import an experimental part of JAX. If it is gone, they raise, which only costs the cache.
@@ -39,7 +46,7 @@ def stored_or_compiled(recipe: Recipe, key: str, lower: Callable[[], Lowered]) -
     def dump(executable: Compiled) -> _Serialised:
         from jax.experimental.serialize_executable import serialize
 
-        if _this_thread.is_from_jaxs_cache:
+        if _may_be_from_jaxs_cache(_this_thread.events):
             raise ValueError("an executable that was loaded, and not compiled, would be stored without its functions")
         return serialize(executable)
 
