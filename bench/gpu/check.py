@@ -24,7 +24,7 @@ TOLERANCE = 1e-8
 _SMALL_REPLICATES = 200
 # Compiling is most of the time, so several processes share the GPU.
 _PROCESSES = int(np.clip(len(ALL_CORES) // 2, 2, 8))
-_SHARED = {"XLA_PYTHON_CLIENT_MEM_FRACTION": f"{0.7 / _PROCESSES:.3f}"}
+_SHARED = {"XLA_CLIENT_MEM_FRACTION": f"{0.7 / _PROCESSES:.3f}"}
 _COMPILED = _SHARED | {"ZKJAX_COMPILE": "always"}
 
 

@@ -24,7 +24,13 @@ SECONDS_FOR_A_PART = 460
 # In a small run, the CPU stands in for a card with this memory.
 STAND_IN = Hardware(devices=1, memory=2**30)
 _LINES_OF_AN_ERROR = 30
-_NOT_INHERITED = ("JAX_COMPILATION_CACHE_DIR", "ZKJAX_COMPILE")
+# These would change what is measured, or how much of the card a process may take.
+_NOT_INHERITED = (
+    "JAX_COMPILATION_CACHE_DIR",
+    "ZKJAX_COMPILE",
+    "XLA_PYTHON_CLIENT_ALLOCATOR",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+)
 
 
 @dataclass(frozen=True)
