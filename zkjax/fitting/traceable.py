@@ -35,10 +35,10 @@ class Solved(NamedTuple):
         ok: Whether the status is `converged` or `boundary`.
     """
 
-    params: dict[str, Float[Array, "*datasets"]]
-    loglik: Float[Array, "*datasets"]
-    status: Int[Array, "*datasets"]
-    ok: Bool[Array, "*datasets"]
+    params: dict[str, Float[Array, ""]]
+    loglik: Float[Array, ""]
+    status: Int[Array, ""]
+    ok: Bool[Array, ""]
 
 
 @standard_jax()

@@ -45,7 +45,7 @@ def _on_replicate(
     method: OwnMethod,
     levels: tuple[float, ...],
     data: Mapping[str, Array],
-    fits: Mapping[str, Solved],
+    fits: Mapping[str, PyTree],
     words: UInt32[Array, " words"],
 ) -> OrderedDict[Key, Values]:
     """Return a method's values for one replicate. The `words` are its number and its stream."""
@@ -55,7 +55,8 @@ def _on_replicate(
         for word in words:
             key = jax.random.fold_in(key, word)
         keywords["rng"] = key
-    output = method.function(_Columns(data), fits, **keywords)
+    solved = OrderedDict((model, Solved._make(fields)) for model, fields in fits.items())
+    output = method.function(_Columns(data), solved, **keywords)
     return OrderedDict(values_by_key(method, output, levels, jnp))
 
 
@@ -79,16 +80,16 @@ def _arrays_of(replicates: Replicates, pilot: pd.DataFrame | None) -> dict[str, 
     return {"lower": counts, "upper": counts, "frequency": frequency, "n": frequency.sum(1)}
 
 
-def _solved(state: FitState) -> PyTree:
-    """Return a `Solved` whose arrays have a first axis of replicates."""
+def _fields_of_solved(state: FitState) -> PyTree:
+    """Return the fields of a `Solved`, in arrays with a first axis of replicates."""
     fitted = state.fitted
     params = OrderedDict(zip(state.names, fitted.params.T))
-    return Solved._make([params, fitted.loglik, fitted.solution.status, fitted.ok])
+    return params, fitted.loglik, fitted.solution.status, fitted.ok
 
 
 def _arguments_of(replicates: Replicates, pilot: pd.DataFrame | None) -> tuple[PyTree, ...]:
     """Return the arrays that `_on_replicate` takes, with a first axis of replicates."""
-    fits = OrderedDict((model, _solved(state)) for model, state in replicates.states.items())
+    fits = OrderedDict((model, _fields_of_solved(state)) for model, state in replicates.states.items())
     stream = np.broadcast_to(replicates.stream, (len(replicates), len(replicates.stream)))
     words = np.column_stack([replicates.numbers, stream]).astype(np.uint32)
     return OrderedDict(_arrays_of(replicates, pilot)), fits, words
