@@ -48,6 +48,7 @@ def elementwise(x, y, i, j):
         "logic": ((x < y) & (i > 0), (x < y) | (i > 0), (x < y) ^ (i > 0), ~(x < y), ~i, i & j),
         "converted": (x.astype(np.int32), x.astype(np.int64), x.astype(bool), i.astype(float), (x > 0).astype(float)),
         "selected": (jnp.where(x > y, x, 1), jnp.where(i > j, i, j), lax.select_n(jnp.abs(i) % 3, i, -i, 2 * i)),
+        "slope of tanh": jax.grad(lambda at: jnp.tanh(at / 10).sum())(moderate),
         "tangent": jax.grad(lambda at: (at * at).sum())(moderate),
     }
 
@@ -169,8 +170,9 @@ def test_these_tests_cover_every_rule(x64):
 
     covered = names(jax.jit(elementwise).trace(FLOATS[:7], FLOATS[:7], INTEGERS, INTEGERS).lojax.jaxpr.jaxpr)
     covered |= names(jax.make_jaxpr(rearranging)(np.zeros((3, 4)), np.zeros(2, int)).jaxpr)
-    # The oldest JAX writes `stack` as a concatenation.
-    assert {*ELEMENTWISE, *ON_ARRAYS} - covered <= {"stack"}
+    # The oldest JAX writes `stack` as a concatenation, and only the newest has `one_minus_square`.
+    absent = {"stack"} if hasattr(lax, "one_minus_square") else {"stack", "one_minus_square"}
+    assert {*ELEMENTWISE, *ON_ARRAYS} - covered <= absent
 
 
 @given(array_shapes(min_dims=0, max_dims=4, max_side=3), st.data())

@@ -48,6 +48,11 @@ def _power(base: Value, exponent: Value) -> Value:
     return np.power(base, exponent.astype(base.dtype))
 
 
+def _one_minus_square(x: Value) -> Value:
+    """Return 1 - x^2, in the form that keeps its digits near 1."""
+    return np.add(1, x) * np.subtract(1, x)
+
+
 def _rsqrt(x: Value) -> Value:
     """Return one over the root."""
     return 1 / np.sqrt(x)
@@ -182,6 +187,7 @@ ELEMENTWISE = {
     "nextafter": Elementwise(np.nextafter, _SLOW),
     "convert_element_type": Elementwise(_converted, 1, ("new_dtype",)),
     "square": Elementwise(np.square),
+    "one_minus_square": Elementwise(_one_minus_square, 3),
     "integer_pow": Elementwise(_integer_power, 2, ("y",)),
     "pow": Elementwise(_power, 2 * _SLOW),
     "sqrt": Elementwise(np.sqrt, 2),
